@@ -1,0 +1,21 @@
+import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from "./counters.js";
+import type { Declared } from "./layout.js";
+import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
+import { Access, AccessKey, EndpointKey, ListenerSettings, Settings, SipKey, settingsConstants } from "./settings.js";
+import { StatelessReason, TraceAction, TraceRecord, traceConstants } from "./trace.js";
+import { FastOpenVerdict, FlowKey, Verdict, VerdictKind, verdictConstants } from "./verdict.js";
+
+const declarations: Declared[][] = [
+  [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey],
+  [ledgerConstants, ListenerLoad, Ledger],
+  [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
+  [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],
+  [traceConstants, TraceAction, StatelessReason, TraceRecord],
+];
+
+/** The text of abi.h, which the programs in bpf/ include. */
+export function renderAbiHeader(): string {
+  const preamble =
+    "/* Generated from agent/abi, where the fields are explained. */\n#pragma once\n#include <linux/types.h>";
+  return `${[preamble, ...declarations.flat().map((each) => each.declaration)].join("\n\n")}\n`;
+}

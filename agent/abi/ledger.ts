@@ -1,0 +1,46 @@
+import { array, defines, s32, struct, u32 } from "./layout.js";
+
+export const MAX_LISTENERS = 256;
+/** Sources share a bucket by a keyed hash. A collision can only cost a fast open, never a connection. */
+export const SOURCE_BUCKETS = 1 << 18;
+
+/** Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. */
+export const ListenerLoad = struct("listener_load", {
+  /** Ordinary handshakes in SYN-RECEIVED. */
+  halfOpen: s32,
+  /** PendingFastOpenRequests (RFC 7413 section 4.2), with those that were reset and still hold their place. */
+  pending: s32,
+  /** Connections handed to the service and not yet closed or in TIME-WAIT. */
+  connections: s32,
+  /** TCPCT accelerated opens in progress. */
+  transactions: s32,
+  /** Engines that have paused Fast Open for handshake loss (RFC 7413 section 7.2). */
+  pausedBy: s32,
+  /** XDP writes this: CLOCK_MONOTONIC milliseconds, modulo 2^32, until which it is under pressure; 0 for never. */
+  pressureUntil: u32,
+  /** XDP writes this: about when it last issued a SYN cookie, on the same clock; 0 for never. */
+  lastSynCookie: u32,
+  /** Gives each listener a cache line of its own. */
+  padding: array(u32, 9),
+});
+
+/** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */
+export const Ledger = struct("ledger", {
+  listeners: array(ListenerLoad, MAX_LISTENERS),
+  sourcePending: array(s32, SOURCE_BUCKETS),
+  /** Report one handshake in this many; 0 reports none. */
+  traceEvery: u32,
+  /** XDP sets word N when the TCPCT secret with selector bit N has verified a cookie. */
+  tcpctVerified: array(u32, 2),
+});
+
+export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS });
+
+/** The index of a listener's gauge in an Int32Array over the ledger; `field` is one of `ListenerLoad.at`. */
+export function loadIndex(slot: number, field: number): number {
+  return (Ledger.at.listeners + slot * ListenerLoad.size + field) >> 2;
+}
+
+export function sourceIndex(bucket: number): number {
+  return (Ledger.at.sourcePending >> 2) + bucket;
+}

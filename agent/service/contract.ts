@@ -1,0 +1,114 @@
+import type { Log } from "../base/log.js";
+import type { KeyRing, ListenerPlan, XdpMode } from "../datapath/plan.js";
+import type { EngineUsage } from "../tcp/host.js";
+import type { Acceptor } from "../tcp/stream.js";
+
+export type Upstream =
+  /** `host` is an IP address: the control plane resolves names when it loads the configuration. */
+  | { readonly kind: "tcp"; readonly host: string; readonly port: number }
+  | { readonly kind: "unix"; readonly path: string };
+
+export interface ProxyService {
+  readonly kind: "proxy";
+  readonly upstream: Upstream;
+  readonly proxyProtocol: "off" | "v1" | "v2";
+}
+
+/** A function of this thread, so it needs `workers` to be 1. */
+export interface HandlerService {
+  readonly kind: "handler";
+  readonly accept: Acceptor;
+}
+
+export interface ServedListener extends ListenerPlan {
+  /** Absent for a kernel listener. */
+  readonly service?: ProxyService | HandlerService;
+}
+
+/** What the data plane serves. It changes whole or not at all. */
+export interface Plan {
+  readonly listeners: readonly ServedListener[];
+  readonly keys: KeyRing;
+}
+
+export interface DataPlaneOptions {
+  readonly interface: string;
+  readonly xdpMode: XdpMode;
+  readonly workers: number | "auto";
+  /** The budget for connection buffers, over all workers. */
+  readonly bufferBytes: number;
+  readonly log: Log;
+  /** The interface gained or lost an address. */
+  onAddressesChanged(): void;
+  /** Nothing can be served any more, as when the interface is deleted. The owner calls `close`. */
+  onLost(error: Error): void;
+}
+
+export interface AttachmentStatus {
+  readonly interface: string;
+  readonly xdpMode: "native" | "generic";
+  readonly programId: number;
+  readonly linkUp: boolean;
+  readonly mtu: number;
+  readonly queues: number;
+  readonly workers: number;
+  readonly zeroCopy: boolean;
+}
+
+export interface ListenerStatistics {
+  readonly name: string;
+  readonly mode: "engine" | "kernel";
+  /** Removed from the configuration; its connections are finishing. */
+  readonly retired: boolean;
+  /** By AnsweredBy, FastOpenResult and XdpEvent; every name is there, zero or not. */
+  readonly syns: Record<string, number>;
+  readonly fastOpen: Record<string, number>;
+  readonly events: Record<string, number>;
+  readonly halfOpen: number;
+  readonly pending: number;
+  readonly connections: number;
+  readonly transactions: number;
+  readonly underPressure: boolean;
+  readonly fastOpenPaused: boolean;
+}
+
+export interface Statistics {
+  readonly listeners: readonly ListenerStatistics[];
+  /** XDP's, the rings', the engines' and the proxy's, by reason. */
+  readonly drops: Record<string, number>;
+  readonly engineEvents: Record<string, number>;
+  /** Frames that the kernel could not hand over, by ring: "rx" was full, or "fill" was empty. */
+  readonly ringOverruns: Record<"rx" | "fill", number>;
+  /** Summed over the workers. */
+  readonly usage: EngineUsage;
+  /** UMEM frames that wait to be sent or completed; 0 at rest. */
+  readonly framesInFlight: number;
+}
+
+export interface TracedHandshake {
+  /** Unix milliseconds. */
+  readonly time: number;
+  readonly by: "xdp" | "engine";
+  readonly listener: string;
+  readonly local: string;
+  readonly remote: string;
+  readonly action: string;
+  readonly reason?: string;
+  readonly fastOpen?: string;
+}
+
+export interface TracedFrame {
+  /** Unix milliseconds, with a fraction. */
+  readonly time: number;
+  /** Its length on the wire; `bytes` may be shorter. */
+  readonly length: number;
+  readonly bytes: Uint8Array;
+}
+
+export interface TraceRequest {
+  /** Report one handshake in this many. */
+  readonly every: number;
+  onHandshake(handshake: TracedHandshake): void;
+  /** If given, gets the engine's frames in both directions, and those of the handshakes that XDP reports. */
+  onFrame?(frame: TracedFrame): void;
+}

@@ -1,0 +1,44 @@
+import ipaddr from "ipaddr.js";
+
+/** An address is always 16 bytes; IPv4 takes the mapped form ::ffff:a.b.c.d (RFC 4291 section 2.5.5.2). */
+export const ADDRESS_BYTES = 16;
+const MAPPED_PREFIX_BITS = 96;
+
+export interface Prefix {
+  readonly address: Uint8Array;
+  /** Counted over all 128 bits, so an IPv4 /24 has 120. */
+  readonly bits: number;
+}
+
+/** Takes dotted-quad IPv4 or IPv6 without a zone; anything else gives undefined. */
+export function parseAddress(text: string): Uint8Array | undefined {
+  if (ipaddr.IPv4.isValidFourPartDecimal(text)) {
+    return Uint8Array.from(ipaddr.IPv4.parse(text).toIPv4MappedAddress().toByteArray());
+  }
+  if (text.includes("%") || !ipaddr.IPv6.isValid(text)) return undefined;
+  return Uint8Array.from(ipaddr.IPv6.parse(text).toByteArray());
+}
+
+/** Takes CIDR notation, or a bare address as a prefix of full length. */
+export function parsePrefix(text: string): Prefix | undefined {
+  const match = /^([^/]+)(?:\/(\d{1,3}))?$/.exec(text);
+  const address = match ? parseAddress(match[1]) : undefined;
+  if (!match || !address) return undefined;
+  if (match[2] === undefined) return { address, bits: 128 };
+  const bits = Number(match[2]) + (match[1].includes(":") ? 0 : MAPPED_PREFIX_BITS);
+  return bits <= 128 ? { address, bits } : undefined;
+}
+
+export function isIpv4(address: Uint8Array): boolean {
+  for (let index = 0; index < 10; index++) if (address[index] !== 0) return false;
+  return address[10] === 0xff && address[11] === 0xff;
+}
+
+export function formatAddress(address: Uint8Array): string {
+  if (isIpv4(address)) return `${address[12]}.${address[13]}.${address[14]}.${address[15]}`;
+  return new ipaddr.IPv6(Array.from(address)).toRFC5952String();
+}
+
+export function formatEndpoint(address: string, port: number): string {
+  return address.includes(":") ? `[${address}]:${port}` : `${address}:${port}`;
+}
