@@ -1,0 +1,46 @@
+import { Command, CommanderError } from "commander";
+import { TfoctlError } from "../agent/base/error.js";
+import { UsageError } from "../agent/control/usage-error.js";
+import { type Environment, EXIT_FAILURE, EXIT_USAGE } from "./environment.js";
+import { paletteFor, printLines } from "./terminal.js";
+
+/** Adds one command. Every command's file is loaded at each start, so it imports heavy modules inside its action. */
+type Register = (program: Command, environment: Environment) => void;
+
+const COMMANDS: readonly Register[] = [];
+
+export function createProgram(environment: Environment): Command {
+  const program = new Command("tfoctl")
+    .description("TCP Fast Open for any service, on a whole fleet, that stays on under a SYN flood.")
+    .version(environment.version, "-V, --version", "print the version")
+    .helpOption("-h, --help", "print this help")
+    .helpCommand("help [command]", "print the help for a command")
+    .exitOverride()
+    .showHelpAfterError("Add --help to see the usage.")
+    .configureOutput({
+      writeOut: (text) => environment.stdout.write(text),
+      writeErr: (text) => environment.stderr.write(text),
+    });
+  for (const register of COMMANDS) register(program, environment);
+  return program;
+}
+
+export async function runProgram(args: readonly string[], environment: Environment): Promise<void> {
+  try {
+    await createProgram(environment).parseAsync(args, { from: "user" });
+  } catch (error) {
+    if (error instanceof CommanderError) environment.setExitStatus(error.exitCode === 0 ? 0 : EXIT_USAGE);
+    else report(error, environment);
+  }
+}
+
+function report(error: unknown, environment: Environment): void {
+  const label = paletteFor(environment, environment.stderr).red("error:");
+  if (error instanceof TfoctlError) {
+    printLines(environment.stderr, [`${label} ${error.problem}`, error.remedy]);
+  } else {
+    // Anything else is a bug of ours, and its report needs the stack.
+    printLines(environment.stderr, [`${label} ${error instanceof Error ? error.stack : error}`]);
+  }
+  environment.setExitStatus(error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE);
+}
