@@ -29,6 +29,8 @@ export interface ServedListener extends ListenerPlan {
 export interface Plan {
   readonly listeners: readonly ServedListener[];
   readonly keys: KeyRing;
+  /** Bit N: key N is of a later epoch than the issuing key, so its cookies are not replaced. */
+  readonly newerKeys?: number;
 }
 
 export interface DataPlaneOptions {

@@ -1,0 +1,140 @@
+import { checkBpf, libbpf, withWarnings } from "./libbpf-calls.js";
+import { BpfMap } from "./libbpf-map.js";
+import { addressOf, close, errno, SystemError } from "./libc.js";
+
+const BPF_XDP = 37;
+const BPF_TCX_INGRESS = 46;
+const BTF_KIND_FUNC = 12;
+export const XDP_MODE_FLAGS = { generic: 2, native: 4 } as const;
+export const XdpAction = { aborted: 0, drop: 1, pass: 2, tx: 3, redirect: 4 } as const;
+
+/** Field offsets of libbpf's and the kernel's structs on 64-bit hosts. */
+const PROGRAM_INFO = { size: 80, id: 4, name: 64 } as const;
+const LINK_OPTIONS = { size: 16, flags: 8 } as const;
+const TEST_RUN = { size: 80, in: 8, out: 16, inSize: 24, outSize: 28, result: 56, repeat: 60, duration: 64 } as const;
+
+/** libbpf's option structs begin with their own size. */
+function optionsOf(size: number): Buffer {
+  const options = Buffer.alloc(size);
+  options.writeUInt32LE(size);
+  return options;
+}
+
+/** An attachment that lasts only as long as this descriptor, so it goes when the process dies. */
+export interface BpfLink {
+  close(): void;
+}
+
+export interface TestRunResult {
+  readonly action: number;
+  readonly frame: Uint8Array;
+  /** The mean of one run. */
+  readonly nanoseconds: number;
+}
+
+export class BpfProgram {
+  constructor(readonly fd: number) {}
+
+  get id(): number {
+    return programInfo(this.fd).readUInt32LE(PROGRAM_INFO.id);
+  }
+
+  /** Fails with EBUSY or EEXIST rather than replace another program. */
+  attachXdp(interfaceIndex: number, mode: "native" | "generic"): BpfLink {
+    return this.link(interfaceIndex, BPF_XDP, XDP_MODE_FLAGS[mode]);
+  }
+
+  attachIngress(interfaceIndex: number): BpfLink {
+    return this.link(interfaceIndex, BPF_TCX_INGRESS, 0);
+  }
+
+  /** BPF_PROG_TEST_RUN. With `repeat` above 1, each run sees the packet as the last one left it. */
+  testRun(frame: Uint8Array, repeat = 1): TestRunResult {
+    const input = Buffer.alloc(frame.length, frame);
+    const output = Buffer.alloc(frame.length + 1024);
+    const options = optionsOf(TEST_RUN.size);
+    options.writeBigUInt64LE(addressOf(input), TEST_RUN.in);
+    options.writeBigUInt64LE(addressOf(output), TEST_RUN.out);
+    options.writeUInt32LE(input.length, TEST_RUN.inSize);
+    options.writeUInt32LE(output.length, TEST_RUN.outSize);
+    options.writeUInt32LE(repeat, TEST_RUN.repeat);
+    checkBpf("bpf_prog_test_run_opts", libbpf().testRun(this.fd, options));
+    return {
+      action: options.readInt32LE(TEST_RUN.result),
+      frame: new Uint8Array(output.buffer, output.byteOffset, options.readUInt32LE(TEST_RUN.outSize)),
+      nanoseconds: options.readUInt32LE(TEST_RUN.duration),
+    };
+  }
+
+  private link(interfaceIndex: number, attachType: number, flags: number): BpfLink {
+    const options = optionsOf(LINK_OPTIONS.size);
+    options.writeUInt32LE(flags, LINK_OPTIONS.flags);
+    const fd = checkBpf("bpf_link_create", libbpf().createLink(this.fd, interfaceIndex, attachType, options));
+    return { close: () => close(fd) };
+  }
+}
+
+export class BpfObject {
+  private constructor(private readonly handle: bigint) {}
+
+  /** Loads every program but those in `without`. A failure's `detail` holds libbpf's and the verifier's words. */
+  static load(path: string, without: readonly string[] = []): BpfObject {
+    const opened = withWarnings(() => ({ handle: libbpf().openObject(path, null), errno: errno() }));
+    const { handle } = opened.result;
+    if (!handle) throw new SystemError("bpf_object__open_file", opened.result.errno, opened.warnings.trim());
+    for (const name of without) {
+      const program = libbpf().findProgram(handle, name);
+      if (program) libbpf().setAutoload(program, false);
+    }
+    const loaded = withWarnings((): number => libbpf().loadObject(handle));
+    if (loaded.result < 0) {
+      libbpf().closeObject(handle);
+      throw new SystemError("bpf_object__load", -loaded.result, loaded.warnings.trim());
+    }
+    return new BpfObject(handle);
+  }
+
+  program(name: string): BpfProgram {
+    const program = libbpf().findProgram(this.handle, name);
+    if (!program) throw new Error(`the BPF object has no program ${name}`);
+    return new BpfProgram(checkBpf(`bpf_program__fd(${name})`, libbpf().programFd(program)));
+  }
+
+  map(name: string): BpfMap {
+    return new BpfMap(checkBpf(`bpf_object__find_map_fd_by_name(${name})`, libbpf().findMapFd(this.handle, name)));
+  }
+
+  close(): void {
+    libbpf().closeObject(this.handle);
+  }
+}
+
+function programInfo(fd: number): Buffer {
+  const info = Buffer.alloc(PROGRAM_INFO.size);
+  checkBpf("bpf_obj_get_info_by_fd", libbpf().infoByFd(fd, info, Uint32Array.of(info.length)));
+  return info;
+}
+
+/** Undefined if the program has gone, or without CAP_SYS_ADMIN. */
+export function programName(id: number): string | undefined {
+  const fd: number = libbpf().programFdById(id);
+  if (fd < 0) return undefined;
+  try {
+    return programInfo(fd).toString("latin1", PROGRAM_INFO.name).split("\0")[0];
+  } finally {
+    close(fd);
+  }
+}
+
+export function libbpfVersion(): string {
+  return `${libbpf().majorVersion()}.${libbpf().minorVersion()}`;
+}
+
+/** Asks the kernel's BTF, since distributions backport functions and a version number would mislead. */
+export function kernelHasFunction(name: string): boolean {
+  const btf = libbpf().loadKernelBtf();
+  if (!btf) return false;
+  const found = libbpf().findInBtf(btf, name, BTF_KIND_FUNC) > 0;
+  libbpf().freeBtf(btf);
+  return found;
+}
