@@ -95,7 +95,8 @@ const kernelListener = table("[[listener]]", { listen, mode: z.literal("kernel")
 
 const listener = z
   .looseObject({ mode: choice("engine", "kernel") }, { error: "Write it as a table, under the heading [[listener]]." })
-  .pipe(z.discriminatedUnion("mode", [engineListener, kernelListener]) as z.ZodType<ListenerConfig, { mode: never }>);
+  .transform((withMode): unknown => withMode)
+  .pipe(z.discriminatedUnion("mode", [engineListener, kernelListener]));
 
 const keys = table("[keys]", {
   secret_file: path.optional(),
