@@ -1,0 +1,116 @@
+import {
+  bind,
+  check,
+  close,
+  errno,
+  getSocketOption,
+  libc,
+  SOCK_CLOEXEC,
+  SOCK_NONBLOCK,
+  SOL_SOCKET,
+  SystemError,
+  sendto,
+  setSocketOption,
+  socket,
+} from "./libc.js";
+
+const AF_INET = 2;
+const AF_INET6 = 10;
+const SOCK_STREAM = 1;
+const SO_REUSEADDR = 2;
+const SO_RCVBUF = 8;
+const IPPROTO_TCP = 6;
+const TCP_INFO = 11;
+const TCP_FASTOPEN = 23;
+const MSG_FASTOPEN = 0x20000000;
+const EINPROGRESS = 115;
+
+const connect = libc.func("int connect(int, void *, int)");
+
+export interface SocketAddress {
+  /** 4 or 16 bytes. */
+  readonly address: Uint8Array;
+  readonly port: number;
+}
+
+export interface KernelConnectOptions {
+  readonly local: SocketAddress;
+  readonly remote: SocketAddress;
+  /** Goes in the SYN if the kernel holds a cookie for the server; otherwise the SYN asks for one. */
+  readonly synData?: Uint8Array;
+  readonly receiveBuffer?: number;
+}
+
+/** The parts of `struct tcp_info` that tell how a handshake went. */
+export interface TcpInfo {
+  readonly connecting: boolean;
+  /** The SYN carried data, and the SYN-ACK acknowledged it. */
+  readonly synDataAcked: boolean;
+  readonly timestamps: boolean;
+  readonly sack: boolean;
+  readonly ecn: boolean;
+  /** The peer's shift, if scaling is on. */
+  readonly windowScale: number | undefined;
+  readonly sendMss: number;
+  readonly retransmissions: number;
+}
+
+function encode({ address, port }: SocketAddress): Buffer {
+  const isIpv4 = address.length === 4;
+  const bytes = Buffer.alloc(isIpv4 ? 16 : 28);
+  bytes.writeUInt16LE(isIpv4 ? AF_INET : AF_INET6, 0);
+  bytes.writeUInt16BE(port, 2);
+  bytes.set(address, isIpv4 ? 4 : 8);
+  return bytes;
+}
+
+function withBoundSocket<Result>(local: SocketAddress, use: (fd: number) => Result): Result {
+  const name = encode(local);
+  const fd = check("socket", socket(name.readUInt16LE(0), SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  try {
+    setSocketOption(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+    check("bind", bind(fd, name, name.length));
+    return use(fd);
+  } catch (error) {
+    close(fd);
+    throw error;
+  }
+}
+
+/** Starts a connection on the kernel's TCP without waiting. `taken` counts the bytes of `synData` that it queued. */
+export function startKernelConnection(options: KernelConnectOptions): { fd: number; taken: number } {
+  const { synData, receiveBuffer } = options;
+  const name = encode(options.remote);
+  return withBoundSocket(options.local, (fd) => {
+    if (receiveBuffer) setSocketOption(fd, SOL_SOCKET, SO_RCVBUF, receiveBuffer);
+    const result = synData
+      ? sendto(fd, synData, synData.length, MSG_FASTOPEN, name, name.length)
+      : connect(fd, name, name.length);
+    if (result < 0 && errno() !== EINPROGRESS) throw new SystemError("connect", errno());
+    return { fd, taken: Math.max(0, result) };
+  });
+}
+
+/** A bound socket for `server.listen({ fd })`. A queue of 0 leaves Fast Open off. */
+export function bindKernelListener(local: SocketAddress, fastOpenQueue: number): number {
+  return withBoundSocket(local, (fd) => {
+    if (fastOpenQueue > 0) setSocketOption(fd, IPPROTO_TCP, TCP_FASTOPEN, fastOpenQueue);
+    return fd;
+  });
+}
+
+export function readTcpInfo(fd: number): TcpInfo {
+  const TCP_SYN_SENT = 2;
+  const info = getSocketOption(fd, IPPROTO_TCP, TCP_INFO, Buffer.alloc(104));
+  const has = (option: number): boolean => (info[5] & option) !== 0;
+  return {
+    connecting: info[0] === TCP_SYN_SENT,
+    timestamps: has(1),
+    sack: has(2),
+    windowScale: has(4) ? info[6] & 0xf : undefined,
+    ecn: has(8),
+    synDataAcked: has(32),
+    sendMss: info.readUInt32LE(16),
+    retransmissions: info.readUInt32LE(100),
+  };
+}

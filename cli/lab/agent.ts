@@ -1,0 +1,91 @@
+import { join } from "node:path";
+import type { Host } from "./host.js";
+import { type LabProcess, nodeCommand, type Outcome, type SpawnOptions } from "./process.js";
+
+export const TFOCTL: readonly string[] = nodeCommand("cli/main.js");
+
+export interface AgentOptions extends SpawnOptions {
+  /** Flags of `tfoctl run`. The interface and the control socket are added. */
+  readonly flags?: readonly string[];
+  /** Or a configuration, without `interface` and `control_socket`. Its file is in the lab's folder. */
+  readonly toml?: string;
+  /** A command to run it under, such as setpriv with its flags. */
+  readonly wrapper?: readonly string[];
+}
+
+/** One scrape. */
+export class Metrics {
+  constructor(readonly text: string) {}
+
+  /** The sum of the series that have this name and these labels. Throws if none does, so a typo cannot read as 0. */
+  sum(name: string, labels: Record<string, string> = {}): number {
+    const wanted = Object.entries(labels).map(([label, value]) => `${label}="${value}"`);
+    const series = this.text
+      .split("\n")
+      .filter((line) => line.split(/[{ ]/, 1)[0] === name && wanted.every((label) => line.includes(label)));
+    if (series.length === 0) throw new Error(`There is no metric ${name}{${wanted.join(",")}}.`);
+    return series.reduce((total, line) => total + Number(line.slice(line.lastIndexOf(" "))), 0);
+  }
+}
+
+/** `tfoctl run` on a host's first interface, with a control socket of its own. */
+export class Agent {
+  readonly socket: string;
+  readonly process: LabProcess;
+  readonly #name: string;
+
+  /** Starts it without waiting; `startAgent` waits. */
+  constructor(
+    readonly host: Host,
+    options: AgentOptions,
+  ) {
+    this.#name = host.lab.uniqueName("agent");
+    this.socket = join(host.lab.folder, `${this.#name}.sock`);
+    const args =
+      options.toml === undefined
+        ? ["--interface", host.port.name, "--socket", this.socket]
+        : ["-c", this.writeConfiguration(options.toml)];
+    this.process = host.spawn(
+      [...(options.wrapper ?? []), ...TFOCTL, "run", ...args, ...(options.flags ?? [])],
+      options,
+    );
+  }
+
+  get log(): string {
+    return this.process.stderr;
+  }
+
+  /** Replaces the configuration file, for a reload, and returns its path. */
+  writeConfiguration(toml: string): string {
+    const fixed = `interface = "${this.host.port.name}"\ncontrol_socket = "${this.socket}"\n`;
+    return this.host.lab.writeFile(`${this.#name}.toml`, fixed + toml);
+  }
+
+  /** Runs a tfoctl command against this agent. */
+  command(...args: string[]): Promise<Outcome> {
+    return this.host.run([...TFOCTL, ...args, "--socket", this.socket]);
+  }
+
+  async metrics(): Promise<Metrics> {
+    const { code, stdout, stderr } = await this.command("metrics");
+    if (code !== 0) throw new Error(`The agent gave no metrics: ${stderr}${this.log}`);
+    return new Metrics(stdout);
+  }
+
+  async metric(name: string, labels?: Record<string, string>): Promise<number> {
+    return (await this.metrics()).sum(name, labels);
+  }
+
+  /** Ends it without waiting for connections to drain. */
+  async stop(): Promise<Outcome> {
+    this.process.signal("SIGINT");
+    return this.process.stop("SIGTERM");
+  }
+}
+
+/** Resolves once the agent serves traffic; rejects with its log if it ends first. */
+export async function startAgent(host: Host, options: AgentOptions): Promise<Agent> {
+  const agent = new Agent(host, options);
+  await agent.process.until("the agent served traffic", () => agent.log.includes(`"msg":"serving"`));
+  return agent;
+}
