@@ -89,7 +89,7 @@ export interface StreamInfo {
 
 /** RFC 6013 section 12, for the Initiator. */
 export interface TcpctRequest {
-  /** TCPCT_COOKIE_DESIRED: 8, 10, 12, 14 or 16, shortened to what the SYN has room for; 0 sends Cookie-less. */
+  /** TCPCT_COOKIE_DESIRED: 8, 10, 12, 14 or 16; 0 sends Cookie-less. */
   readonly cookieBytes: number;
   readonly timestampBits: 32 | 64 | 128;
   /** TCP_SYN_DATA_LIMIT: up to 496. */
@@ -105,6 +105,8 @@ export interface ConnectRequest {
   /** Turns Fast Open on. What was written before the first `transmit` may travel in the SYN. */
   readonly fastOpen?: FastOpenCache;
   readonly tcpct?: TcpctRequest;
+  /** Asks for ECN in the first SYN. A listener always agrees to it. */
+  readonly ecn?: boolean;
   /** Gives up on the handshake after this long. */
   readonly connectTimeoutMs?: number;
 }
