@@ -27,6 +27,7 @@ export const XdpEvent = enumeration("xdp_event", {
   tcpct_cookie_sent: "A TCPCT SYN was answered statelessly",
   tcpct_cookie_verified: "An ACK(SYN) carried a valid Cookie-Pair",
   reset_sent: "A segment of a connection that nobody holds was answered with a reset",
+  trace_lost: "A trace record did not fit in the ring buffer",
 });
 
 export const XdpDrop = enumeration("drop", {
@@ -34,6 +35,22 @@ export const XdpDrop = enumeration("drop", {
   denied: "The source is outside allow or inside deny",
   max_connections: "The listener is at max_connections",
   no_socket: "No AF_XDP socket serves the receive queue",
+  fragment: "An IP fragment for a listener",
+  extension_header: "A segment for a listener behind an IPv6 extension header",
+  header_chain: "More than two VLAN tags for a listener, or too many headers to find the port",
+  bad_checksum: "The IP or TCP checksum is wrong",
+  bad_source: "No reply can go to the source, or the frame was not sent to one host",
+  bad_flags: "A combination of TCP flags that no connection uses",
+  stray_reset: "A reset for a connection that nobody holds",
+  reset_limit: "A segment of a connection that nobody holds, above the rate at which resets are sent",
+  early_segment: "A later segment of a stateless handshake whose first has not arrived",
+  no_room: "The driver's buffer has no room for the verdict or the reply",
+  tcpct_required: "A SYN without a TCPCT Cookie, on a listener with in_always",
+  tcpct_bad_options: "Duplicate or exclusive TCPCT options, or an invalid Extend",
+  tcpct_bad_cookie: "An ACK(SYN) whose Cookie-Pair does not verify",
+  fast_open_limit: "A Fast Open SYN over a limit, whose ports the kernel still holds for an earlier connection",
+  accept_queue_full: "A kernel listener's application is not accepting connections fast enough",
+  kernel_refused: "The kernel would not make a connection from a verified cookie, as for an MPTCP socket",
 });
 
 /** The per-CPU value for each listener's slot. */

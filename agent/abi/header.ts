@@ -1,3 +1,4 @@
+import { cookieConstants } from "./cookies.js";
 import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from "./counters.js";
 import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
@@ -10,6 +11,7 @@ const declarations: Declared[][] = [
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],
+  [cookieConstants],
   [traceConstants, TraceAction, StatelessReason, TraceRecord],
 ];
 

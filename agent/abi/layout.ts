@@ -73,7 +73,7 @@ export function enumeration<Name extends string>(name: string, meaning: Record<N
   return { code, names, meaning, declaration };
 }
 
-export function defines(values: Record<string, number>): Declared {
+export function defines(values: Record<string, number | string>): Declared {
   const lines = Object.entries(values).map(([name, value]) => `#define ${name} ${value}`);
   return { declaration: lines.join("\n") };
 }

@@ -20,8 +20,13 @@ export const ListenerLoad = struct("listener_load", {
   pressureUntil: u32,
   /** XDP writes this: about when it last issued a SYN cookie, on the same clock; 0 for never. */
   lastSynCookie: u32,
+  /** XDP writes this: the StatelessReason that last extended `pressureUntil`. */
+  pressureReason: u32,
+  /** XDP writes these for a kernel listener: the lengths of the kernel's SYN and Fast Open queues at the last SYN. */
+  kernelHalfOpen: u32,
+  kernelPending: u32,
   /** Gives each listener a cache line of its own. */
-  padding: array(u32, 9),
+  padding: array(u32, 6),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

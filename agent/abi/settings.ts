@@ -57,6 +57,8 @@ export const Settings = struct("settings", {
   bank: u32,
   flags: u32,
   fastOpenKeyCount: u32,
+  /** Bit N: key N is of a later epoch than the first, so its cookie is handed back rather than replaced. */
+  newerFastOpenKeys: u32,
   /** The selector bit of the TCPCT secret that issues cookies. */
   tcpctIssuing: u16,
   /** Bit N: the TCPCT secret with selector bit N verifies. */

@@ -49,7 +49,7 @@ export const Verdict = struct("verdict", {
   /** tcpctSyn: the sequence number and timestamp that the SYN-ACK must carry, since the cookie covers them. */
   initialSequence: u32,
   timestamp: u32,
-  /** syn: the current Fast Open cookie (8 bytes). tcpctSyn: the Responder-Cookie. */
+  /** syn: the Fast Open cookie to send (8 bytes). tcpctSyn: the Responder-Cookie. */
   cookie: array(u8, 16),
 });
 
