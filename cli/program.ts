@@ -1,13 +1,14 @@
 import { Command, CommanderError } from "commander";
 import { TfoctlError } from "../agent/base/error.js";
 import { UsageError } from "../agent/control/usage-error.js";
+import { registerDemo } from "./commands/demo.js";
 import { type Environment, EXIT_FAILURE, EXIT_USAGE } from "./environment.js";
 import { paletteFor, printLines } from "./terminal.js";
 
 /** Adds one command. Every command's file is loaded at each start, so it imports heavy modules inside its action. */
 type Register = (program: Command, environment: Environment) => void;
 
-const COMMANDS: readonly Register[] = [];
+const COMMANDS: readonly Register[] = [registerDemo];
 
 export function createProgram(environment: Environment): Command {
   const program = new Command("tfoctl")

@@ -1,7 +1,8 @@
 import { execFileSync } from "node:child_process";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { inNamespace } from "../../agent/linux/namespace.js";
+import { readSysctl, writeSysctl } from "../../agent/linux/sysctl.js";
 import { formatEndpoint } from "../../agent/wire/address.js";
 import type { Family } from "./addresses.js";
 import type { Lab } from "./lab.js";
@@ -77,12 +78,16 @@ export class Host {
   /** Takes keys such as "net.ipv4.tcp_fastopen". */
   setSysctls(settings: Record<`net.${string}`, string | number>): void {
     this.inside(() => {
-      for (const [key, value] of Object.entries(settings)) writeFileSync(sysctlPath(key), String(value));
+      for (const [key, value] of Object.entries(settings)) {
+        // Only these belong to a namespace; any other would change the machine.
+        if (!key.startsWith("net.")) throw new Error(`${key} is not a network setting.`);
+        writeSysctl(key, String(value));
+      }
     });
   }
 
-  sysctl(key: `net.${string}`): string {
-    return this.inside(() => readFileSync(sysctlPath(key), "utf8").trim());
+  sysctl(key: `net.${string}`): string | undefined {
+    return this.inside(() => readSysctl(key));
   }
 
   /** One of the kernel's counters, named as by nstat(8): "TcpExtTCPFastOpenPassive", "TcpOutRsts". */
@@ -97,10 +102,4 @@ export class Host {
     }
     throw new Error(`The kernel has no counter ${name}.`);
   }
-}
-
-function sysctlPath(key: string): string {
-  // Only these belong to a namespace; any other would change the machine.
-  if (!key.startsWith("net.")) throw new Error(`${key} is not a network setting.`);
-  return `/proc/sys/${key.replaceAll(".", "/")}`;
 }

@@ -1,5 +1,6 @@
 import { type ChildProcessWithoutNullStreams, spawn } from "node:child_process";
-import { fileURLToPath } from "node:url";
+import { join } from "node:path";
+import { packageRoot } from "../../agent/base/package.js";
 import { waitFor } from "./wait.js";
 
 const KEPT_OUTPUT_CHARACTERS = 4 << 20;
@@ -21,8 +22,7 @@ export interface Outcome {
 
 /** The command line that runs a compiled module, named from the package's root, such as "cli/main.js". */
 export function nodeCommand(module: string): string[] {
-  const root = import.meta.url.endsWith(".ts") ? "../../dist/" : "../../";
-  return [process.execPath, fileURLToPath(new URL(root + module, import.meta.url))];
+  return [process.execPath, join(packageRoot, "dist", module)];
 }
 
 /** Signals a process, or a group by its negated id, that may have ended already. */

@@ -10,6 +10,7 @@ export * from "../../cli/lab/lab.js";
 export * from "../../cli/lab/link.js";
 export * from "../../cli/lab/network.js";
 export * from "../../cli/lab/process.js";
+export * from "../../cli/lab/requests.js";
 export * from "../../cli/lab/wait.js";
 export * from "./curl.js";
 export * from "./nginx.js";

@@ -2,8 +2,7 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Host } from "../../cli/lab/host.js";
 import type { LabProcess } from "../../cli/lab/process.js";
-
-export const GREETING = "hello from nginx\n";
+import { GREETING } from "../../cli/lab/requests.js";
 
 export interface NginxOptions {
   /** Arguments of `listen` directives, such as "127.0.0.1:8080" or "[::]:80 ipv6only=off fastopen=256". */

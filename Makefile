@@ -1,0 +1,56 @@
+# Each target first installs what it lacks, so `sudo make demo` works on a fresh Debian that has Node.
+
+BUILD_PACKAGES := clang libbpf-dev linux-libc-dev
+DEMO_PACKAGES := iproute2
+# promtool comes in the prometheus package.
+TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
+BENCH_PACKAGES := $(DEMO_PACKAGES) conntrack curl ethtool haproxy nftables nginx wrk
+
+TFOCTL := dist/cli/main.js
+BIN := node_modules/.bin
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: build demo test bench fuzz clean root node
+.NOTPARALLEL:
+
+build: node node_modules/.package-lock.json
+	@.ci/install-packages $(BUILD_PACKAGES)
+	$(BIN)/tsc
+	@chmod +x $(TFOCTL)
+	$(TFOCTL) build
+
+demo: root build
+	@.ci/install-packages $(DEMO_PACKAGES)
+	$(TFOCTL) demo
+
+test: root build
+	@.ci/install-packages $(TEST_PACKAGES)
+	$(BIN)/biome ci --error-on-warnings .
+	$(BIN)/vitest run
+
+# For example: sudo make bench ARGS="--quick connections download"
+bench: root build
+	@.ci/install-packages $(BENCH_PACKAGES)
+	$(BIN)/tsc -p test/bench
+	node build/test/bench/main.js $(ARGS)
+
+FUZZ_RUNS ?= 10000000
+fuzz: root build
+	FUZZ_RUNS=$(FUZZ_RUNS) $(BIN)/vitest run fuzz
+
+clean:
+	rm -rf dist build
+
+# A linked node_modules is another checkout's, and npm ci would empty it.
+node_modules/.package-lock.json: package-lock.json
+	@test -L node_modules || npm ci --include=dev --ignore-scripts --no-audit --no-fund
+
+root:
+	@test "$$(id -u)" = 0 || { \
+	  echo "This needs root, to load BPF programs and make network namespaces. Run: sudo make $(MAKECMDGOALS)" >&2; \
+	  exit 1; }
+
+node:
+	@node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 100 + +b < 2019 ? 1 : 0)' 2>/dev/null || { \
+	  echo 'This needs Node 20.19 or later on the PATH. If sudo hides yours: sudo env "PATH=$$PATH" make $(MAKECMDGOALS)' >&2; \
+	  exit 1; }
