@@ -72,6 +72,7 @@ export function encodeSettings(settings: FrontSettings, bank: number): Buffer {
   value.writeUInt32LE(bank, at.bank);
   value.writeUInt32LE(settings.flags, at.flags);
   value.writeUInt32LE(settings.keys.length, at.fastOpenKeyCount);
+  value.writeUInt32LE(settings.newerKeys ?? 0, at.newerFastOpenKeys);
   for (const [index, key] of settings.keys.entries()) value.set(key, at.fastOpenKeys + index * SipKey.size);
   value.writeUInt16LE(settings.tcpct.issuing, at.tcpctIssuing);
   for (const [bit, secret] of settings.tcpct.secrets.entries()) {

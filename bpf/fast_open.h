@@ -1,0 +1,94 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Fast Open cookies (RFC 7413 section 4.1.2), the same as Linux makes. agent/cookies/fast-open-cookie.ts is the twin. */
+#pragma once
+
+#include "reply.h"
+#include "siphash.h"
+
+#define FAST_OPEN_COOKIE_BYTES 8
+/* Linux holds a primary key and a backup. */
+#define KERNEL_FAST_OPEN_KEYS 2
+
+static __always_inline void offer_cookie(struct verdict *verdict, __u64 cookie)
+{
+	*(__u64 *)verdict->cookie = cookie;
+	verdict->flags |= VERDICT_HAS_COOKIE;
+}
+
+/* Judges the SYN's option against the first `keys` keys, and puts the cookie to send, if any, in the verdict. */
+VERIFIED_ALONE int judge_cookie(struct packet *packet, const struct settings *settings, __u32 keys)
+{
+	if (!packet || !settings || !keys || !packet->options.fast_open_kind)
+		return FAST_OPEN_VERDICT_NONE;
+	struct hash *hash = &packet->hash;
+	__u64 presented = *(__u64 *)option_at(packet, packet->options.fast_open_at);
+	bool could_be_ours = packet->options.fast_open_bytes == FAST_OPEN_COOKIE_BYTES;
+
+	hash_addresses(packet, 0);
+	siphash(hash, &settings->fast_open_keys[0]);
+	if (could_be_ours && presented == hash->digest[0])
+		return FAST_OPEN_VERDICT_VALID;
+	offer_cookie(&packet->verdict, hash->digest[0]);
+	if (!could_be_ours)
+		return packet->options.fast_open_bytes ? FAST_OPEN_VERDICT_INVALID : FAST_OPEN_VERDICT_REQUESTED;
+
+	for (__u64 key = 1; key < MAX_FAST_OPEN_KEYS && key < keys; key++) {
+		siphash(hash, &settings->fast_open_keys[key]);
+		if (presented != hash->digest[0])
+			continue;
+		/* Trading a later epoch's cookie for ours would shorten its life on the host that issued it. */
+		if (settings->newer_fast_open_keys >> key & 1)
+			offer_cookie(&packet->verdict, presented);
+		return FAST_OPEN_VERDICT_VALID_OTHER_KEY;
+	}
+	return FAST_OPEN_VERDICT_INVALID;
+}
+
+static __always_inline void judge_fast_open(const struct visit *visit)
+{
+	if (!listener_has(visit, LISTENER_FAST_OPEN))
+		return;
+	__u32 keys = visit->settings->fast_open_key_count;
+	if (listener_has(visit, LISTENER_KERNEL))
+		keys = MIN(keys, KERNEL_FAST_OPEN_KEYS);
+	visit->packet->verdict.fast_open = judge_cookie(visit->packet, visit->settings, keys);
+}
+
+static __always_inline bool has_valid_cookie(const struct packet *packet)
+{
+	return packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID ||
+	       packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID_OTHER_KEY;
+}
+
+/* What to count for a SYN that gets an ordinary handshake because of its cookie. */
+static __always_inline __u32 result_without_cookie(const struct packet *packet)
+{
+	if (packet->verdict.fast_open == FAST_OPEN_VERDICT_REQUESTED)
+		return FAST_OPEN_RESULT_COOKIE_REQUESTED;
+	return packet->verdict.fast_open == FAST_OPEN_VERDICT_INVALID ? FAST_OPEN_RESULT_INVALID_COOKIE : NO_RESULT;
+}
+
+/* A source is an IPv4 address or an IPv6 /64, on one listener. */
+static __always_inline __u32 source_bucket(const struct visit *visit)
+{
+	struct packet *packet = visit->packet;
+	const __be32 *remote = packet->flow.remote_address;
+	packet->hash.words[0] = packet->ipv6 ? join(remote[0], remote[1]) : join(remote[2], remote[3]);
+	packet->hash.words[1] = join(visit->slot, packet->ipv6);
+	packet->hash.count = 2;
+	packet->hash.wide = false;
+	siphash(&packet->hash, &visit->settings->hash_key);
+	return packet->hash.digest[0] % SOURCE_BUCKETS;
+}
+
+/* The reply takes the form of the client's option. */
+static __always_inline void put_fast_open_cookie(struct packet *packet)
+{
+	struct reply *reply = &packet->reply;
+	if (packet->options.fast_open_kind == OPTION_FAST_OPEN)
+		put_padded_option(reply, OPTION_FAST_OPEN, 2 + FAST_OPEN_COOKIE_BYTES);
+	else
+		put_word(reply, (__u32)OPTION_EXPERIMENT << 24 | (4 + FAST_OPEN_COOKIE_BYTES) << 16 | FAST_OPEN_EXPERIMENT_ID);
+	put_bytes(reply, ((__be32 *)packet->verdict.cookie)[0]);
+	put_bytes(reply, ((__be32 *)packet->verdict.cookie)[1]);
+}

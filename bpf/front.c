@@ -1,0 +1,126 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The two programs. docs/xdp.md lists what becomes of each kind of packet. */
+
+#include "engine_listener.h"
+#include "icmp.h"
+#include "kernel_handshake.h"
+#include "kernel_listener.h"
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";
+
+/* Whether the options are none or just aligned Timestamps, as on nearly every segment after the handshake. */
+static __always_inline bool has_everyday_options(const struct packet *packet, struct frame frame)
+{
+	__u32 bytes = tcp_header_bytes(packet) - sizeof(struct tcp_header);
+	__be32 *first = peek(frame, packet->tcp_offset + sizeof(struct tcp_header), sizeof(*first));
+	return !bytes || (bytes == 12 && first && *first == bpf_htonl(0x0101080a));
+}
+
+static __always_inline int serve_listener(struct xdp_md *context, const struct visit *visit, bool known_flow)
+{
+	struct packet *packet = visit->packet;
+	enum drop fault = check_lengths(packet);
+	if (fault != NO_DROP)
+		return drop(packet, fault);
+	if (has_bad_source(packet, FRAME_OF(context)))
+		return drop(packet, DROP_BAD_SOURCE);
+
+	packet->now = milliseconds();
+	packet->verdict.listener = visit->slot;
+	read_xdp_options(context, packet);
+	if (!is_syn(packet))
+		return known_flow ? serve_known_segment(context, visit) : serve_unknown_segment(context, visit);
+
+	if (packet->tcp.flags & (TCP_FIN | TCP_RST))
+		return drop(packet, DROP_BAD_FLAGS);
+	if (source_is_denied(visit))
+		return drop(packet, DROP_DENIED);
+	if (listener_has(visit, LISTENER_KERNEL))
+		return serve_kernel_syn(context, visit);
+	return serve_engine_syn(context, visit, known_flow);
+}
+
+/* A known flow needs its listener only for a segment that may open it anew. Its listener may be gone. */
+static __always_inline bool may_reopen(struct visit *visit, struct frame frame)
+{
+	bool syn = is_syn(visit->packet);
+	if (!syn && has_everyday_options(visit->packet, frame))
+		return false;
+	return find_listener(visit) && !listener_has(visit, LISTENER_KERNEL) &&
+	       (syn || listener_has(visit, LISTENER_TCPCT));
+}
+
+static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit, const __u32 *owner)
+{
+	struct packet *packet = visit->packet;
+	if (owner) {
+		if (!may_reopen(visit, FRAME_OF(context))) {
+			enum drop fault = check_lengths(packet);
+			return fault == NO_DROP ? hand_off(context, packet, VERDICT_KIND_SEGMENT) : drop(packet, fault);
+		}
+	} else if (!find_listener(visit)) {
+		return XDP_PASS;
+	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
+		if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
+			note_kernel_reset(context, visit);
+		return XDP_PASS;
+	}
+
+	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
+	int action = serve_listener(context, visit, owner);
+	end_trace(visit);
+	return action;
+}
+
+/* Reads as far as the flow that the frame belongs to, or for an ICMP error the flow that it quotes. */
+VERIFIED_ALONE int classify(struct xdp_md *context, struct packet *packet)
+{
+	if (!packet)
+		return CONTENTS_OTHER;
+	struct frame frame = FRAME_OF(context);
+	packet->frame_bytes = frame.end - frame.start;
+	enum contents contents = locate_transport(packet, frame);
+	if (contents == CONTENTS_TCP)
+		return read_tcp_header(packet, frame) ? contents : CONTENTS_OTHER;
+	if (contents == CONTENTS_ICMP)
+		return read_quoted_flow(packet, frame) ? contents : CONTENTS_OTHER;
+	return contents;
+}
+
+SEC("xdp")
+int tfoctl_front(struct xdp_md *context)
+{
+	struct visit visit = {};
+	if (!begin_visit(&visit))
+		return XDP_PASS;
+	struct packet *packet = visit.packet;
+	enum contents contents = classify(context, packet);
+	if (contents == CONTENTS_TOO_DEEP)
+		return drop(packet, DROP_HEADER_CHAIN);
+	if (contents == CONTENTS_OTHER || !port_is_watched(&visit))
+		return XDP_PASS;
+
+	__u32 *owner = bpf_map_lookup_elem(&flows, &packet->flow);
+	packet->verdict = (struct verdict){ .owner_queue = context->rx_queue_index };
+	if (owner)
+		packet->verdict.owner_queue = *(volatile __u32 *)owner;
+	if (contents == CONTENTS_ICMP)
+		return owner ? hand_off(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
+	return serve_tcp(context, &visit, owner);
+}
+
+SEC("tc")
+int tfoctl_ingress(struct __sk_buff *skb)
+{
+	if (!issued_lately(last_kernel_cookie, bpf_ktime_get_coarse_ns() / 1000000))
+		return TC_NEXT;
+	struct visit visit = {};
+	if (!begin_visit(&visit) || !read_ack(skb, visit.packet) || !port_is_watched(&visit))
+		return TC_NEXT;
+	if (!find_listener(&visit) || !listener_has(&visit, LISTENER_KERNEL))
+		return TC_NEXT;
+	visit.packet->now = milliseconds();
+	if (!issued_lately(visit.load->last_syn_cookie, visit.packet->now))
+		return TC_NEXT;
+	return finish_handshake(skb, &visit);
+}

@@ -1,0 +1,108 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* At TC ingress, turns the ACK of a stateless SYN-ACK into a connection of the kernel's. */
+#pragma once
+
+#include <linux/pkt_cls.h>
+
+#include "handovers.h"
+#include "kernel_listener.h"
+#include "listeners.h"
+
+/* Lets the programs and filters after ours see the packet. TCX_NEXT has the same value. */
+#define TC_NEXT TC_ACT_UNSPEC
+/* One batch of packets passes TC before the first of them reaches TCP. */
+#define BATCH_MS 10
+/* Ethernet, the longest IPv4 header and a fixed TCP header. */
+#define PULL_BYTES 96
+
+struct bpf_tcp_req_attrs {
+	__u32 rcv_tsval;
+	__u32 rcv_tsecr;
+	__u16 mss;
+	__u8 rcv_wscale;
+	__u8 snd_wscale;
+	__u8 ecn_ok;
+	__u8 wscale_ok;
+	__u8 sack_ok;
+	__u8 tstamp_ok;
+	__u8 usec_ts_ok;
+	__u8 reserved[3];
+};
+
+extern int bpf_sk_assign_tcp_reqsk(struct __sk_buff *skb, struct sock *listener, struct bpf_tcp_req_attrs *attributes,
+				   int attributes_size) __ksym __weak;
+
+/* Whether this is a well-formed segment with ACK alone among SYN, RST and ACK. */
+VERIFIED_ALONE int read_ack(struct __sk_buff *skb, struct packet *packet)
+{
+	if (!packet)
+		return false;
+	/* A driver may leave even the headers outside the part of the buffer that we can read. */
+	struct frame frame = FRAME_OF(skb);
+	if (frame.start + ETH_HLEN + sizeof(struct iphdr) + sizeof(struct tcp_header) > frame.end) {
+		bpf_skb_pull_data(skb, MIN(skb->len, PULL_BYTES));
+		frame = FRAME_OF(skb);
+	}
+	packet->frame_bytes = skb->len;
+	return locate_transport(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
+	       (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
+}
+
+static __always_inline int shoot(struct packet *packet, enum drop reason)
+{
+	drop(packet, reason);
+	return TC_ACT_SHOT;
+}
+
+static __always_inline int make_connection(struct __sk_buff *skb, const struct visit *visit, struct tcp_sock *listener)
+{
+	struct packet *packet = visit->packet;
+	const struct verdict *verdict = &packet->verdict;
+	if (source_is_denied(visit))
+		return shoot(packet, DROP_DENIED);
+	if (accept_queue_is_full(listener))
+		return shoot(packet, DROP_ACCEPT_QUEUE_FULL);
+
+	bool scaled = verdict->window_scale != NO_WINDOW_SCALE;
+	struct bpf_tcp_req_attrs attributes = {
+		.rcv_tsval = packet->options.timestamp,
+		.rcv_tsecr = packet->options.timestamp_echo,
+		.mss = MAX(verdict->mss, default_mss(packet)),
+		.rcv_wscale = scaled ? OUR_WINDOW_SCALE : 0,
+		.snd_wscale = scaled ? verdict->window_scale : 0,
+		.ecn_ok = !!(verdict->flags & VERDICT_ECN),
+		.wscale_ok = scaled,
+		.sack_ok = !!(verdict->flags & VERDICT_SACK),
+		.tstamp_ok = !!packet->options.timestamp_bytes,
+	};
+	if (bpf_sk_assign_tcp_reqsk(skb, (struct sock *)listener, &attributes, sizeof(attributes)))
+		return shoot(packet, DROP_KERNEL_REFUSED);
+	remember_handover(packet);
+	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
+	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
+	return TC_NEXT;
+}
+
+static __always_inline int finish_handshake(struct __sk_buff *skb, const struct visit *visit)
+{
+	struct packet *packet = visit->packet;
+	read_options(skb, packet, bpf_skb_load_bytes);
+	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key);
+	/* A second request for the same connection would lose the segment that carries it. */
+	if (match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS))
+		return TC_NEXT;
+
+	struct bpf_sock *socket = find_socket(skb, &packet->flow, packet->ipv6);
+	if (!socket)
+		return TC_NEXT;
+	int action = TC_NEXT;
+	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
+	if (listener) {
+		begin_trace(skb, visit, bpf_skb_load_bytes);
+		action = match == COOKIE_FIRST_SEGMENT ? make_connection(skb, visit, listener) :
+							 shoot(packet, DROP_EARLY_SEGMENT);
+		end_trace(visit);
+	}
+	bpf_sk_release(socket);
+	return action;
+}

@@ -1,0 +1,64 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Finds whom a packet is for, and whether its source is welcome. */
+#pragma once
+
+#include "maps.h"
+
+/* False until the agent has published its settings. */
+static __always_inline bool begin_visit(struct visit *visit)
+{
+	void *published = entry(&settings, 0);
+	if (!published)
+		return false;
+	visit->settings = entry(published, 0);
+	visit->packet = entry(&scratch, 0);
+	if (!visit->settings || !visit->packet)
+		return false;
+	visit->packet->traced = false;
+	return true;
+}
+
+static __always_inline bool port_is_watched(const struct visit *visit)
+{
+	__u16 port = bpf_ntohs(visit->packet->flow.local_port);
+	return visit->settings->ports[port >> 3] & (1 << (port & 7));
+}
+
+static __always_inline bool find_listener(struct visit *visit)
+{
+	struct flow_key *flow = &visit->packet->flow;
+	struct endpoint_key key = { .port = flow->local_port, .bank = visit->settings->bank };
+	__builtin_memcpy(key.address, flow->local_address, sizeof(key.address));
+	__u32 *found = bpf_map_lookup_elem(&endpoints, &key);
+	if (!found)
+		return false;
+
+	__u32 slot = *found % MAX_LISTENERS;
+	visit->slot = slot;
+	visit->ledger = entry(&ledger, 0);
+	visit->counters = entry(&listener_counters, slot);
+	if (!visit->ledger || !visit->counters)
+		return false;
+	visit->listener = &visit->settings->listeners[slot];
+	visit->load = &visit->ledger->listeners[slot];
+	return true;
+}
+
+static __always_inline bool source_is_denied(const struct visit *visit)
+{
+	if (!listener_has(visit, LISTENER_HAS_ALLOW | LISTENER_HAS_DENY))
+		return false;
+	struct access_key key = {
+		.prefix_bits = 8 * (sizeof(key) - sizeof(key.prefix_bits)),
+		.bank = visit->settings->bank,
+		.listener = visit->slot,
+	};
+	__builtin_memcpy(key.address, visit->packet->flow.remote_address, sizeof(key.address));
+	__u32 *access = bpf_map_lookup_elem(&access_rules, &key);
+	return access ? *access == ACCESS_DENY : listener_has(visit, LISTENER_HAS_ALLOW);
+}
+
+static __always_inline bool is_full(const struct visit *visit)
+{
+	return visit->load->connections >= (__s64)visit->listener->max_connections;
+}

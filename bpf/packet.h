@@ -1,0 +1,159 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* What the programs know about the packet in hand. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#include "abi.h"
+
+/*
+ * The verifier checks a global function once, whoever calls it, which keeps loops affordable. In return it must
+ * return a scalar and test its pointer arguments for NULL.
+ */
+#define VERIFIED_ALONE __attribute__((noinline))
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+/* Keeps clang from removing a bound that only the verifier needs. */
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
+#define TCP_ECE 0x40
+#define TCP_CWR 0x80
+
+#define MAX_OPTION_BYTES 40
+#define MAX_EXTENSION_BYTES (255 * 4)
+#define MAX_TIMESTAMP_BYTES 16
+#define MAX_TCPCT_COOKIE_BYTES 16
+#define NO_DROP DROP_COUNT
+
+struct tcp_header {
+	__be16 source_port;
+	__be16 destination_port;
+	__be32 sequence;
+	__be32 acknowledgment;
+	__u8 data_offset;
+	__u8 flags;
+	__be16 window;
+	__u16 checksum;
+	__be16 urgent;
+};
+
+/* A field that ends in `_at` is an index into `packet.option_bytes`. */
+struct options {
+	__u32 timestamp;
+	__u32 timestamp_echo;
+	__u16 mss; /* 0 if absent */
+	__u16 timestamps_at;
+	__u16 fast_open_at;
+	__u16 tcpct_at;
+	__u16 extension_bytes;
+	__u8 extension_timestamp_bytes;
+	__u8 timestamp_bytes; /* of each of the two; 0 if absent */
+	__u8 window_scale;
+	__u8 fast_open_kind; /* 0 if absent */
+	__u8 fast_open_bytes;
+	__u8 tcpct_bytes; /* of a Cookie in a SYN, else of each half of a Cookie-Pair; 0 if absent */
+	__u8 tcpct_count;
+	__u8 timestamps_count;
+	bool sack;
+	bool extended;
+	bool authenticated;
+};
+
+/* The input of SipHash in whole little-endian words, and its output. */
+struct hash {
+	__u64 words[9];
+	__u32 count;
+	bool wide;
+	__u64 digest[2];
+};
+
+/* A TCP header under construction. The longest is a reset with 128-bit timestamps and a Cookie-Pair. */
+struct reply {
+	struct tcp_header tcp;
+	__be32 options[20];
+	__u32 option_words;
+};
+
+/* Too large for the stack, so each CPU has one. The flow is named from the listener's side. */
+struct packet {
+	struct flow_key flow;
+	struct tcp_header tcp;
+	__u32 now; /* CLOCK_MONOTONIC milliseconds, modulo 2^32 */
+	__u32 frame_bytes;
+	__u32 segment_bytes; /* the TCP header and data, by the IP header */
+	__u32 data_bytes;
+	__u16 ip_offset;
+	__u16 tcp_offset;
+	bool ipv6;
+	bool traced;
+	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
+	struct options options;
+	struct verdict verdict __attribute__((aligned(8)));
+	struct hash hash;
+	struct reply reply;
+	/* The standard options and then a TCPCT header extension, with room to read past either. */
+	__u8 option_bytes[2048 + 64];
+	struct trace_record trace;
+};
+
+/* The packet, and the listener that it is for. */
+struct visit {
+	struct packet *packet;
+	struct settings *settings;
+	struct ledger *ledger;
+	struct listener_settings *listener;
+	struct listener_load *load;
+	struct listener_counters *counters;
+	__u32 slot;
+};
+
+static __always_inline __u32 sequence_of(const struct packet *packet)
+{
+	return bpf_ntohl(packet->tcp.sequence);
+}
+
+static __always_inline __u32 acknowledgment_of(const struct packet *packet)
+{
+	return bpf_ntohl(packet->tcp.acknowledgment);
+}
+
+static __always_inline __u32 tcp_header_bytes(const struct packet *packet)
+{
+	return (packet->tcp.data_offset >> 4) * 4;
+}
+
+static __always_inline bool is_syn(const struct packet *packet)
+{
+	return (packet->tcp.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+static __always_inline __u8 *option_at(struct packet *packet, __u32 index)
+{
+	OPAQUE(index);
+	return &packet->option_bytes[index & 2047];
+}
+
+static __always_inline bool listener_has(const struct visit *visit, __u32 flags)
+{
+	return visit->listener->flags & flags;
+}
+
+static __always_inline __u32 milliseconds(void)
+{
+	return bpf_ktime_get_ns() / 1000000;
+}

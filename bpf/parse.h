@@ -1,0 +1,212 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Walks from the Ethernet header to the TCP header. XDP and TC share it, so it takes the frame's bounds. */
+#pragma once
+
+#include "packet.h"
+
+#define VLAN_TAG_BYTES 4
+#define MAX_VLAN_TAGS 2
+/* Tags and extension headers are followed this far, so that they cannot hide a listener's port. */
+#define MAX_CHAIN 8
+/* No chain that we follow is longer; the verifier needs the bound. */
+#define MAX_HEADER_OFFSET 0x7fff
+
+#define IPV4_MORE_FRAGMENTS 0x2000
+#define IPV4_FRAGMENT_OFFSET 0x1fff
+#define IPV6_FRAGMENT_OFFSET 0xfff8
+
+enum contents {
+	CONTENTS_OTHER,
+	CONTENTS_TCP,
+	CONTENTS_ICMP,
+	CONTENTS_TOO_DEEP,
+};
+
+struct frame {
+	void *start;
+	void *end;
+};
+
+#define FRAME_OF(context) ((struct frame){ (void *)(long)(context)->data, (void *)(long)(context)->data_end })
+
+/* The `size` bytes at `offset`, or NULL if the frame ends before them. */
+static __always_inline void *peek(struct frame frame, __u64 offset, __u32 size)
+{
+	OPAQUE(offset);
+	if (offset > MAX_HEADER_OFFSET)
+		return NULL;
+	void *bytes = frame.start + offset;
+	OPAQUE(bytes);
+	return bytes + size <= frame.end ? bytes : NULL;
+}
+
+static __always_inline void map_ipv4(__be32 *address, __be32 ipv4)
+{
+	address[0] = 0;
+	address[1] = 0;
+	address[2] = bpf_htonl(0xffff);
+	address[3] = ipv4;
+}
+
+static __always_inline bool is_mapped(const __be32 *address)
+{
+	return !address[0] && !address[1] && address[2] == bpf_htonl(0xffff);
+}
+
+static __always_inline enum contents locate_in_ipv4(struct packet *packet, struct frame frame, __u32 offset)
+{
+	struct iphdr *ip = peek(frame, offset, sizeof(*ip));
+	if (!ip)
+		return CONTENTS_OTHER;
+	/* A later fragment has no ports, and is harmless without the first. */
+	if (ip->version != 4 || ip->ihl < 5 || ip->frag_off & bpf_htons(IPV4_FRAGMENT_OFFSET))
+		return CONTENTS_OTHER;
+	if (ip->protocol != IPPROTO_TCP && ip->protocol != IPPROTO_ICMP)
+		return CONTENTS_OTHER;
+	if (ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS))
+		packet->obstacle = DROP_FRAGMENT;
+
+	packet->ipv6 = false;
+	map_ipv4(packet->flow.remote_address, ip->saddr);
+	map_ipv4(packet->flow.local_address, ip->daddr);
+	packet->tcp_offset = offset + ip->ihl * 4;
+	packet->segment_bytes = bpf_ntohs(ip->tot_len) - ip->ihl * 4;
+	return ip->protocol == IPPROTO_TCP ? CONTENTS_TCP : CONTENTS_ICMP;
+}
+
+static __always_inline bool is_extension_header(__u8 type)
+{
+	return type == IPPROTO_HOPOPTS || type == IPPROTO_ROUTING || type == IPPROTO_FRAGMENT ||
+	       type == IPPROTO_DSTOPTS || type == IPPROTO_AH;
+}
+
+static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
+{
+	for (int depth = 0; is_extension_header(type); depth++) {
+		if (depth == MAX_CHAIN)
+			return CONTENTS_TOO_DEEP;
+		struct {
+			__u8 next;
+			__u8 length;
+			__be16 fragment;
+		} *header = peek(frame, *(volatile __u16 *)&packet->tcp_offset, sizeof(*header));
+		if (!header)
+			return CONTENTS_OTHER;
+
+		if (type == IPPROTO_FRAGMENT) {
+			if (header->fragment & bpf_htons(IPV6_FRAGMENT_OFFSET))
+				return CONTENTS_OTHER;
+			packet->obstacle = DROP_FRAGMENT;
+			packet->tcp_offset += 8;
+		} else {
+			if (packet->obstacle == NO_DROP)
+				packet->obstacle = DROP_EXTENSION_HEADER;
+			packet->tcp_offset += 8 + header->length * (type == IPPROTO_AH ? 4 : 8);
+		}
+		type = header->next;
+	}
+	return type == IPPROTO_TCP ? CONTENTS_TCP : CONTENTS_OTHER;
+}
+
+static __always_inline enum contents locate_in_ipv6(struct packet *packet, struct frame frame, __u32 offset)
+{
+	struct ipv6hdr *ip = peek(frame, offset, sizeof(*ip));
+	if (!ip)
+		return CONTENTS_OTHER;
+	/* A mapped destination would pass for an IPv4 listener's. */
+	if (ip->version != 6 || is_mapped(ip->daddr.in6_u.u6_addr32))
+		return CONTENTS_OTHER;
+
+	packet->ipv6 = true;
+	__builtin_memcpy(packet->flow.remote_address, &ip->saddr, sizeof(ip->saddr));
+	__builtin_memcpy(packet->flow.local_address, &ip->daddr, sizeof(ip->daddr));
+	packet->tcp_offset = offset + sizeof(*ip);
+	packet->segment_bytes = bpf_ntohs(ip->payload_len);
+	if (ip->nexthdr == IPPROTO_TCP)
+		return CONTENTS_TCP;
+	return ip->nexthdr == IPPROTO_ICMPV6 ? CONTENTS_ICMP : skip_extension_headers(packet, frame, ip->nexthdr);
+}
+
+static __always_inline bool is_vlan_tag(__be16 type)
+{
+	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
+}
+
+/* Fills in the addresses and offsets. Lengths are judged later, and only in what is for a listener. */
+static __always_inline enum contents locate_transport(struct packet *packet, struct frame frame)
+{
+	__be16 *type = frame.start + ETH_HLEN - sizeof(*type);
+	if ((void *)(type + 1) > frame.end)
+		return CONTENTS_OTHER;
+
+	__be16 protocol = *type;
+	packet->obstacle = NO_DROP;
+	packet->ip_offset = ETH_HLEN;
+	for (int tags = 0; is_vlan_tag(protocol); tags++) {
+		if (tags == MAX_CHAIN)
+			return CONTENTS_TOO_DEEP;
+		if (tags == MAX_VLAN_TAGS)
+			packet->obstacle = DROP_HEADER_CHAIN;
+		type += VLAN_TAG_BYTES / sizeof(*type);
+		if ((void *)(type + 1) > frame.end)
+			return CONTENTS_OTHER;
+		protocol = *type;
+		packet->ip_offset += VLAN_TAG_BYTES;
+	}
+
+	/* Read back from memory, the offset is one range to the verifier instead of a case for each depth. */
+	__u32 offset = *(volatile __u16 *)&packet->ip_offset;
+	if (protocol == bpf_htons(ETH_P_IP))
+		return locate_in_ipv4(packet, frame, offset);
+	return protocol == bpf_htons(ETH_P_IPV6) ? locate_in_ipv6(packet, frame, offset) : CONTENTS_OTHER;
+}
+
+/* False if even the ports are missing. A header that ends after them is taken for a SYN's, the strictest case. */
+static __always_inline bool read_tcp_header(struct packet *packet, struct frame frame)
+{
+	struct tcp_header *tcp = peek(frame, packet->tcp_offset, 2 * sizeof(__be16));
+	if (!tcp)
+		return false;
+	packet->flow.remote_port = tcp->source_port;
+	packet->flow.local_port = tcp->destination_port;
+	/* Padding after a tiny fragment must not pass for its flags. */
+	bool cut_short = packet->obstacle == DROP_FRAGMENT && packet->segment_bytes < sizeof(*tcp);
+	if ((void *)(tcp + 1) <= frame.end && !cut_short)
+		packet->tcp = *tcp;
+	else
+		packet->tcp = (struct tcp_header){ .flags = TCP_SYN };
+	return true;
+}
+
+/* Why this segment cannot be served, or NO_DROP. `packet->frame_bytes` must be set. */
+static __always_inline enum drop check_lengths(struct packet *packet)
+{
+	if (packet->obstacle != NO_DROP)
+		return packet->obstacle;
+	__u32 header_bytes = tcp_header_bytes(packet);
+	if (header_bytes < sizeof(struct tcp_header) || header_bytes > packet->segment_bytes ||
+	    (__u64)packet->tcp_offset + packet->segment_bytes > packet->frame_bytes)
+		return DROP_MALFORMED;
+	packet->data_bytes = packet->segment_bytes - header_bytes;
+	return NO_DROP;
+}
+
+/* RFC 9293 section 3.9.2.3: a reply to such a source would go to many hosts, or come back to us. */
+static __always_inline bool has_bad_source(const struct packet *packet, struct frame frame)
+{
+	struct ethhdr *ethernet = frame.start;
+	if ((void *)(ethernet + 1) > frame.end || (ethernet->h_source[0] | ethernet->h_dest[0]) & 1)
+		return true;
+
+	const struct flow_key *flow = &packet->flow;
+	const __be32 *source = flow->remote_address;
+	__u32 last = bpf_ntohl(source[3]);
+	if (!packet->ipv6)
+		return last == 0 || last == ~0U || last >> 24 == 127 || last >> 28 == 0xe ||
+		       source[3] == flow->local_address[3];
+	if (!(source[0] | source[1]))
+		return source[2] ? is_mapped(source) : last <= 1;
+	const __be32 *local = flow->local_address;
+	return (bpf_ntohl(source[0]) >> 24) == 0xff ||
+	       !((source[0] ^ local[0]) | (source[1] ^ local[1]) | (source[2] ^ local[2]) | (source[3] ^ local[3]));
+}

@@ -1,0 +1,71 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The stateless SYN-ACK. */
+#pragma once
+
+#include "fast_open.h"
+#include "syn_cookie.h"
+
+/* Starts a SYN-ACK that agrees to `packet->options`. It never acknowledges data. */
+static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags, struct syn_cookie cookie)
+{
+	struct packet *packet = visit->packet;
+	const struct options *options = &packet->options;
+	struct reply *reply = &packet->reply;
+	__u32 headers = sizeof(struct tcp_header) + (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
+
+	begin_reply(packet, TCP_SYN | TCP_ACK | flags, cookie.sequence, sequence_of(packet) + 1);
+	put_word(reply, OPTION_MSS << 24 | 4 << 16 | MIN(visit->listener->mtu - headers, 0xffff));
+	if (options->timestamp_bytes) {
+		if (options->sack)
+			put_word(reply, OPTION_SACK_PERMITTED << 24 | 2 << 16 | OPTION_TIMESTAMPS << 8 | 10);
+		else
+			put_padded_option(reply, OPTION_TIMESTAMPS, 10);
+		put_word(reply, cookie.timestamp);
+		put_word(reply, options->timestamp);
+	} else if (options->sack) {
+		put_padded_option(reply, OPTION_SACK_PERMITTED, 2);
+	}
+	if (options->window_scale != NO_WINDOW_SCALE)
+		put_word(reply, OPTION_NOP << 24 | OPTION_WINDOW_SCALE << 16 | 3 << 8 | OUR_WINDOW_SCALE);
+}
+
+static __always_inline int send_syn_ack(struct xdp_md *context, const struct visit *visit)
+{
+	int action = send_reply(context, visit->packet, visit->packet->reply.option_words);
+	if (action == XDP_TX)
+		visit->counters->syns[ANSWERED_BY_XDP]++;
+	return action;
+}
+
+/* The kernel refuses to make a connection with an option that its sysctls have turned off. */
+static __always_inline void keep_kernel_options(struct packet *packet, __u32 settings_flags)
+{
+	if (!(settings_flags & SETTINGS_KERNEL_TIMESTAMPS))
+		packet->options.timestamp_bytes = 0;
+	if (!(settings_flags & SETTINGS_KERNEL_SACK))
+		packet->options.sack = false;
+	if (!(settings_flags & SETTINGS_KERNEL_WINDOW_SCALE))
+		packet->options.window_scale = NO_WINDOW_SCALE;
+	if (!(settings_flags & SETTINGS_KERNEL_ECN))
+		packet->tcp.flags &= ~TCP_ECE;
+}
+
+/* `result` is the enum fast_open_result to count, or NO_RESULT. */
+static __noinline int answer_with_syn_cookie(struct xdp_md *context, const struct visit *visit,
+					     enum stateless_reason reason, __u32 result)
+{
+	struct packet *packet = visit->packet;
+	if (!checksums_are_good(context, packet, visit->settings->flags))
+		return drop(packet, DROP_BAD_CHECKSUM);
+	note_action(packet, TRACE_ACTION_SYN_COOKIE, reason);
+	count_fast_open(visit, result);
+	if (listener_has(visit, LISTENER_KERNEL))
+		keep_kernel_options(packet, visit->settings->flags);
+
+	/* RFC 3168 section 6.1.1. The agreement is recorded in the timestamp, so it needs one. */
+	bool ecn = (packet->tcp.flags & (TCP_ECE | TCP_CWR)) == (TCP_ECE | TCP_CWR) && packet->options.timestamp_bytes;
+	begin_syn_ack(visit, ecn ? TCP_ECE : 0, make_syn_cookie(visit, ecn));
+	if (packet->verdict.flags & VERDICT_HAS_COOKIE)
+		put_fast_open_cookie(packet);
+	return send_syn_ack(context, visit);
+}
