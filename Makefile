@@ -26,13 +26,13 @@ demo: root build
 test: root build
 	@.ci/install-packages $(TEST_PACKAGES)
 	$(BIN)/biome ci --error-on-warnings .
+	$(BIN)/tsc -p test/bench
 	$(BIN)/vitest run
 
 # For example: sudo make bench ARGS="--quick connections download"
 bench: root build
 	@.ci/install-packages $(BENCH_PACKAGES)
-	$(BIN)/tsc -p test/bench
-	node build/test/bench/main.js $(ARGS)
+	npm run --silent bench -- $(ARGS)
 
 FUZZ_RUNS ?= 10000000
 fuzz: root build

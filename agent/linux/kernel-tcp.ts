@@ -78,16 +78,17 @@ function withBoundSocket<Result>(local: SocketAddress, use: (fd: number) => Resu
 }
 
 /** Starts a connection on the kernel's TCP without waiting. `taken` counts the bytes of `synData` that it queued. */
-export function startKernelConnection(options: KernelConnectOptions): { fd: number; taken: number } {
+export function startKernelConnection(options: KernelConnectOptions): { fd: number; taken: number; startedAt: number } {
   const { synData, receiveBuffer } = options;
   const name = encode(options.remote);
   return withBoundSocket(options.local, (fd) => {
     if (receiveBuffer) setSocketOption(fd, SOL_SOCKET, SO_RCVBUF, receiveBuffer);
+    const startedAt = performance.now();
     const result = synData
       ? sendto(fd, synData, synData.length, MSG_FASTOPEN, name, name.length)
       : connect(fd, name, name.length);
     if (result < 0 && errno() !== EINPROGRESS) throw new SystemError("connect", errno());
-    return { fd, taken: Math.max(0, result) };
+    return { fd, taken: Math.max(0, result), startedAt };
   });
 }
 

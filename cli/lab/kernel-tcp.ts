@@ -21,7 +21,11 @@ export class KernelSocket extends Socket {
   readonly #fd: number;
   #lastInfo?: TcpInfo;
 
-  constructor(fd: number) {
+  constructor(
+    fd: number,
+    /** By `performance.now`, just before the SYN. */
+    readonly startedAt: number,
+  ) {
     super({ fd, readable: true, writable: true, allowHalfOpen: true });
     this.#fd = fd;
   }
@@ -46,7 +50,7 @@ export class KernelSocket extends Socket {
 export function connect(client: Host, server: Host, options: ConnectOptions): KernelSocket {
   const { port, family = 4, sourcePort = 0, receiveBuffer } = options;
   const data = Buffer.from(options.data ?? "");
-  const { fd, taken } = client.inside(() =>
+  const { fd, taken, startedAt } = client.inside(() =>
     startKernelConnection({
       local: { address: addressBytes(options.sourceAddress ?? client.address(family)), port: sourcePort },
       remote: { address: addressBytes(server.address(family)), port },
@@ -54,7 +58,7 @@ export function connect(client: Host, server: Host, options: ConnectOptions): Ke
       receiveBuffer,
     }),
   );
-  const socket = new KernelSocket(fd);
+  const socket = new KernelSocket(fd, startedAt);
   const forget = client.lab.defer(() => socket.destroy());
   socket.once("close", forget);
   if (taken < data.length) socket.write(data.subarray(taken));
@@ -74,13 +78,12 @@ export async function exchange(
   options: ConnectOptions & { readonly halfClose?: boolean; readonly timeoutMs?: number },
 ): Promise<Exchange> {
   const { timeoutMs = 30_000 } = options;
-  const started = performance.now();
   const socket = connect(client, server, options);
   const limit = setTimeout(() => socket.destroy(new Error(`No whole answer in ${timeoutMs} ms.`)), timeoutMs);
   const chunks: Buffer[] = [];
   let firstByteMs = Number.NaN;
   socket.on("data", (chunk: Buffer) => {
-    if (chunks.push(chunk) === 1) firstByteMs = performance.now() - started;
+    if (chunks.push(chunk) === 1) firstByteMs = performance.now() - socket.startedAt;
   });
   try {
     await Promise.all([once(socket, "end"), options.halfClose && socket.handshake().then(() => socket.end())]);

@@ -6,6 +6,8 @@ import { assertInsideLab } from "./leftovers.js";
 const STANDARD_INPUT = 0;
 const MOST_FRAMES_HELD = 4096;
 const IDLE_MS = 1000;
+/** A sleeping core wakes late, so the last stretch is spent polling. */
+const WAKE_EARLY_MS = 0.2;
 
 interface HeldFrame {
   readonly due: number;
@@ -21,7 +23,10 @@ const held: HeldFrame[] = [];
 writeSync(1, "ready\n");
 
 for (;;) {
-  const [ownerGone, ...readable] = blockUntilReadable(watched, held[0] ? held[0].due - performance.now() : IDLE_MS);
+  const [ownerGone, ...readable] = blockUntilReadable(
+    watched,
+    held[0] ? held[0].due - performance.now() - WAKE_EARLY_MS : IDLE_MS,
+  );
   if (ownerGone) break;
   const now = performance.now();
   sides.forEach((side, index) => {

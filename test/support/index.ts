@@ -13,7 +13,9 @@ export * from "../../cli/lab/process.js";
 export * from "../../cli/lab/requests.js";
 export * from "../../cli/lab/wait.js";
 export * from "./curl.js";
+export * from "./faults.js";
 export * from "./nginx.js";
+export * from "./streams.js";
 export * from "./tap.js";
 
 /** A network for all the tests of a file or a `describe`. Its fields are there once the hooks have run. */
