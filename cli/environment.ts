@@ -1,5 +1,7 @@
-import { createRequire } from "node:module";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import type { Readable, Writable } from "node:stream";
+import { packageRoot } from "../agent/base/package.js";
 
 export type Output = Writable & { readonly isTTY?: boolean; readonly columns?: number; readonly rows?: number };
 
@@ -16,6 +18,8 @@ export interface Environment {
   onSignal(signal: NodeJS.Signals, handler: () => void): () => void;
   /** The process exits with this status once nothing is left to do. A thrown error sets it too. */
   setExitStatus(status: number): void;
+  /** Exits after this long at the latest, even with output still unread. */
+  exitWithin(ms: number): void;
 }
 
 export const EXIT_FAILURE = 1;
@@ -31,14 +35,16 @@ export function processEnvironment(): Environment {
     stdout: process.stdout,
     stderr: process.stderr,
     variables: process.env,
-    // This file runs as dist/cli/environment.js.
-    version: createRequire(import.meta.url)("../../package.json").version,
+    version: JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8")).version,
     onSignal(signal, handler) {
       process.on(signal, handler);
       return () => void process.off(signal, handler);
     },
     setExitStatus(status) {
       process.exitCode = status;
+    },
+    exitWithin(ms) {
+      setTimeout(() => process.exit(), ms).unref();
     },
   };
 }

@@ -1,14 +1,36 @@
 import { Command, CommanderError } from "commander";
 import { TfoctlError } from "../agent/base/error.js";
 import { UsageError } from "../agent/control/usage-error.js";
+import { registerBuild } from "./commands/build.js";
+import { registerCheck } from "./commands/check.js";
+import { registerConns } from "./commands/conns.js";
 import { registerDemo } from "./commands/demo.js";
+import { registerKeys } from "./commands/keys.js";
+import { registerMetrics } from "./commands/metrics.js";
+import { registerReload } from "./commands/reload.js";
+import { registerStatus } from "./commands/status.js";
+import { registerStop } from "./commands/stop.js";
+import { registerTop } from "./commands/top.js";
+import { registerTrace } from "./commands/trace.js";
 import { type Environment, EXIT_FAILURE, EXIT_USAGE } from "./environment.js";
 import { paletteFor, printLines } from "./terminal.js";
 
 /** Adds one command. Every command's file is loaded at each start, so it imports heavy modules inside its action. */
 type Register = (program: Command, environment: Environment) => void;
 
-const COMMANDS: readonly Register[] = [registerDemo];
+const COMMANDS: readonly Register[] = [
+  registerDemo,
+  registerCheck,
+  registerBuild,
+  registerStatus,
+  registerConns,
+  registerMetrics,
+  registerTop,
+  registerTrace,
+  registerReload,
+  registerStop,
+  registerKeys,
+];
 
 export function createProgram(environment: Environment): Command {
   const program = new Command("tfoctl")

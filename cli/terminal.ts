@@ -20,6 +20,10 @@ export function printLines(output: Output, lines: readonly string[]): void {
   output.write(lines.map((line) => `${line}\n`).join(""));
 }
 
+export function printWarning(environment: Environment, text: string): void {
+  printLines(environment.stderr, [`${paletteFor(environment, environment.stderr).yellow("warning:")} ${text}`]);
+}
+
 export function printJson(output: Output, value: unknown): void {
   printLines(output, [JSON.stringify(value, null, 2)]);
 }

@@ -23,6 +23,9 @@ export interface Setup {
   readonly listeners: readonly ListenerSetup[];
 }
 
+/** What a user who may not read the key file can know. */
+export type KeylessSetup = Omit<Setup, "keys">;
+
 /** `document` is shaped like the file. In place of an upstream, a listener may have an Acceptor. */
 export async function setupFromObject(document: unknown, origin: Origin = {}): Promise<Setup> {
   const config = checkConfig(document, origin);

@@ -56,13 +56,13 @@ const tcpct = table("[listener.tcpct]", {
   max_transactions: count(1, MAX_FLOWS).default(256),
 });
 
-const sharedSettings = (pressureHalfOpen: number) => ({
+const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   fast_open: flag(false),
   max_pending: count(1, MAX_FLOWS).default(1024),
   max_pending_per_source: count(1, MAX_FLOWS).default(64),
   syn_cookies: choice("auto", "always"),
-  pressure_syn_rate: count(1, 100_000_000).default(5000),
-  pressure_half_open: count(1, MAX_FLOWS).default(pressureHalfOpen),
+  pressure_syn_rate: count(1, 100_000_000).default(pressure.synRate),
+  pressure_half_open: count(1, MAX_FLOWS).default(pressure.halfOpen),
   allow: prefixes,
   deny: prefixes,
 });
@@ -80,7 +80,7 @@ const engineListener = table("[[listener]]", {
     error: UPSTREAM_FORMS,
   }),
   proxy_protocol: choice("off", "v1", "v2"),
-  ...sharedSettings(512),
+  ...sharedSettings({ synRate: 5000, halfOpen: 512 }),
   cookieless: flag(false),
   reset_hold: duration("10s", "0s", "1h"),
   early_response: flag(true),
@@ -91,7 +91,11 @@ const engineListener = table("[[listener]]", {
   tcpct: tcpct.optional(),
 });
 
-const kernelListener = table("[[listener]]", { listen, mode: z.literal("kernel"), ...sharedSettings(128) });
+const kernelListener = table("[[listener]]", {
+  listen,
+  mode: z.literal("kernel"),
+  ...sharedSettings({ synRate: 10_000, halfOpen: 1024 }),
+});
 
 const listener = z
   .looseObject({ mode: choice("engine", "kernel") }, { error: "Write it as a table, under the heading [[listener]]." })

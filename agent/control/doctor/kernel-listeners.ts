@@ -1,0 +1,79 @@
+import { TfoctlError } from "../../base/error.js";
+import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
+import { readSysctl } from "../../linux/sysctl.js";
+import { formatAddress } from "../../wire/address.js";
+import { type Binding, familyOf } from "../config/values.js";
+import type { ListenerSetup } from "../setup.js";
+import { attempt, type Finding, fail, ok, warn } from "./finding.js";
+
+const FAST_OPEN_SERVER_BIT = 2;
+const SYN_COOKIES = "net.ipv4.tcp_syncookies";
+const SYN_COOKIES_REMEDY = `Run: sysctl -w ${SYN_COOKIES}=1`;
+
+/** What the host must do for a kernel listener. Start-up, reload and `doctor` all report these. */
+export async function checkKernelListeners(all: readonly ListenerSetup[]): Promise<Finding[]> {
+  const listeners = all.filter(({ mode }) => mode === "kernel");
+  if (listeners.length === 0) return [];
+  const sockets = await listeningSockets();
+  return [
+    ...(listeners.some(({ fastOpen }) => fastOpen) ? [checkServerBit()] : []),
+    await checkSynCookies(listeners),
+    checkConntrack(),
+    ...listeners.map((listener) => checkServer(listener, sockets)),
+  ];
+}
+
+function checkServerBit(): Finding {
+  const bits = Number(readSysctl("net.ipv4.tcp_fastopen") ?? 0);
+  if (bits & FAST_OPEN_SERVER_BIT) return ok("tcp_fastopen", "The server bit is on in net.ipv4.tcp_fastopen.");
+  return fail(
+    "tcp_fastopen",
+    `The server bit (2) is off in net.ipv4.tcp_fastopen = ${bits}, so the kernel takes no data in a SYN.`,
+    `Run: sysctl -w net.ipv4.tcp_fastopen=${bits | FAST_OPEN_SERVER_BIT}`,
+  );
+}
+
+/** The one fault that stops a start or a reload: with it, we would cause the resets ourselves. */
+export function requireSynCookies(listeners: readonly ListenerSetup[]): void {
+  if (listeners.every(({ mode }) => mode === "engine") || (readSysctl(SYN_COOKIES) ?? "0") !== "0") return;
+  const problem = `${SYN_COOKIES} is 0, so the kernel would reset each handshake that XDP answers for a kernel listener.`;
+  throw new TfoctlError("TFOCTL_NO_SYN_COOKIES", problem, SYN_COOKIES_REMEDY);
+}
+
+async function checkSynCookies(listeners: readonly ListenerSetup[]): Promise<Finding> {
+  if (readSysctl(SYN_COOKIES) === "2") {
+    const summary = `${SYN_COOKIES} is 2, so the kernel answers every SYN with a SYN cookie and never fast-opens.`;
+    return fail("tcp_syncookies", summary, SYN_COOKIES_REMEDY);
+  }
+  return attempt("tcp_syncookies", () => {
+    requireSynCookies(listeners);
+    return "The kernel can finish a handshake that XDP began.";
+  });
+}
+
+function checkConntrack(): Finding {
+  if (readSysctl("net.netfilter.nf_conntrack_tcp_loose") !== "0") {
+    return ok("conntrack", "Connection tracking accepts a handshake whose SYN it did not see.");
+  }
+  return warn(
+    "conntrack",
+    "net.netfilter.nf_conntrack_tcp_loose is 0, so a handshake that XDP answered is invalid to conntrack, and " +
+      "`ct state invalid drop` drops it.",
+    "Run: sysctl -w net.netfilter.nf_conntrack_tcp_loose=1, or accept the port ahead of that rule.",
+  );
+}
+
+function checkServer({ name, binding }: ListenerSetup, sockets: readonly ListeningSocket[]): Finding {
+  if (sockets.some((socket) => serves(socket, binding))) return ok("server", `A server listens on ${name}.`);
+  const remedy = `Start the server on port ${binding.port}, or use mode = "engine" with an upstream.`;
+  return fail("server", `Nobody listens on ${name}, which is a kernel listener.`, remedy);
+}
+
+function serves({ address, port }: ListeningSocket, binding: Binding): boolean {
+  if (port !== binding.port) return false;
+  const bound = formatAddress(address);
+  // An IPv6 wildcard usually takes IPv4 as well.
+  if (bound === "::") return true;
+  if (!("address" in binding)) return binding.families.includes(familyOf(address)) && !/^(127\.|::1$)/.test(bound);
+  return bound === formatAddress(binding.address) || (bound === "0.0.0.0" && familyOf(binding.address) === 4);
+}

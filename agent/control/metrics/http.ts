@@ -1,0 +1,51 @@
+import { once } from "node:events";
+import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import { messageOf, TfoctlError } from "../../base/error.js";
+import { ClientLimit, type RefusalCounts } from "../client-limit.js";
+import { splitHostPort } from "../config/values.js";
+import { reasonOf } from "../os-error.js";
+import { checked } from "../setup.js";
+import { METRICS_CONTENT_TYPE } from "./render.js";
+
+export interface MetricsServer {
+  close(): void;
+}
+
+/** Serves GET /metrics on a kernel socket, one request a connection. */
+export async function serveMetrics(
+  listen: string,
+  render: () => Promise<string>,
+  refusals: RefusalCounts,
+): Promise<MetricsServer> {
+  const limit = new ClientLimit(refusals);
+  const server = createServer({ maxHeaderSize: 8192 }, (request, response) => respond(request, response, render));
+  server.maxRequestsPerSocket = 1;
+  server.on("connection", (socket) => limit.admit(socket));
+  const { host, port } = checked(splitHostPort(listen));
+  try {
+    await once(server.listen({ host: host || undefined, port }), "listening");
+  } catch (error) {
+    const remedy = "Set the metrics address to one that this host has, with a free port.";
+    throw new TfoctlError("TFOCTL_METRICS_LISTEN", `Cannot serve metrics on ${listen}: ${reasonOf(error)}.`, remedy);
+  }
+  server.on("error", () => refusals.too_many++);
+  return {
+    close() {
+      server.close();
+      limit.dropWaiting();
+    },
+  };
+}
+
+async function respond(request: IncomingMessage, response: ServerResponse, render: () => Promise<string>) {
+  const reply = (status: number, body: string, headers = {}): void => {
+    response.writeHead(status, { "Content-Type": "text/plain", Connection: "close", ...headers }).end(body);
+  };
+  if (request.url?.split("?")[0] !== "/metrics") return reply(404, "The metrics are at /metrics.\n");
+  if (request.method !== "GET" && request.method !== "HEAD") return reply(405, "Use GET.\n", { Allow: "GET, HEAD" });
+  try {
+    reply(200, await render(), { "Content-Type": METRICS_CONTENT_TYPE });
+  } catch (error) {
+    reply(503, `${messageOf(error)}\n`);
+  }
+}

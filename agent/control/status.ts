@@ -1,0 +1,49 @@
+import type { AttachmentStatus, ListenerStatistics, Statistics } from "../service/contract.js";
+import { formatAddress } from "../wire/address.js";
+import type { KeyReport } from "./keys/schedule.js";
+import type { Published } from "./publisher.js";
+
+export interface ListenerStatus extends ListenerStatistics {
+  readonly addresses: readonly string[];
+  /** The settings are absent once the listener is retired. */
+  readonly fastOpenEnabled?: boolean;
+  readonly maxPending?: number;
+  readonly upstream?: string;
+}
+
+/** A snapshot of the whole agent, as plain data. It holds no secret. */
+export interface Status extends AttachmentStatus, Omit<Statistics, "listeners"> {
+  readonly state: "serving" | "draining" | "link_down" | "no_address";
+  readonly pid: number;
+  readonly uptimeSeconds: number;
+  readonly listeners: readonly ListenerStatus[];
+  readonly keys: KeyReport;
+  readonly rotations: number;
+  readonly reloads: Reloads;
+}
+
+export interface Reloads {
+  ok: number;
+  failed: number;
+  /** Why the latest reload failed, if it did. */
+  lastError?: string;
+}
+
+export function describeListeners(statistics: Statistics, { setup, plan }: Published): ListenerStatus[] {
+  return statistics.listeners.map((counts) => {
+    const served = plan.listeners.find(({ name }) => name === counts.name);
+    const config = served && setup.config.listener.find(({ listen }) => listen === counts.name);
+    return {
+      ...counts,
+      addresses: served?.addresses.map(formatAddress) ?? [],
+      fastOpenEnabled: served?.fastOpen,
+      maxPending: served?.maxPending,
+      upstream: config?.mode === "engine" && typeof config.upstream === "string" ? config.upstream : undefined,
+    };
+  });
+}
+
+export function stateOf(attachment: AttachmentStatus, { plan }: Published): Status["state"] {
+  if (!attachment.linkUp) return "link_down";
+  return plan.listeners.some(({ addresses }) => addresses.length > 0) ? "serving" : "no_address";
+}

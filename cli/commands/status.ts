@@ -1,0 +1,56 @@
+import type { Command } from "commander";
+import type { KeyReport } from "../../agent/control/keys/schedule.js";
+import { ask } from "../../agent/control/socket/client.js";
+import type { ListenerStatus, Status } from "../../agent/control/status.js";
+import { type Environment, EXIT_FAILURE } from "../environment.js";
+import { formatSeconds } from "../format.js";
+import { jsonOption, type ReportOptions, socketOption } from "../options.js";
+import { conditionOf, headline, isAccepted, isFallback, listCounts, sumOf } from "../status-view.js";
+import { type Palette, paletteFor, printJson, printLines, table } from "../terminal.js";
+
+export function registerStatus(program: Command, environment: Environment): void {
+  program
+    .command("status")
+    .description("show a running agent; exits 0 only while it serves traffic")
+    .addOption(socketOption())
+    .addOption(jsonOption())
+    .action(async ({ socket, json }: ReportOptions) => {
+      const status = await ask(socket, { command: "status" });
+      if (json) printJson(environment.stdout, status);
+      else printLines(environment.stdout, describe(status, paletteFor(environment, environment.stdout)));
+      if (status.state !== "serving") environment.setExitStatus(EXIT_FAILURE);
+    });
+}
+
+function describe(status: Status, palette: Palette): string[] {
+  const { ok, failed, lastError } = status.reloads;
+  const facts = [
+    ["Process", `${status.pid}, XDP program ${status.programId}, MTU ${status.mtu}`],
+    ["Keys", describeKeys(status.keys)],
+    ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],
+    ["Drops", listCounts(status.drops, String).join(", ") || "none"],
+  ];
+  const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "FAST OPENS", "FALLBACKS"].map(palette.bold);
+  const rows = status.listeners.map((listener) => row(listener, palette));
+  return [headline(status, palette), ...table(facts), "", ...table([headings, ...rows], "lllrrrr")];
+}
+
+function describeKeys({ file, keys, nextRotation }: KeyReport): string {
+  const dueIn = nextRotation && formatSeconds(Math.max(0, Date.parse(nextRotation) - Date.now()) / 1000);
+  return `${keys[0].fingerprint} ${file ? `from ${file}` : "(random)"}, ${dueIn ? `rotates in ${dueIn}` : "fixed"}`;
+}
+
+function row(listener: ListenerStatus, palette: Palette): string[] {
+  const inKernel = listener.mode === "kernel";
+  const fastOpens = (include: (result: string) => boolean): string =>
+    listener.fastOpenEnabled === false ? "off" : String(sumOf(listener.fastOpen, include));
+  return [
+    listener.name,
+    listener.upstream ?? (inKernel ? "(kernel)" : "-"),
+    conditionOf(listener, palette),
+    inKernel ? "-" : String(listener.connections),
+    String(sumOf(listener.syns)),
+    fastOpens(isAccepted),
+    fastOpens(isFallback),
+  ];
+}

@@ -1,0 +1,98 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Command, InvalidArgumentError } from "commander";
+import { ask } from "../../agent/control/socket/client.js";
+import { type Environment, interruption } from "../environment.js";
+import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";
+import { paletteFor, printLines } from "../terminal.js";
+import { drawTop, ratesBetween } from "../top-view.js";
+
+/** The alternate screen, with no cursor and no wrapping; and the way back. */
+const ENTER_SCREEN = "\x1b[?1049h\x1b[?25l\x1b[?7l";
+const LEAVE_SCREEN = "\x1b[?7h\x1b[?25h\x1b[?1049l";
+/** The first view comes sooner than the rest, so that the screen does not stay blank. */
+const FIRST_INTERVAL_MS = 250;
+
+const MORE_HELP = `
+Columns:
+  XDP/s    SYNs that XDP answered itself, with a cookie and no state
+  TFO/s    fast opens whose data was accepted
+  TFO OK   their share of the SYNs that tried one
+  PENDING  fast opens that await their last ACK, and max_pending`;
+
+interface Options extends ReportOptions {
+  readonly interval: number;
+  readonly count?: number;
+}
+
+interface Display {
+  show(lines: readonly string[]): void;
+  close(): void;
+}
+
+export function registerTop(program: Command, environment: Environment): void {
+  program
+    .command("top")
+    .description("watch rates, the share of fast opens and the flood state, live")
+    .option("-i, --interval <seconds>", "the time between views", parseInterval, 1)
+    .option("-n, --count <views>", "exit after this many views", wholeNumber(Number.MAX_SAFE_INTEGER))
+    .addOption(socketOption())
+    .addOption(jsonOption("print a line of JSON for each view"))
+    .addHelpText("after", MORE_HELP)
+    .action((options: Options) => watch(options, environment));
+}
+
+function parseInterval(text: string): number {
+  const seconds = Number(text.replace(/s$/, ""));
+  if (seconds >= 0.1 && seconds <= 3600) return seconds;
+  throw new InvalidArgumentError("Give seconds from 0.1 to 3600.");
+}
+
+async function watch({ socket, json, interval, count }: Options, environment: Environment): Promise<void> {
+  const { stdout, variables } = environment;
+  let before = await ask(socket, { command: "status" });
+  const quit = interruption(environment);
+  const { signal } = quit;
+  stdout.once("error", () => quit.abort());
+  const live = stdout.isTTY && variables.TERM !== "dumb" && !json && count === undefined;
+  const display = live ? fullScreen(environment, quit) : scrolling(environment, json);
+  try {
+    for (let views = 0; views !== count; views++) {
+      await sleep(Math.min(interval * 1000, live && views === 0 ? FIRST_INTERVAL_MS : Infinity), undefined, { signal });
+      const status = await ask(socket, { command: "status" }, { signal });
+      const rates = ratesBetween(before, status);
+      display.show(json ? [JSON.stringify(rates)] : drawTop(status, rates, paletteFor(environment, stdout)));
+      before = status;
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
+  } finally {
+    display.close();
+    quit.abort();
+  }
+}
+
+function scrolling({ stdout }: Environment, json: boolean | undefined): Display {
+  return { show: (lines) => printLines(stdout, json ? lines : [...lines, ""]), close() {} };
+}
+
+function fullScreen(environment: Environment, quit: AbortController): Display {
+  const { stdin, stdout } = environment;
+  // In raw mode Ctrl-C arrives as a byte, not as a signal.
+  const onKeys = (keys: Buffer): void => {
+    if (["q", "\x03"].some((key) => keys.includes(key))) quit.abort();
+  };
+  if (stdin.isTTY) stdin.on("data", onKeys).setRawMode?.(true);
+  stdout.write(ENTER_SCREEN);
+  return {
+    show(lines) {
+      const room = (stdout.rows || 24) - 2;
+      const cut = lines.length > room ? `${lines.length - room} more do not fit; ` : "";
+      const shown = [...lines.slice(0, room), "", paletteFor(environment, stdout).dim(`${cut}q quits`)];
+      stdout.write(`\x1b[H${shown.map((line) => `\x1b[2K${line}`).join("\r\n")}\x1b[J`);
+    },
+    close() {
+      stdout.write(LEAVE_SCREEN);
+      if (stdin.isTTY) stdin.off("data", onKeys).pause().setRawMode?.(false);
+    },
+  };
+}

@@ -1,0 +1,49 @@
+import type { ListenerStatus, Status } from "../agent/control/status.js";
+import { formatSeconds, plural } from "./format.js";
+import type { Palette } from "./terminal.js";
+
+// What `status` and `top` both show.
+
+const STATES = {
+  serving: "serving",
+  draining: "draining",
+  link_down: "not serving: the link is down",
+  no_address: "not serving: the interface has no address",
+} satisfies Record<Status["state"], string>;
+
+export function headline(status: Status, palette: Palette): string {
+  const state = (status.state === "serving" ? palette.green : palette.yellow)(STATES[status.state]);
+  const facts = [
+    `${status.xdpMode} XDP${status.zeroCopy ? ", zero-copy" : ""}`,
+    plural(status.queues, "queue"),
+    plural(status.workers, "worker"),
+    `up ${formatSeconds(status.uptimeSeconds)}`,
+  ];
+  return `${palette.bold(status.interface)}: ${state} (${facts.join(", ")})`;
+}
+
+export function conditionOf(listener: ListenerStatus, palette: Palette): string {
+  if (listener.retired) return palette.dim("closing");
+  if (listener.addresses.length === 0) return palette.yellow("no address");
+  const troubles = [
+    listener.underPressure && palette.red("FLOOD"),
+    listener.fastOpenPaused && palette.yellow("TFO paused"),
+  ];
+  return troubles.filter(Boolean).join(", ") || "calm";
+}
+
+/** Over the counts whose names pass `include`. */
+export function sumOf(counts: Record<string, number>, include: (name: string) => boolean = () => true): number {
+  return Object.entries(counts).reduce((sum, [name, count]) => (include(name) ? sum + count : sum), 0);
+}
+
+export const isAccepted = (result: string): boolean => result.startsWith("accepted");
+
+/** A cookie request is a client's first visit, not a fast open that failed. */
+export const isFallback = (result: string): boolean => !isAccepted(result) && result !== "cookie_requested";
+
+/** The largest first, without those at zero. */
+export function listCounts(counts: Record<string, number>, format: (count: number) => string): string[] {
+  const seen = Object.entries(counts).filter(([, count]) => count > 0);
+  return seen.sort(([, one], [, other]) => other - one).map(([name, count]) => `${name} ${format(count)}`);
+}
