@@ -51,7 +51,7 @@ export interface EngineHost {
 export interface EngineOptions {
   /** 32 random bytes: the engine's only source of chance. */
   readonly seed: Uint8Array;
-  /** Milliseconds, with a fraction, on any clock that never steps back. */
+  /** Milliseconds, with a fraction, on a clock that never steps back. Engines that share `replayMemory` share it too. */
   readonly now: number;
   readonly mtu: number;
   /** Take a checksum that covers only the pseudo-header, as a virtual link's peer sends. */

@@ -38,8 +38,13 @@ export interface Stream {
   readonly ended: boolean;
   /** Bytes that `write` would take now. */
   readonly writable: number;
+  /** Bytes written and not yet acknowledged. */
+  readonly unacknowledged: number;
   /** Moves up to `length` bytes out, and returns how many. */
   read(into: Uint8Array, offset: number, length: number): number;
+  /** As `read`, but the bytes stay until `skip` drops them. */
+  peek(into: Uint8Array, offset: number, length: number): number;
+  skip(length: number): void;
   /** Copies up to `length` bytes in, and returns how many. */
   write(from: Uint8Array, offset: number, length: number): number;
   /** Sends FIN after the last byte. Reading goes on. */
@@ -53,6 +58,8 @@ export interface Stream {
   /** 0 turns keep-alive off. */
   setKeepAlive(idleMs: number): void;
   info(): StreamInfo;
+  /** Writes the connection's FlowKey. */
+  writeKey(view: DataView, offset: number): void;
 }
 
 /** Takes a new stream, and returns its handler. `onReadable` follows at once if bytes are waiting. */
