@@ -168,7 +168,8 @@ static __noinline int serve_unknown_segment(struct xdp_md *context, const struct
 	bool reset = packet->tcp.flags & TCP_RST;
 	if (match == COOKIE_FIRST_SEGMENT && plain && !reset)
 		return open_connection(context, visit, false);
-	if (match != COOKIE_WRONG && handed_over_within(packet, FOLLOWER_MS))
+	bool failed_pair = match == COOKIE_FIRST_SEGMENT && options->tcpct_bytes && !reset;
+	if (match != COOKIE_WRONG && !failed_pair && handed_over_within(packet, FOLLOWER_MS))
 		return hand_off(context, packet, VERDICT_KIND_FOLLOWER);
 	if (holding)
 		return XDP_PASS;
