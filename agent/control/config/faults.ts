@@ -18,6 +18,8 @@ export interface Fault {
   /** Follows the key's name to make a sentence. */
   readonly problem: string;
   readonly remedy: string;
+  /** For an unknown key, the one that it resembles. */
+  readonly meant?: KeyPath;
 }
 
 const MAX_FAULTS_SHOWN = 10;

@@ -8,12 +8,17 @@ import { type Binding, claimsOf, parseBinding } from "./values.js";
 /** A secret or a key pasted into the configuration, which no message may repeat. */
 const KEY_MATERIAL = /^\s*(?:[\da-f]{32,}|(?:[\da-f]{8}[-,]?){4,})\s*$/i;
 
+const MISSING = "is missing";
+
 /** Checks a parsed file or a plain object, fills in the defaults, and reports all faults of one kind together. */
 export function validateConfig(document: unknown, origin: Origin): Config {
   const result = configSchema.safeParse(document);
   if (!result.success) {
+    const faults = result.error.issues.flatMap((issue) => explain(issue, document, origin));
+    // A required key that was misspelt is one fault, not two.
+    const meant = new Set(faults.map((fault) => fault.meant?.join()));
     throw configError(
-      result.error.issues.flatMap((issue) => explain(issue, document, origin)),
+      faults.filter(({ path, problem }) => problem !== MISSING || !meant.has(path.join())),
       origin,
     );
   }
@@ -33,9 +38,7 @@ function explain(issue: z.core.$ZodIssue, document: unknown, origin: Origin): Fa
   if (issue.code === "unrecognized_keys") return issue.keys.map((key) => unknownKey(path, key, origin));
   const value = path.reduce((table, step) => (table as Record<string, unknown> | undefined)?.[step], document);
   const verb = typeof path.at(-1) === "number" ? "hold" : "be";
-  return [
-    { path, problem: value === undefined ? "is missing" : `cannot ${verb} ${show(value)}`, remedy: issue.message },
-  ];
+  return [{ path, problem: value === undefined ? MISSING : `cannot ${verb} ${show(value)}`, remedy: issue.message }];
 }
 
 function show(value: unknown): string {
@@ -65,7 +68,7 @@ function unknownKey(tablePath: KeyPath, key: string, origin: Origin): Fault {
   const spell = (each: string): string => nameOf([...tablePath, each], origin);
   const guess = nearest(key, known);
   const remedy = guess ? `Did you mean ${spell(guess)}?` : `The keys here are ${known.map(spell).join(", ")}.`;
-  return { path, problem: "is not a known key", remedy };
+  return { path, problem: "is not a known key", remedy, meant: guess ? [...tablePath, guess] : undefined };
 }
 
 function* keyFaults({ keys }: Config, origin: Origin): Iterable<Fault> {
