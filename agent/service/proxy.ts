@@ -101,7 +101,7 @@ export class Proxies {
       },
     };
     return (stream) => {
-      const relay = new Relay(route, stream as import("./peekable.js").Stream);
+      const relay = new Relay(route, stream);
       relay.start();
       return relay;
     };

@@ -22,8 +22,7 @@ import {
   shutdown,
   TCP_NODELAY,
 } from "../linux/socket.js";
-import type { CloseReason, StreamHandler } from "../tcp/stream.js";
-import type { Stream } from "./peekable.js";
+import type { CloseReason, Stream, StreamHandler } from "../tcp/stream.js";
 import type { ProxyDropReason } from "./proxy-drops.js";
 import type { HeaderWriter } from "./proxy-header.js";
 

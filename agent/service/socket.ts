@@ -8,6 +8,8 @@ type Callback = (error?: Error | null) => void;
 /** What keeps a socket's process alive, and hears of its end. */
 export interface SocketOwner {
   readonly allowHalfOpen: boolean;
+  /** If not, an error that has no listener only closes the socket: no client may be able to end a server's process. */
+  readonly throwsUnheardErrors: boolean;
   setReferenced(referenced: boolean): void;
   socketClosed(socket: Socket): void;
 }
@@ -194,8 +196,9 @@ export class Socket extends Duplex {
   }
 
   override _read(): void {
+    if (this.#wantsData) return;
     this.#wantsData = true;
-    if (this.#stream.readable > 0) this.#pull();
+    this.#pull();
   }
 
   override _write(chunk: Uint8Array | string, encoding: BufferEncoding, callback: Callback): void {
@@ -261,8 +264,8 @@ export class Socket extends Duplex {
   }
 
   #fail(reason: CloseReason): void {
-    // A peer must not be able to end the process, so an error that has no listener only closes the socket.
-    this.on("error", ignore).destroy(socketError(reason, "read"));
+    if (!this.#owner.throwsUnheardErrors) this.on("error", ignore);
+    this.destroy(socketError(reason, "read"));
   }
 }
 
