@@ -35,18 +35,18 @@ static __always_inline void copy_cookie_pair(struct packet *packet)
 	copy_option_bytes(packet, packet->options.tcpct_at, bytes);
 }
 
-/* RFC 6013 section 7, in the layout of the request. Returns how many words belong to the standard header. */
+/* RFC 6013 section 7. A Cookie-Pair goes in a header extension. Returns the words of the standard header. */
 static __always_inline __u32 put_reset_options(struct packet *packet)
 {
 	const struct options *options = &packet->options;
 	struct reply *reply = &packet->reply;
-	if (!options->extended) {
-		if (options->timestamp_bytes) {
-			put_padded_option(reply, OPTION_TIMESTAMPS, 10);
-			mirror_timestamps(packet);
-		}
-		if (reply->option_words + 1 + options->tcpct_bytes / 2 <= MAX_OPTION_BYTES / 4)
-			copy_cookie_pair(packet);
+	if (!options->timestamp_bytes) {
+		copy_cookie_pair(packet);
+		return reply->option_words;
+	}
+	if (!options->extended && !options->tcpct_bytes) {
+		put_padded_option(reply, OPTION_TIMESTAMPS, 10);
+		mirror_timestamps(packet);
 		return reply->option_words;
 	}
 

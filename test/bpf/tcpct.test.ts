@@ -213,7 +213,7 @@ it("a reset never copies a Cookie or Cookie-less", () => {
     rig.run({ ...newFlow(), flags, options: [option.timestamps(1, 2), last] }).reply.options.map(({ kind }) => kind);
   expect(replyTo("SA", option.cookie(COOKIE))).toEqual([8]);
   expect(replyTo("A", option.cookieless())).toEqual([8]);
-  expect(replyTo("FA", option.cookie(COOKIE))).toEqual([8, 253]);
+  expect(replyTo("FA", option.cookie(COOKIE))).toEqual([254, 253]);
 });
 
 describe("accelerated open", () => {

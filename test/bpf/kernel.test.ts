@@ -1,0 +1,260 @@
+import { once } from "node:events";
+import type { Socket } from "node:net";
+import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { SettingsFlag } from "../../agent/abi/settings.js";
+import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
+import type { SlottedListener } from "../../agent/datapath/settings.js";
+import type { BpfLink } from "../../agent/linux/libbpf.js";
+import { option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
+import {
+  connect,
+  exchange,
+  FAMILIES,
+  type Family,
+  type ServeOptions,
+  serve,
+  sharedNetwork,
+  Tap,
+  waitFor,
+} from "../support/index.js";
+import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, newFlow, sharedRig, syn } from "./rig.js";
+
+const net = sharedNetwork();
+const rig = sharedRig(() => net.server);
+const EVERY_FLAG = Object.values(SettingsFlag).reduce((all, flag) => all | flag, 0);
+let links: BpfLink[] = [];
+let tap: Tap;
+let port = 8000;
+
+beforeAll(() => {
+  const { index } = net.server.port;
+  links = net.server.inside(() => [rig.front.xdp.attachXdp(index, "native"), rig.front.ingress.attachIngress(index)]);
+  net.server.setSysctls({ "net.ipv4.tcp_fastopen_key": KEYS.slice(0, 2).map(formatKernelKey).join(",") });
+  tap = new Tap(net.neighbour);
+});
+afterAll(() => {
+  for (const link of links) link.close();
+});
+
+const echo = (socket: Socket): void => void socket.pipe(socket);
+
+/** An echo server of the kernel's on a new port, with a kernel listener before it. */
+async function start(listener: Partial<SlottedListener> = {}, server: Partial<ServeOptions> = {}, flags = EVERY_FLAG) {
+  port++;
+  await serve(net.server, { port, fastOpenQueue: 16, ...server }, echo);
+  await rig.listen({ mode: "kernel", port, ...listener }, { flags });
+}
+
+const flowTo = (family: Family = 4, source = 1): Flow => ({ ...newFlow(family, source), dport: port });
+const send = (spec: SegmentSpec) =>
+  tap.send(tcpFrame({ ...spec, srcMac: net.neighbour.mac, dstMac: net.server.port.mac }));
+
+function tryParse(frame: Buffer): Segment | undefined {
+  try {
+    return parseTcp(frame);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Sends a segment, and returns the next one of its flow that `wanted` accepts. */
+function ask(spec: SegmentSpec, wanted = (reply: Segment) => reply.flags.includes("S")): Promise<Segment> {
+  send(spec);
+  return tap.next("an answer", (frame) => {
+    const reply = tryParse(frame);
+    return reply?.dport === spec.sport && reply.sport === spec.dport && wanted(reply) && reply;
+  });
+}
+
+const hasData = (reply: Segment) => reply.data.length > 0;
+const socketOf = (flow: Flow) => net.server.exec(["ss", "-tinaoH", `sport = ${flow.dport} and dport = ${flow.sport}`]);
+
+async function fastOpen(flow: Flow, cookie = cookieFor(flow)) {
+  const request = fastOpenSyn(flow, cookie);
+  const synAck = await ask(request);
+  return { synAck, accepted: synAck.ack > request.seq + 1 };
+}
+
+describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {
+  const mixes = [0, 1, 2, 3, 4, 5, 6, 7].map((bits) => [1, 2, 4].map((bit) => (bits & bit) !== 0));
+
+  it.each(mixes)("gives the kernel timestamps: %s, SACK: %s, window scale: %s", async (timestamps, sack, scale) => {
+    await start({ synCookies: "always" });
+    const wanted = [timestamps && option.timestamps(7), sack && option.sackPermitted(), scale && option.windowScale(8)];
+    const flow = flowTo(family);
+    const synAck = await ask(syn(flow, { options: [option.mss(1400), ...wanted.filter(Boolean)] }));
+    expect(socketOf(flow)).toBe("");
+    const answer = await ask(ackOf(synAck, { data: "ping" }), hasData);
+    expect(answer.text).toBe("ping");
+
+    const words = socketOf(flow).split(/\s+/);
+    expect(["ts", "sack", "wscale:8,7"].map((word) => words.includes(word))).toEqual([timestamps, sack, scale]);
+    expect(words).toContain(`mss:${timestamps ? 1388 : 1400}`);
+    expect(rig.counters()).toMatchObject({ xdp: 1, kernel: 0, syn_cookie_verified: 1 });
+    // A timestamp that stepped back, or leapt half the circle, would fail the client's PAWS check.
+    if (timestamps) expect((answer.timestamps.value - synAck.timestamps.value) >>> 0).toBeLessThan(600_000);
+  });
+
+  it("never takes the second segment for the first", async () => {
+    await start({ synCookies: "always" });
+    const first = ackOf(await ask(syn(flowTo(family))), { data: "ab" });
+    const second = { ...first, seq: first.seq + 2, data: "cd" };
+    const before = rig.front.drops().early_segment;
+    send(second);
+    await waitFor("the drop", () => rig.front.drops().early_segment > before);
+    expect((await ask(first, hasData)).text).toBe("ab");
+    expect((await ask(second, ({ text }) => text.endsWith("cd"))).ack).toBe(first.seq + 4);
+  });
+
+  it("serves Linux's client, with ECN", async () => {
+    await start({ synCookies: "always" });
+    net.client.setSysctls({ "net.ipv4.tcp_ecn": 1 });
+    const client = connect(net.client, net.server, { port, family, data: "ping" });
+    await once(client, "data");
+    expect(socketOf({ ...flowTo(), sport: client.localPort })).toMatch(/\becn\b/);
+  });
+});
+
+it("offers only what the kernel's sysctls allow", async () => {
+  await start({ synCookies: "always" }, {}, 0);
+  const synAck = await ask(syn(flowTo(), { flags: "SEC" }));
+  expect([synAck.flags, synAck.options.map(({ kind }) => kind)]).toEqual(["SA", [2]]);
+  expect((await ask(ackOf(synAck, { data: "ping" }), hasData)).text).toBe("ping");
+});
+
+it("leaves a forged ACK to the kernel, which resets it", async () => {
+  await start({ synCookies: "always" });
+  const ack = ackOf(await ask(syn(flowTo())));
+  const strangers = Array.from({ length: 5 }, (_, index) => ({ ...ack, sport: 60_000 + index }));
+  for (const stranger of strangers.slice(1)) send(stranger);
+  send({ ...strangers[0], flags: "FA" });
+  await tap.next("a reset", (frame) => tryParse(frame)?.flags === "R");
+  expect(rig.counters().syn_cookie_verified).toBe(0);
+});
+
+it("keeps half of the SYN queue empty, so that Fast Open goes on", async () => {
+  await start({}, { backlog: 16 });
+  for (let sent = 0; sent < 40; sent++) await ask(syn(flowTo()));
+  expect(rig.counters()).toMatchObject({ kernel: 9, xdp: 31 });
+  expect(rig.gauge("kernelHalfOpen")).toBe(9);
+  expect((await fastOpen(flowTo())).accepted).toBe(true);
+});
+
+it("verifies only the two keys that the kernel holds, and hands out cookies that the kernel takes", async () => {
+  await start({ synCookies: "always" });
+  const [second, third] = [flowTo(), flowTo()];
+  expect((await fastOpen(second, cookieFor(second, KEYS[1]))).accepted).toBe(true);
+  const refused = await fastOpen(third, cookieFor(third, KEYS[2]));
+  expect(refused.accepted).toBe(false);
+  expect((await fastOpen(flowTo(), refused.synAck.fastOpen)).accepted).toBe(true);
+  expect(rig.counters()).toMatchObject({ accepted: 1, accepted_other_key: 1, invalid_cookie: 1 });
+});
+
+it("offers no cookie for an application that has Fast Open off", async () => {
+  await start({ synCookies: "always" }, { fastOpenQueue: 0 });
+  expect((await fastOpen(flowTo(), Buffer.alloc(0))).synAck.fastOpen).toBeUndefined();
+});
+
+it("passes a SYN for a port that nobody listens on, so that it is refused", async () => {
+  await rig.listen({ mode: "kernel", port: ++port, synCookies: "always" });
+  expect((await ask(syn(flowTo()), () => true)).flags).toBe("RA");
+});
+
+it("lets the kernel answer a SYN that reuses a flow in TIME-WAIT", async () => {
+  await serve(net.server, { port: ++port }, (socket) => socket.end());
+  await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
+  const flow = flowTo();
+  const ack = ackOf(await ask(syn(flow, { options: [] })));
+  await ask(ack, ({ flags }) => flags.includes("F"));
+  send({ ...ack, flags: "FA", ack: ack.ack + 1 });
+  await waitFor("TIME-WAIT", () => socketOf(flow).includes("TIME-WAIT"));
+  await ask(syn(flow, { seq: 1_000_000, options: [] }));
+  expect(rig.counters()).toMatchObject({ xdp: 1, kernel: 1 });
+});
+
+describe.each(FAMILIES)("one source with a valid cookie over IPv%i", (family) => {
+  const other = () => ({ ...flowTo(family), src: family === 4 ? "198.19.0.2" : "2001:db8:ffff:1::1" });
+
+  async function openMany(count: number, then: (synAck: Segment) => unknown = () => {}): Promise<number> {
+    let accepted = 0;
+    for (let sent = 0; sent < count; sent++) {
+      const opened = await fastOpen(flowTo(family));
+      accepted += Number(opened.accepted);
+      await then(opened.synAck);
+    }
+    return accepted;
+  }
+
+  it("gets a quarter of the application's queue", async () => {
+    await start();
+    expect(await openMany(20)).toBe(4);
+    expect(rig.counters()).toMatchObject({ accepted: 4, over_source_limit: 16 });
+    expect((await fastOpen(other())).accepted).toBe(true);
+  });
+
+  it("gets no more by resetting its requests", async () => {
+    await start();
+    expect(await openMany(20, (synAck) => send(ackOf(synAck, { flags: "R" })))).toBe(4);
+    expect((await fastOpen(other())).accepted).toBe(true);
+  });
+
+  it("gets its place back when a handshake ends", async () => {
+    await start({ maxPendingPerSource: 1 });
+    const { synAck } = await fastOpen(flowTo(family));
+    expect(await openMany(3)).toBe(0);
+    send(ackOf(synAck));
+    await waitFor("another fast open", () => openMany(1));
+    expect(rig.counters().accepted).toBe(2);
+  });
+});
+
+it("holds all sources together to max_pending", async () => {
+  await start({ maxPending: 3 });
+  for (let source = 1; source <= 5; source++) await fastOpen(flowTo(4, source));
+  expect(rig.counters()).toMatchObject({ accepted: 3, over_limit: 2 });
+  expect(rig.gauge("kernelPending")).toBe(3);
+});
+
+it("drops, rather than resets, what the application has no room to accept", async () => {
+  const program = `require("net").createServer().listen({ port: ${++port}, backlog: 1 }, () => console.log("ready"))`;
+  const application = net.server.spawn([process.execPath, "-e", program]);
+  await application.untilOutput(/ready/);
+  application.signal("SIGSTOP");
+  await waitFor("the stop", () => /^T/.test(net.server.exec(["ps", "-o", "stat=", "-p", String(application.pid)])));
+  await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
+  const acks: SegmentSpec[] = [];
+  for (let sent = 0; sent < 3; sent++) acks.push(ackOf(await ask(syn(flowTo())), { data: "x" }));
+  const before = rig.front.drops().accept_queue_full;
+  for (const ack of acks.slice(0, 2)) await ask(ack, () => true);
+  send(acks[2]);
+  send(syn(flowTo()));
+  await waitFor("two drops", () => rig.front.drops().accept_queue_full === before + 2);
+  application.signal("SIGCONT");
+  expect(rig.counters().syn_cookie_verified).toBe(2);
+});
+
+it.each(FAMILIES)("an IPv%i connection of the kernel's goes on under a new engine listener", async (family) => {
+  await start();
+  const client = connect(net.client, net.server, { port, family, data: "before" });
+  await once(client, "data");
+  await rig.listen({ port });
+  client.write("after");
+  expect(String(await once(client, "data"))).toBe("after");
+
+  const flow = {
+    src: net.client.address(family),
+    dst: net.server.address(family),
+    sport: client.localPort,
+    dport: port,
+  };
+  expect(rig.outcome(syn(flow))).toBe("pass");
+  expect(rig.outcome({ ...flow, flags: "R" })).toBe("pass");
+  expect(rig.outcome(syn({ ...flow, sport: 1 }))).toBe("engine: syn");
+});
+
+it("carries an upload through a stateless handshake", async () => {
+  await start({ synCookies: "always" });
+  const data = Buffer.alloc(4 << 20, "0123456789abcdefg");
+  const { response } = await exchange(net.client, net.server, { port, data, halfClose: true });
+  expect(response.equals(data)).toBe(true);
+});
