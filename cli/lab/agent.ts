@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { ask } from "../../agent/control/socket/client.js";
 import type { Host } from "./host.js";
 import { type LabProcess, nodeCommand, type Outcome, type SpawnOptions } from "./process.js";
 
@@ -67,9 +68,10 @@ export class Agent {
   }
 
   async metrics(): Promise<Metrics> {
-    const { code, stdout, stderr } = await this.command("metrics");
-    if (code !== 0) throw new Error(`The agent gave no metrics: ${stderr}${this.log}`);
-    return new Metrics(stdout);
+    const text = await ask(this.socket, { command: "metrics" }).catch((cause) => {
+      throw new Error(`The agent gave no metrics. Its log:\n${this.log}`, { cause });
+    });
+    return new Metrics(text);
   }
 
   async metric(name: string, labels?: Record<string, string>): Promise<number> {
