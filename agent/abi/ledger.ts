@@ -1,8 +1,11 @@
 import { array, defines, s32, struct, u32 } from "./layout.js";
+import { FlowKey } from "./verdict.js";
 
 export const MAX_LISTENERS = 256;
 /** Sources share a bucket by a keyed hash. A collision can only cost a fast open, never a connection. */
 export const SOURCE_BUCKETS = 1 << 18;
+/** Few enough to stay in a CPU's cache, which the buckets of `flows` do not. */
+export const FLOW_BUCKETS = 1 << 14;
 
 /** Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. */
 export const ListenerLoad = struct("listener_load", {
@@ -33,13 +36,15 @@ export const ListenerLoad = struct("listener_load", {
 export const Ledger = struct("ledger", {
   listeners: array(ListenerLoad, MAX_LISTENERS),
   sourcePending: array(s32, SOURCE_BUCKETS),
+  /** How many published flows fall in each bucket. XDP looks in `flows` only where this is not 0. */
+  flowCounts: array(s32, FLOW_BUCKETS),
   /** Report one handshake in this many; 0 reports none. */
   traceEvery: u32,
   /** XDP sets word N when the TCPCT secret with selector bit N has verified a cookie. */
   tcpctVerified: array(u32, 2),
 });
 
-export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS });
+export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS, FLOW_BUCKETS });
 
 /** The index of a listener's gauge in an Int32Array over the ledger; `field` is one of `ListenerLoad.at`. */
 export function loadIndex(slot: number, field: number): number {
@@ -48,4 +53,11 @@ export function loadIndex(slot: number, field: number): number {
 
 export function sourceIndex(bucket: number): number {
   return (Ledger.at.sourcePending >> 2) + bucket;
+}
+
+/** The index of the count for the FlowKey at `offset`. A crowded bucket costs only a look-up, so this needs no key. */
+export function flowCountIndex(key: DataView, offset: number): number {
+  const addressEnd = key.getUint16(offset + FlowKey.at.remoteAddress + 14, true);
+  const port = key.getUint16(offset + FlowKey.at.remotePort, true);
+  return (Ledger.at.flowCounts >> 2) + ((addressEnd ^ port) % FLOW_BUCKETS);
 }

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll } from "vitest";
-import { ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
+import { flowCountIndex, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
 import { fastOpenCookie } from "../../agent/cookies/fast-open-cookie.js";
 import { makeSynCookie, type Terms } from "../../agent/cookies/syn-cookie.js";
@@ -9,6 +9,7 @@ import { negated, sumTallies, type Tally } from "../../agent/datapath/tally.js";
 import { XdpAction } from "../../agent/linux/libbpf.js";
 import { check, close, socket } from "../../agent/linux/libc.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
+import { memoryOf } from "../../agent/wire/memory.js";
 import {
   flowKey,
   mappedAddress,
@@ -155,7 +156,9 @@ export class Rig {
 
   /** As the engine does for a flow that it holds. */
   publishFlow(flow: Flow, ownerQueue = 0): void {
-    this.front.map("flows").set(flowKey(flow), ownerQueue);
+    const key = memoryOf(flowKey(flow));
+    this.front.ledger[flowCountIndex(key.view, 0)]++;
+    this.front.map("flows").set(key.bytes, ownerQueue);
   }
 
   counters(): Tally {
