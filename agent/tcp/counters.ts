@@ -75,6 +75,9 @@ export const EngineEvent = enumeration("engine_event", {
   fault: "An exception ended a connection",
 });
 
+export const Drop: typeof EngineDrop.code = EngineDrop.code;
+export const Event: typeof EngineEvent.code = EngineEvent.code;
+
 export const DROP_BASE = 0;
 export const EVENT_BASE: number = DROP_BASE + EngineDrop.names.length;
 const FAST_OPEN_BASE = EVENT_BASE + EngineEvent.names.length;

@@ -77,6 +77,17 @@ export class Options {
     this.timestampEcho = echo;
   }
 
+  setFastOpen(cookie: Uint8Array, experimental: boolean): void {
+    this.fastOpenLength = cookie.length;
+    this.fastOpenExperimental = experimental;
+    this.fastOpenCookie.set(cookie);
+  }
+
+  setCookie(cookie: Uint8Array): void {
+    this.cookieLength = cookie.length;
+    this.cookie.set(cookie);
+  }
+
   addSackBlock(start: number, end: number): void {
     this.sackEdges[2 * this.sackCount] = start;
     this.sackEdges[2 * this.sackCount + 1] = end;

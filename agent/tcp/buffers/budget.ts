@@ -1,0 +1,71 @@
+import { type Memory, memoryOf } from "../../wire/memory.js";
+import { ByteQueue, CHUNK_BYTES, type ChunkSource } from "./byte-queue.js";
+
+/** Beyond these, what is returned goes to the garbage collector, so a burst's memory does not stay. */
+const SPARE_CHUNKS = 4096;
+const SPARE_QUEUES = 1024;
+const FEWEST_CHUNKS = 4;
+
+/** What a connection may buffer in each direction while the budget is tight. */
+export const TIGHT_BUFFER_BYTES: number = 16 * 1024;
+
+/** The memory for all of an engine's data. */
+export class BufferBudget {
+  readonly sending: BufferAccount;
+  readonly receiving: BufferAccount;
+  readonly spareChunks: Memory[] = [];
+  readonly chunks: number;
+
+  constructor(bytes: number) {
+    this.chunks = Math.max(Math.floor(bytes / CHUNK_BYTES), FEWEST_CHUNKS);
+    this.sending = new BufferAccount(this);
+    this.receiving = new BufferAccount(this);
+  }
+
+  get usedChunks(): number {
+    return this.sending.usedChunks + this.receiving.usedChunks;
+  }
+
+  /** Over half is in use: buffers stop growing. */
+  get tight(): boolean {
+    return 2 * this.usedChunks > this.chunks;
+  }
+}
+
+/**
+ * One direction's share. Each may take three quarters of the budget, so that the other can always move: an echo must
+ * be able to write before it will read.
+ */
+export class BufferAccount implements ChunkSource {
+  usedChunks = 0;
+  private readonly spareQueues: ByteQueue[] = [];
+
+  constructor(private readonly budget: BufferBudget) {}
+
+  get freeChunks(): number {
+    const { chunks, usedChunks } = this.budget;
+    return Math.min(chunks - usedChunks, chunks - (chunks >> 2) - this.usedChunks);
+  }
+
+  takeQueue(sequence: number): ByteQueue {
+    const queue = this.spareQueues.pop() ?? new ByteQueue(this);
+    queue.startAt(sequence);
+    return queue;
+  }
+
+  returnQueue(queue: ByteQueue): void {
+    queue.clear();
+    if (this.spareQueues.length < SPARE_QUEUES) this.spareQueues.push(queue);
+  }
+
+  takeChunk(): Memory {
+    const chunk = this.budget.spareChunks.pop() ?? memoryOf(new Uint8Array(CHUNK_BYTES));
+    this.usedChunks++;
+    return chunk;
+  }
+
+  returnChunk(chunk: Memory): void {
+    this.usedChunks--;
+    if (this.budget.spareChunks.length < SPARE_CHUNKS) this.budget.spareChunks.push(chunk);
+  }
+}

@@ -1,0 +1,196 @@
+import { roomToWrite } from "./back-pressure.js";
+import { type Connection, NAGLE, ON_CLOSE, RELEASED, WAS_ESTABLISHED } from "./connection.js";
+import { Event } from "./counters.js";
+import type { Attempt } from "./handshake/attempt.js";
+import { connectionInfo } from "./info.js";
+import { abort, detach } from "./lifecycle.js";
+import { CLOSED } from "./state.js";
+import type { ClientStream, HandshakeReport, Stream, StreamInfo } from "./stream.js";
+import { NEVER } from "./support/clock.js";
+
+/** The application's calls (RFC 9293 section 3.9.1). They only change state; the next turn acts on it. */
+export class ConnectionStream implements Stream {
+  constructor(private readonly connection: Connection) {}
+
+  get localAddress(): string {
+    return this.connection.localAddress;
+  }
+
+  get localPort(): number {
+    return this.connection.endpoints.localPort;
+  }
+
+  get remoteAddress(): string {
+    return this.connection.remoteAddress;
+  }
+
+  get remotePort(): number {
+    return this.connection.endpoints.remotePort;
+  }
+
+  get family(): 4 | 6 {
+    return this.connection.endpoints.ipv4 ? 4 : 6;
+  }
+
+  get fastOpened(): boolean {
+    return this.connection.opened === "fast_open";
+  }
+
+  get tcpct(): boolean {
+    return this.connection.opened.startsWith("tcpct");
+  }
+
+  get established(): boolean {
+    return this.connection.has(WAS_ESTABLISHED);
+  }
+
+  get readable(): number {
+    return this.connection.receiver.readable;
+  }
+
+  get ended(): boolean {
+    return this.connection.receiver.finished && this.readable === 0;
+  }
+
+  get writable(): number {
+    return this.sending ? roomToWrite(this.connection) : 0;
+  }
+
+  get unacknowledged(): number {
+    return this.connection.sender.queued;
+  }
+
+  read(into: Uint8Array, offset: number, length: number): number {
+    const count = this.peek(into, offset, length);
+    this.skip(count);
+    return count;
+  }
+
+  peek(into: Uint8Array, offset: number, length: number): number {
+    const { receiver } = this.connection;
+    const count = fit(into, offset, length, receiver.readable);
+    receiver.queue?.get(receiver.firstUnread, into, offset, count);
+    return count;
+  }
+
+  skip(length: number): void {
+    const { connection } = this;
+    const { receiver, core } = connection;
+    const count = Math.min(length, receiver.readable) | 0;
+    if (count <= 0) return;
+    receiver.consume(core.budget, count);
+    if (connection.state === CLOSED) {
+      if (receiver.readable > 0) return;
+      connection.notify(ON_CLOSE);
+      core.wake();
+    } else if (
+      connection.handshake === undefined &&
+      receiver.wantsWindowUpdate(core.budget, connection.path.segmentSize)
+    ) {
+      receiver.oweAck();
+      this.schedule();
+    } else if (core.starved.size > 0) {
+      core.wake();
+    }
+  }
+
+  write(from: Uint8Array, offset: number, length: number): number {
+    const { connection } = this;
+    const count = fit(from, offset, length, this.writable);
+    if (count === 0) return 0;
+    connection.sender.append(connection.core.budget, from, offset, count);
+    // Asks for `onWritable` if this write took the last of the room.
+    roomToWrite(connection);
+    this.schedule();
+    return count;
+  }
+
+  end(): void {
+    if (!this.sending) return;
+    this.connection.sender.finish();
+    this.schedule();
+  }
+
+  release(): void {
+    const { connection } = this;
+    const { closing, limits } = connection.core;
+    if (connection.has(RELEASED)) return;
+    connection.flags |= RELEASED;
+    this.end();
+    this.skip(this.readable);
+    if (connection.state === CLOSED) return;
+    this.schedule();
+    closing.add(connection);
+    if (closing.size <= limits.closing || closing.oldest === undefined) return;
+    connection.core.count(Event.closing_evicted);
+    abort(closing.oldest, "aborted");
+  }
+
+  abort(): void {
+    const { connection } = this;
+    const { transaction } = connection.handshake ?? {};
+    if (transaction !== undefined) {
+      // The SYN still needs its SYN-ACK, so that the Initiator goes on and learns of the failure in the usual way.
+      transaction.abandoned = true;
+      connection.sender.finish();
+      this.schedule();
+    } else if (connection.state !== CLOSED) {
+      abort(connection, "aborted");
+      connection.core.wake();
+    }
+    detach(connection);
+  }
+
+  setNoDelay(noDelay: boolean): void {
+    const { connection } = this;
+    connection.flags = noDelay ? connection.flags & ~NAGLE : connection.flags | NAGLE;
+    if (noDelay && connection.sender.unsent > 0) this.schedule();
+  }
+
+  setKeepAlive(idleMs: number): void {
+    const { deadlines } = this.connection;
+    deadlines.keepAliveMs = idleMs;
+    deadlines.keepAlive = NEVER;
+    this.schedule();
+  }
+
+  info(): StreamInfo {
+    return connectionInfo(this.connection);
+  }
+
+  writeKey(view: DataView, offset: number): void {
+    this.connection.endpoints.writeKey(view, offset);
+  }
+
+  private get sending(): boolean {
+    return this.connection.state !== CLOSED && !this.connection.sender.finished;
+  }
+
+  private schedule(): void {
+    if (this.connection.state === CLOSED) return;
+    this.connection.schedule();
+    this.connection.core.wake();
+  }
+}
+
+export class InitiatorStream extends ConnectionStream implements ClientStream {
+  constructor(
+    connection: Connection,
+    private readonly attempt: Attempt,
+  ) {
+    super(connection);
+  }
+
+  handshake(): HandshakeReport {
+    return { ...this.attempt.report };
+  }
+}
+
+/** The bytes that one call moves. A range outside the array is the caller's mistake, and must not reach the wire. */
+function fit(array: Uint8Array, offset: number, length: number, available: number): number {
+  const count = Math.max(Math.min(length, available), 0) | 0;
+  if (count > 0 && (offset >>> 0 !== offset || offset + count > array.length)) {
+    throw new RangeError(`${count} bytes at offset ${offset} do not fit in an array of ${array.length}.`);
+  }
+  return count;
+}

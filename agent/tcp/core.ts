@@ -1,0 +1,99 @@
+import { Header } from "../wire/segment.js";
+import { BufferBudget } from "./buffers/budget.js";
+import type { Connection } from "./connection.js";
+import { DROP_BASE, EVENT_BASE } from "./counters.js";
+import { FlowTable } from "./flow-table.js";
+import { ResetHolds } from "./handshake/reset-holds.js";
+import type { EngineHost, EngineLimits, EngineOptions, HandshakeEvent } from "./host.js";
+import type { Listener } from "./listener.js";
+import { ScoreboardPool } from "./loss/scoreboard.js";
+import { ReplayMemory } from "./replay-memory.js";
+import { Replies } from "./replies.js";
+import { AgeList } from "./support/age-list.js";
+import { Clock } from "./support/clock.js";
+import { Queue } from "./support/queue.js";
+import { Secrets } from "./support/secrets.js";
+import { TimerWheel } from "./support/timer-wheel.js";
+import { type TimeWait, TimeWaitList } from "./time-wait.js";
+
+const DEFAULT_LIMITS: EngineLimits = {
+  bufferBytes: 256 * 1024 * 1024,
+  flows: 1 << 19,
+  halfOpen: 16384,
+  closing: 32768,
+  timeWait: 65536,
+};
+
+/** What the mechanisms of one engine share. */
+export class Core {
+  readonly limits: EngineLimits;
+  readonly counters: Float64Array;
+  readonly clock: Clock;
+  readonly secrets: Secrets;
+  readonly wheel: TimerWheel;
+  readonly budget: BufferBudget;
+  readonly replayMemory: ReplayMemory;
+  readonly scoreboards: ScoreboardPool = new ScoreboardPool();
+  /** The one header under construction. */
+  readonly header: Header = new Header();
+  mtu: number;
+  /** By slot. */
+  listeners: (Listener | undefined)[] = [];
+  observer: ((event: HandshakeEvent) => void) | undefined = undefined;
+
+  readonly flows: FlowTable<Connection | TimeWait>;
+  readonly timeWait: TimeWaitList = new TimeWaitList(this);
+  readonly resetHolds: ResetHolds = new ResetHolds(this);
+  halfOpen = 0;
+  /** Connections that their application has released. */
+  readonly closing: AgeList<Connection> = new AgeList();
+  /** Connections with a handler but no flow: TCPCT transactions, and closed ones with bytes still to be read. */
+  readonly flowless: Set<Connection> = new Set();
+
+  /** Connections with news for their handler, with something to send, and waiting for the buffer budget. */
+  readonly eventful: Queue<Connection> = new Queue();
+  readonly sendable: Queue<Connection> = new Queue();
+  readonly starved: Set<Connection> = new Set();
+  readonly replies: Replies = new Replies(this);
+  /** A `transmit` is sure to come, so the host need not be woken. */
+  awake = false;
+
+  constructor(
+    readonly host: EngineHost,
+    options: EngineOptions,
+  ) {
+    this.limits = { ...DEFAULT_LIMITS, ...options.limits };
+    this.counters = options.counters;
+    this.mtu = options.mtu;
+    this.clock = new Clock(options.now);
+    this.secrets = new Secrets(options.seed);
+    this.wheel = new TimerWheel(this.clock.tick);
+    this.budget = new BufferBudget(this.limits.bufferBytes);
+    this.replayMemory = new ReplayMemory(options.replayMemory, this.secrets);
+    this.flows = new FlowTable(this.secrets.flowHash);
+  }
+
+  /** Counts an EngineEvent. */
+  count(event: number): void {
+    this.counters[EVENT_BASE + event]++;
+  }
+
+  /** Counts an EngineDrop. */
+  drop(reason: number): void {
+    this.counters[DROP_BASE + reason]++;
+  }
+
+  wake(): void {
+    if (this.awake) return;
+    this.awake = true;
+    this.host.wake();
+  }
+
+  publish(entry: Connection | TimeWait): void {
+    if (this.flows.put(entry)) this.host.flowOpened(entry.endpoints);
+  }
+
+  withdraw(entry: Connection | TimeWait): void {
+    if (this.flows.remove(entry)) this.host.flowClosed(entry.endpoints);
+  }
+}

@@ -1,0 +1,132 @@
+import { sameBytes } from "../../wire/memory.js";
+import { ABSENT, type Options } from "../../wire/options.js";
+import { CWR, ECE, fixedHeaders, type Header, type Segment } from "../../wire/segment.js";
+import { distance } from "../../wire/sequence.js";
+import { optionsLength } from "../../wire/write-options.js";
+import type { Connection } from "../connection.js";
+import { Event } from "../counters.js";
+import type { FastOpenFailure } from "../fast-open-cache.js";
+import { defaultMss } from "../path-mtu.js";
+import type { ConnectRequest, HandshakeReport } from "../stream.js";
+import { encodeUserTimeout } from "../tcpct/user-timeout.js";
+
+/** RFC 7413 section 4.1.3: a SYN should not be larger than a typical path takes. */
+const TYPICAL_MTU = 1500;
+/** RFC 6013 section 12. */
+const LARGEST_TCPCT_SYN_DATA = 496;
+/** A longer Cookie leaves a SYN no room for the User Timeout option (RFC 6013 appendix A.1). */
+const LONGEST_COOKIE_BESIDE_USER_TIMEOUT = 14;
+const NO_COOKIE = new Uint8Array(0);
+
+/** What the SYNs of an active open carry, and what Fast Open learns from the answer (RFC 7413 sections 4.1.3 and 4.2). */
+export class Attempt {
+  readonly report: { -readonly [Field in keyof HandshakeReport]: HandshakeReport[Field] } = {
+    sent: "plain",
+    synDataBytes: 0,
+    synDataAcknowledged: false,
+    synTransmissions: 0,
+    cookie: undefined,
+    reflected: false,
+    synAckDataBytes: 0,
+    roundTripMs: undefined,
+  };
+  /** The TCPCT Cookie or the Fast Open cookie that we send. An empty one is Cookie-less, or a request. */
+  cookie: Uint8Array = NO_COOKIE;
+  private serverMss: number | undefined = undefined;
+  private retreated = false;
+
+  constructor(readonly request: ConnectRequest) {}
+
+  get wantsFastOpen(): boolean {
+    return this.report.sent === "cookie" || this.report.sent === "cookie_request";
+  }
+
+  prepare(connection: Connection): void {
+    const { tcpct, fastOpen } = this.request;
+    if (tcpct !== undefined) {
+      this.report.sent = "tcpct";
+      this.cookie = new Uint8Array(tcpct.cookieBytes === 0 ? 0 : Math.min(Math.max(tcpct.cookieBytes & ~1, 8), 16));
+      connection.core.secrets.fill(this.cookie);
+    } else if (fastOpen !== undefined) {
+      const { disabled, cookie, mss } = fastOpen.advise(connection.endpoints);
+      if (disabled) connection.core.count(Event.fast_open_fallback);
+      else this.report.sent = cookie === undefined ? "cookie_request" : "cookie";
+      this.cookie = cookie ?? NO_COOKIE;
+      this.serverMss = mss;
+    }
+  }
+
+  /** Adds our option to a SYN, and returns how much data goes with it. */
+  completeSyn(connection: Connection, header: Header, earlierTransmissions: number): number {
+    const { options } = header;
+    const { tcpct, ecn } = this.request;
+    if (tcpct !== undefined) {
+      options.setCookie(this.cookie);
+      if (this.cookie.length <= LONGEST_COOKIE_BESIDE_USER_TIMEOUT) {
+        options.userTimeout = encodeUserTimeout(connection.deadlines.userTimeoutMs);
+      }
+      // RFC 6013 section 6.1: all of the data or none, and the same each time.
+      const { unsent } = connection.sender;
+      if (earlierTransmissions > 0) return this.report.synDataBytes;
+      return unsent <= Math.min(tcpct.synDataLimit, LARGEST_TCPCT_SYN_DATA) ? unsent : 0;
+    }
+    if (earlierTransmissions > 0) return 0;
+    if (ecn) header.flags |= ECE | CWR;
+    if (this.wantsFastOpen) options.setFastOpen(this.cookie, false);
+    if (this.report.sent !== "cookie") return 0;
+    const pathMss = Math.min(connection.path.mtu, TYPICAL_MTU) - fixedHeaders(connection.endpoints);
+    const room = Math.min(this.serverMss ?? defaultMss(connection), pathMss) - optionsLength(options);
+    return Math.max(Math.min(connection.sender.unsent, room), 0);
+  }
+
+  onSynSent(length: number): void {
+    if (this.report.synTransmissions++ === 0) this.report.synDataBytes = length;
+  }
+
+  /** The SYN with the option got no SYN-ACK. False if Fast Open was not in play. */
+  retreatFromFastOpen(connection: Connection, reason: FastOpenFailure): boolean {
+    if (!this.wantsFastOpen || this.retreated) return false;
+    this.retreated = true;
+    this.fallBack(connection, reason);
+    return true;
+  }
+
+  /** Call it before the SYN-ACK changes the connection. */
+  onSynAck(connection: Connection, synAck: Segment, roundTripMicros: number): void {
+    const { report } = this;
+    const taken = distance(connection.sender.next, synAck.acknowledgment);
+    report.roundTripMs = roundTripMicros / 1000;
+    report.synAckDataBytes = synAck.length;
+    report.synDataAcknowledged = taken > 0 && taken === report.synDataBytes;
+    if (!this.wantsFastOpen) return;
+    if (taken > 0) connection.opened = "fast_open";
+    this.learn(connection, synAck.options, taken > 0);
+  }
+
+  private learn(connection: Connection, options: Options, dataTaken: boolean): void {
+    const { report, cookie } = this;
+    const cache = this.request.fastOpen;
+    const length = options.fastOpenLength;
+    const echoed = length === cookie.length && sameBytes(options.fastOpenCookie, cookie, length);
+    report.reflected = echoed && !dataTaken && (length === 0 || report.synDataBytes > 0);
+    if (length > 0 && !report.reflected) report.cookie = options.fastOpenCookie.slice(0, length);
+    cache?.learn(connection.endpoints, report.cookie, options.mss === ABSENT ? undefined : options.mss);
+
+    const dataRefused = report.synDataBytes > 0 && !dataTaken;
+    if (dataTaken || (report.cookie !== undefined && !dataRefused)) {
+      // Even after a timeout: the first SYN got through, and was only slow.
+      cache?.succeeded(connection.endpoints);
+    } else if (this.retreated) {
+      return;
+    } else if (dataRefused) {
+      this.fallBack(connection, report.cookie === undefined ? "data_not_acknowledged" : "cookie_rejected");
+    } else if (report.sent === "cookie_request") {
+      this.fallBack(connection, "no_cookie");
+    }
+  }
+
+  private fallBack(connection: Connection, reason: FastOpenFailure): void {
+    connection.core.count(Event.fast_open_fallback);
+    this.request.fastOpen?.failed(connection.endpoints, reason);
+  }
+}

@@ -1,0 +1,23 @@
+import { NO_WINDOW_SCALE, VERDICT_ECN, VERDICT_SACK } from "../../abi/verdict.js";
+import { ABSENT } from "../../wire/options.js";
+import type { Segment } from "../../wire/segment.js";
+import { USES_ECN } from "../connection.js";
+import type { Core } from "../core.js";
+import { receiveSegment } from "../input.js";
+import type { TimeWait } from "../time-wait.js";
+import type { VerdictView } from "../verdict.js";
+import { admit, identify, NO_RESULT, report, resumeStateless, takePlace } from "./admission.js";
+import { agree } from "./negotiate.js";
+
+/** Opens a connection from an ACK whose SYN cookie XDP has verified and decoded (RFC 4987 section 3.6). */
+export function acceptCookieAck(core: Core, ack: Segment, verdict: VerdictView, previous: TimeWait | undefined): void {
+  const listener = admit(core, ack, verdict, previous);
+  if (listener === undefined || !takePlace(core, listener, ack)) return;
+  const connection = resumeStateless(core, identify(core, ack, previous), listener, ack, verdict.roundTrip);
+  const { windowScale } = verdict;
+  connection.opened = "syn_cookie";
+  if (verdict.has(VERDICT_ECN)) connection.flags |= USES_ECN;
+  agree(connection, verdict.mss, windowScale === NO_WINDOW_SCALE ? ABSENT : windowScale, verdict.has(VERDICT_SACK));
+  report(core, listener, ack, "cookie_verified", NO_RESULT);
+  receiveSegment(connection, ack);
+}

@@ -1,0 +1,99 @@
+import { type Connection, HOLDS_CONNECTION_GAUGE, ON_CLOSE, OWES_RESET } from "./connection.js";
+import type { Core } from "./core.js";
+import { Event } from "./counters.js";
+import { CLOSED, SYN_SENT } from "./state.js";
+import type { CloseReason } from "./stream.js";
+import { NEVER } from "./support/clock.js";
+
+// How a connection ends, and gives back everything that it holds.
+
+export function close(connection: Connection, reason: CloseReason): void {
+  if (connection.state === CLOSED) return;
+  const { core, receiver } = connection;
+  connection.state = CLOSED;
+  connection.closeReason = reason;
+  if (reason !== "closed") receiver.acksOwed = 0;
+  receiver.reassembly = undefined;
+  connection.handshake?.release(connection);
+  connection.handshake = undefined;
+  if (connection.has(HOLDS_CONNECTION_GAUGE)) connection.listener?.connections.add(-1);
+  connection.sender.dropQueue(core.budget);
+  dropScoreboard(connection);
+  core.wheel.set(connection.deadlines, NEVER);
+  core.closing.remove(connection);
+  if (core.starved.size > 0) core.starved.delete(connection);
+  core.withdraw(connection);
+
+  if (connection.handler === undefined) detach(connection);
+  else if (reason === "closed" && receiver.readable > 0) core.flowless.add(connection);
+  else connection.notify(ON_CLOSE);
+}
+
+/** Closes, and tells the peer with a reset (RFC 9293 section 3.10.5). */
+export function abort(connection: Connection, reason: CloseReason): void {
+  if (connection.state === CLOSED) return;
+  if (connection.state !== SYN_SENT && connection.handshake?.transaction === undefined) {
+    connection.flags |= OWES_RESET;
+    connection.schedule();
+  }
+  close(connection, reason);
+}
+
+/**
+ * Both FINs are acknowledged. TIME-WAIT falls to whoever closed first, but under TCPCT always to the Initiator
+ * (RFC 6013 section 5).
+ */
+export function finish(connection: Connection, closedFirst: boolean): void {
+  if (connection.tcpct?.initiator ?? closedFirst) connection.core.timeWait.enter(connection);
+  close(connection, "closed");
+}
+
+/** Nobody will hear of this connection again, so what is unread goes. */
+export function detach(connection: Connection): void {
+  const { core } = connection;
+  connection.handler = undefined;
+  discardUnread(connection);
+  if (core.flowless.size > 0) core.flowless.delete(connection);
+}
+
+export function discardUnread(connection: Connection): void {
+  const { receiver } = connection;
+  // A stream that was cut short must not look as if it had ended.
+  if (receiver.readable > 0) receiver.finished = false;
+  receiver.readable = 0;
+  receiver.dropQueue(connection.core.budget);
+}
+
+export function dropScoreboard(connection: Connection): void {
+  const { sender } = connection;
+  if (sender.scoreboard !== undefined) connection.core.scoreboards.give(sender.scoreboard);
+  sender.scoreboard = undefined;
+}
+
+/** An exception ends the connection that raised it, and nothing else. */
+export function fail(connection: Connection, error: unknown): void {
+  const { core, endpoints } = connection;
+  core.count(Event.fault);
+  const fields = { local: endpoints.local, remote: endpoints.remote, error: describe(error) };
+  core.host.warn(fields, "A connection was reset after a fault");
+  abort(connection, "aborted");
+  if (core.flowless.has(connection)) giveUpUnread(connection);
+}
+
+/** Ends the wait for a handler to read the last bytes of a closed connection. */
+export function giveUpUnread(connection: Connection): void {
+  connection.closeReason = "aborted";
+  discardUnread(connection);
+  connection.notify(ON_CLOSE);
+}
+
+export function describe(error: unknown): string {
+  return error instanceof Error ? (error.stack ?? error.message) : String(error);
+}
+
+/** Whether the table can take one more flow, at the cost of the oldest TIME-WAIT if need be. */
+export function makeRoomForFlow(core: Core): boolean {
+  // While the link takes no frames, closed connections would pile up behind their last segment.
+  if (core.sendable.length > 2 * core.limits.flows) core.sendable.retain((waiting) => waiting.state !== CLOSED);
+  return core.flows.size < core.limits.flows || core.timeWait.evictOldest();
+}

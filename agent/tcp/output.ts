@@ -1,0 +1,53 @@
+import { RST } from "../wire/segment.js";
+import { earlier, plus } from "../wire/sequence.js";
+import { type Connection, OWES_PROBE, OWES_RESET, USES_SACK } from "./connection.js";
+import { Event } from "./counters.js";
+import { draft, emit, NOTHING, SENT, SINK_FULL } from "./emit.js";
+import { sendSyn } from "./handshake/send-syn.js";
+import { sendData } from "./send-data.js";
+import { CLOSED, SYN_SENT } from "./state.js";
+import { answerTransaction } from "./tcpct/transaction.js";
+
+/** Sends the most urgent segment that the connection has: NOTHING, SENT or SINK_FULL. */
+export function sendNext(connection: Connection): number {
+  const { handshake, receiver } = connection;
+  if (connection.state === CLOSED) return sendLastWord(connection);
+  if (handshake !== undefined) {
+    if (handshake.transaction !== undefined) return answerTransaction(connection, handshake.transaction);
+    if (handshake.due) return sendSyn(connection, handshake);
+    if (connection.state === SYN_SENT) return NOTHING;
+  }
+  // One ACK can ride on data, but a peer without SACK counts only bare ones as duplicates (RFC 5681 section 2).
+  const mayRide = receiver.reassembly === undefined || connection.has(USES_SACK) ? 1 : 0;
+  if (receiver.acksOwed > mayRide) return sendAck(connection);
+  const outcome = handshake === undefined || handshake.sendsEarly ? sendData(connection) : NOTHING;
+  if (outcome !== NOTHING) return outcome;
+  if (receiver.acksOwed > 0) return sendAck(connection);
+  return connection.has(OWES_PROBE) ? sendProbe(connection) : NOTHING;
+}
+
+/** SND.NXT, unless the peer has shrunk its window to exclude that. */
+function acceptableSequence(connection: Connection): number {
+  const { sender } = connection;
+  if (connection.handshake !== undefined || sender.scoreboard === undefined) return sender.next;
+  return earlier(sender.next, sender.windowEnd);
+}
+
+function sendAck(connection: Connection): number {
+  return emit(connection, draft(connection, acceptableSequence(connection), 0, false), 0) ? SENT : SINK_FULL;
+}
+
+/** An old sequence number draws an ACK, with the window in it (RFC 9293 sections 3.8.4 and 3.8.6.1). */
+function sendProbe(connection: Connection): number {
+  if (!emit(connection, draft(connection, plus(connection.sender.unacknowledged, -1), 0, false), 0)) return SINK_FULL;
+  connection.flags &= ~OWES_PROBE;
+  return SENT;
+}
+
+function sendLastWord(connection: Connection): number {
+  if (!connection.has(OWES_RESET)) return connection.receiver.acksOwed > 0 ? sendAck(connection) : NOTHING;
+  if (!emit(connection, draft(connection, connection.sender.next, RST, false), 0)) return SINK_FULL;
+  connection.core.count(Event.reset_sent);
+  connection.flags &= ~OWES_RESET;
+  return SENT;
+}

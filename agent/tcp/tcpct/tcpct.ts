@@ -1,0 +1,99 @@
+import { sameBytes } from "../../wire/memory.js";
+import { MIN_EXTEND_WORDS, type Options, TIMESTAMPS_BYTES } from "../../wire/options.js";
+import { EXTENDED_OPTION_BYTES } from "../../wire/write-options.js";
+import type { Connection } from "../connection.js";
+import type { Scoreboard } from "../loss/scoreboard.js";
+import { NEVER } from "../support/clock.js";
+import { WideTimestamp } from "./wide-timestamp.js";
+
+/** A FIN is repeated every round trip this often. After that the peer is likely gone, and the usual backoff applies. */
+const QUICK_FIN_RETRIES = 16;
+const SHORTEST_FIN_INTERVAL_MICROS = 10_000;
+
+/** One stateless SYN-ACK, as the Initiator must return it. */
+export interface Offer {
+  readonly pair: Uint8Array;
+  readonly sequence: number;
+  readonly timestamp: number;
+}
+
+/** The state that RFC 6013 adds to a connection. */
+export class Tcpct {
+  /** The size of the timestamps in words. It starts as the most that we take, and can only shrink. */
+  words: number;
+  /** The Responder has not yet seen which size the Initiator wants. */
+  sizeUnknown: boolean;
+  readonly ownTimestamp: WideTimestamp = new WideTimestamp();
+  readonly peerTimestamp: WideTimestamp = new WideTimestamp();
+  /** False for an Initiator until the Responder shows that it holds the connection. */
+  confirmed = true;
+  /** The Responder is to answer SYN options with its own (section 2.5). */
+  owesOptions = false;
+  /** Where our data starts, for the segment that must carry the SYN's options. */
+  firstSequence = 0;
+  /** SYN-ACKs that a later one replaced. The Responder may have acted on any of them. */
+  earlierOffers: Offer[] = [];
+
+  constructor(
+    readonly initiator: boolean,
+    /** The Initiator-Cookie, then the Responder-Cookie; empty after a Cookie-less exchange. */
+    public pair: Uint8Array,
+    timestampBits: number,
+  ) {
+    this.words = timestampBits / 32;
+    this.sizeUnknown = !initiator;
+  }
+
+  get guarded(): boolean {
+    return this.pair.length > 0;
+  }
+
+  get initiatorCookie(): Uint8Array {
+    return this.pair.subarray(0, this.pair.length / 2);
+  }
+
+  get responderCookie(): Uint8Array {
+    return this.pair.subarray(this.pair.length / 2);
+  }
+
+  get usualOptionBytes(): number {
+    return this.wide ? EXTENDED_OPTION_BYTES + 4 * MIN_EXTEND_WORDS : TIMESTAMPS_BYTES;
+  }
+
+  private get wide(): boolean {
+    return this.words > 1 && !this.sizeUnknown;
+  }
+
+  /** The options hold a Cookie-Pair, and it is not ours. */
+  contradicts(options: Options): boolean {
+    return options.cookieLength > 0 && !carriesPair(options, this.pair);
+  }
+
+  /** Extends a header that has its timestamps, where it needs that: section 8.2 forbids it otherwise. */
+  extend(options: Options, withPair: boolean): void {
+    if (withPair && this.guarded) options.setCookie(this.pair);
+    else if (!this.wide) return;
+    options.timestampWords = this.wide ? this.words : 1;
+    this.ownTimestamp.advanceTo(options.timestamp);
+    options.timestampPrefix.set(this.ownTimestamp.prefix);
+    options.echoPrefix.set(this.peerTimestamp.prefix);
+  }
+
+  /** Until the Responder holds the connection, only the ACK(SYN) can carry a FIN, and only with data (section 6.3). */
+  mayFinish(sequence: number, length: number): boolean {
+    return this.confirmed || (sequence === this.firstSequence && length > 0);
+  }
+
+  /** Overrides the tail loss probe's deadline, or gives undefined. Section 5 repeats a FIN without backoff. */
+  probeDeadline(connection: Connection, scoreboard: Scoreboard): number | undefined {
+    const { sender, roundTrip, recovery } = connection;
+    if (!this.confirmed) return NEVER;
+    if (!sender.finSent || scoreboard.first?.end !== sender.next) return undefined;
+    if ((recovery?.probes ?? 0) >= QUICK_FIN_RETRIES) return NEVER;
+    return connection.core.clock.afterMicros(Math.max(roundTrip.smoothed, SHORTEST_FIN_INTERVAL_MICROS));
+  }
+}
+
+export function carriesPair(options: Options, pair: Uint8Array): boolean {
+  return options.cookieLength === pair.length && sameBytes(options.cookie, pair, pair.length);
+}
