@@ -1,12 +1,12 @@
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
+import { Serial } from "../base/serial.js";
 import type { Plan, ServedListener } from "../service/contract.js";
 import { formatAddress } from "../wire/address.js";
 import { fingerprint } from "./keys/derive.js";
 import { KERNEL_KEY_SYSCTL, syncKernelKey } from "./keys/kernel-key.js";
 import { type KeyState, keysAt, rotateNow } from "./keys/schedule.js";
 import { bindListeners, planOf } from "./plan.js";
-import { Serial } from "./serial.js";
 import type { Setup } from "./setup.js";
 
 /** Timers run on the monotonic clock, so a step of the wall clock is seen only by looking. */

@@ -19,7 +19,18 @@ import { packageRoot } from "../base/package.js";
 
 const SOURCE_FOLDER = join(packageRoot, "bpf");
 const OBJECT_FOLDER = join(packageRoot, "dist", "bpf");
-const CLANG_FLAGS = ["-target", "bpf", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-fdebug-compilation-dir=."];
+/** Without strict aliasing, as in the kernel: the programs read headers both as fields and as words. */
+const CLANG_FLAGS = [
+  "-target",
+  "bpf",
+  "-mcpu=v3",
+  "-O2",
+  "-g",
+  "-Wall",
+  "-Werror",
+  "-fno-strict-aliasing",
+  "-fdebug-compilation-dir=.",
+];
 const INSTALL_COMPILER = "On Debian and Ubuntu: apt-get install clang libbpf-dev linux-libc-dev.";
 
 /** The name holds a digest of all that went into the object, so a stale one is never loaded. */

@@ -11,9 +11,11 @@ const RETRY_MS = 1;
 /** setTimeout takes anything longer for 1 ms. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-/** The engine's clock. */
+const clockOrigin = Number(process.hrtime.bigint()) / 1e6 - performance.now();
+
+/** CLOCK_MONOTONIC in milliseconds: the same in every thread and in XDP, and read without making a BigInt. */
 export function now(): number {
-  return performance.now();
+  return clockOrigin + performance.now();
 }
 
 /**
@@ -64,6 +66,16 @@ export class EngineLoop {
     const deadline = this.engine.nextDeadline();
     this.arm(sent ? deadline : Math.min(deadline, now() + RETRY_MS));
   };
+
+  /** Sends all that the link takes without waiting, then stops. */
+  drain(): void {
+    this.engine.dispatch();
+    for (let more = true; more; ) {
+      more = this.engine.transmit();
+      if (!this.send()) break;
+    }
+    this.stop();
+  }
 
   stop(): void {
     this.stopped = true;

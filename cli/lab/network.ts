@@ -1,4 +1,4 @@
-import { enableGro } from "../../agent/linux/gro.js";
+import { enableGro } from "../../agent/linux/ethtool.js";
 import { FAMILIES, FORGED_RANGE } from "./addresses.js";
 import type { Host, Port } from "./host.js";
 import { Lab } from "./lab.js";

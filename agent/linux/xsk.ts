@@ -1,0 +1,221 @@
+import { constants } from "node:os";
+import {
+  bind,
+  check,
+  close,
+  errno,
+  getSocketOption,
+  hasErrorCode,
+  MSG_DONTWAIT,
+  recv,
+  SOCK_CLOEXEC,
+  SOL_SOCKET,
+  sendto,
+  setSocketOption,
+  socket,
+} from "./libc.js";
+import { MemoryMap } from "./memory-map.js";
+import { XskRing } from "./xsk-ring.js";
+
+const AF_XDP = 44;
+const SOCK_RAW = 3;
+const SOL_XDP = 283;
+const SO_ERROR = 4;
+const SO_SNDBUFFORCE = 32;
+const OPTION = { mmapOffsets: 1, umem: 4, statistics: 7, options: 8, txBudget: 9 } as const;
+const BIND = { copy: 2, needWakeup: 8, multiBuffer: 16 } as const;
+const CONTINUES = 1;
+/** In the order of struct xdp_mmap_offsets. */
+const RINGS = [
+  { name: "rx", option: 2, pageOffset: 0, entryWords: 4 },
+  { name: "tx", option: 3, pageOffset: 0x80000000, entryWords: 4 },
+  { name: "fill", option: 5, pageOffset: 0x100000000, entryWords: 2 },
+  { name: "completion", option: 6, pageOffset: 0x180000000, entryWords: 2 },
+] as const;
+const SMALLEST_RING = 8;
+const { EAGAIN, EBUSY } = constants.errno;
+
+/** The kernel keeps this much at the start of each received frame. */
+export const XDP_HEADROOM = 256;
+
+export interface XskOptions {
+  readonly interfaceIndex: number;
+  readonly queue: number;
+  /** 2048 or 4096. */
+  readonly frameBytes: number;
+  /** Powers of two; a socket that only receives has no transmit frames. */
+  readonly receiveFrames: number;
+  readonly transmitFrames: number;
+  /** Generic XDP cannot share frames with the driver. Otherwise zero-copy is used where the driver has it. */
+  readonly forceCopy: boolean;
+  /** Takes a packet that is larger than a frame, in parts (Linux 6.6). */
+  readonly multiBuffer: boolean;
+}
+
+export interface FrameReceiver {
+  /** `continues`: the packet goes on in the next frame. The bytes are the kernel's again after the batch. */
+  onFrame(offset: number, length: number, continues: boolean): void;
+}
+
+export interface XskStatistics {
+  /** The fill ring was empty, or the packet too large for a frame. */
+  readonly noFrame: number;
+  readonly receiveRingFull: number;
+  readonly transmitRefused: number;
+}
+
+/** An AF_XDP socket with a UMEM of its own: the receive frames first, then the transmit frames. */
+export class Xsk {
+  readonly fd: number;
+  readonly bytes: Uint8Array;
+  readonly zeroCopy: boolean;
+  private readonly umem: MemoryMap;
+  private readonly rings: XskRing[] = [];
+  private readonly rx: XskRing;
+  private readonly tx: XskRing;
+  private readonly fill: XskRing;
+  private readonly completion: XskRing;
+  /** A stack, so that the frame used next is the one most likely in cache. */
+  private readonly freeFrames: Int32Array;
+  private freeCount: number;
+  private transmitRefused = 0;
+
+  constructor(private readonly options: XskOptions) {
+    const { frameBytes, receiveFrames, transmitFrames } = options;
+    this.umem = new MemoryMap((receiveFrames + transmitFrames) * frameBytes);
+    this.bytes = new Uint8Array(this.umem.buffer);
+    this.freeFrames = Int32Array.from({ length: transmitFrames }, (_, index) => (receiveFrames + index) * frameBytes);
+    this.freeCount = transmitFrames;
+    this.fd = check("socket(AF_XDP)", socket(AF_XDP, SOCK_RAW | SOCK_CLOEXEC, 0));
+    try {
+      this.mapRings();
+      [this.rx, this.tx, this.fill, this.completion] = this.rings;
+      for (let frame = 0; frame < receiveFrames; frame++) this.fill.words[this.fill.next()] = frame * frameBytes;
+      this.fill.publishProduced();
+      this.widenTransmit();
+      this.bindToQueue();
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+    this.zeroCopy = (getSocketOption(this.fd, SOL_XDP, OPTION.options, new Uint32Array(1))[0] & 1) !== 0;
+  }
+
+  get framesInFlight(): number {
+    this.reclaim();
+    return this.options.transmitFrames - this.freeCount;
+  }
+
+  /** Hands over up to `limit` frames, gives them back to the kernel, and returns how many there were. */
+  receive(receiver: FrameReceiver, limit: number): number {
+    const { rx, fill } = this;
+    const count = Math.min(rx.available(), limit);
+    const frameMask = -this.options.frameBytes;
+    for (let index = 0; index < count; index++) {
+      const word = rx.next();
+      const offset = rx.words[word];
+      fill.words[fill.next()] = offset & frameMask;
+      receiver.onFrame(offset, rx.words[word + 2], (rx.words[word + 3] & CONTINUES) !== 0);
+    }
+    rx.publishConsumed();
+    fill.publishProduced();
+    if (this.zeroCopy && fill.needsWakeup()) recv(this.fd, null, 0, MSG_DONTWAIT);
+    return count;
+  }
+
+  /** The offset of a free transmit frame, or -1. It stays free until `commit`. */
+  reserve(): number {
+    if (this.freeCount === 0) this.reclaim();
+    return this.freeCount === 0 ? -1 : this.freeFrames[this.freeCount - 1];
+  }
+
+  commit(offset: number, length: number): void {
+    const word = this.tx.next();
+    this.tx.words[word] = offset;
+    this.tx.words[word + 2] = length;
+    this.freeCount--;
+  }
+
+  /** Sends what was committed. Returns false if the link is backed up or down. */
+  send(): boolean {
+    const { tx } = this;
+    let backlog = tx.backlog();
+    if (backlog > 0) tx.publishProduced();
+    if (this.zeroCopy) {
+      if (backlog > 0 && tx.needsWakeup()) sendto(this.fd, null, 0, MSG_DONTWAIT, null, 0);
+      backlog = 0;
+    }
+    // In copy mode the call itself sends, and may stop after a batch or at a frame that the driver drops.
+    while (backlog > 0) {
+      const error = sendto(this.fd, null, 0, MSG_DONTWAIT, null, 0) < 0 ? errno() : 0;
+      if (error === EBUSY) this.transmitRefused++;
+      const left = tx.backlog();
+      if (left === backlog || (error !== 0 && error !== EAGAIN && error !== EBUSY)) break;
+      backlog = left;
+    }
+    this.reclaim();
+    return backlog === 0 && (this.freeCount > 0 || this.options.transmitFrames === 0);
+  }
+
+  /** Reads and clears the pending error, which would otherwise keep the socket ready for ever. */
+  takeError(): number {
+    return getSocketOption(this.fd, SOL_SOCKET, SO_ERROR, new Int32Array(1))[0];
+  }
+
+  statistics(): XskStatistics {
+    const [dropped, , invalid, ringFull] = getSocketOption(this.fd, SOL_XDP, OPTION.statistics, new BigUint64Array(6));
+    return {
+      noFrame: Number(dropped),
+      receiveRingFull: Number(ringFull),
+      transmitRefused: this.transmitRefused + Number(invalid),
+    };
+  }
+
+  close(): void {
+    for (const ring of this.rings) ring.release();
+    close(this.fd);
+    this.umem.release();
+  }
+
+  private reclaim(): void {
+    const { completion } = this;
+    const count = completion.available();
+    if (count === 0) return;
+    for (let index = 0; index < count; index++) this.freeFrames[this.freeCount++] = completion.words[completion.next()];
+    completion.publishConsumed();
+  }
+
+  private mapRings(): void {
+    const { frameBytes, receiveFrames, transmitFrames } = this.options;
+    const registration = BigUint64Array.of(this.umem.address, BigInt(this.bytes.length), BigInt(frameBytes), 0n);
+    setSocketOption(this.fd, SOL_XDP, OPTION.umem, registration);
+    const all = getSocketOption(this.fd, SOL_XDP, OPTION.mmapOffsets, new BigUint64Array(16));
+    for (const [index, { name, option, pageOffset, entryWords }] of RINGS.entries()) {
+      // A ring as large as its share of the frames can never be full.
+      const size = name === "rx" || name === "fill" ? receiveFrames : Math.max(transmitFrames, SMALLEST_RING);
+      const [producer, consumer, entries, flags] = Array.from(all.subarray(index * 4, index * 4 + 4), Number);
+      setSocketOption(this.fd, SOL_XDP, option, size);
+      this.rings.push(new XskRing(this.fd, pageOffset, { producer, consumer, entries, flags }, size, entryWords));
+    }
+  }
+
+  /** By default one call sends 32 frames, and about 100 may be in flight. */
+  private widenTransmit(): void {
+    const { frameBytes, transmitFrames } = this.options;
+    if (transmitFrames === 0) return;
+    setSocketOption(this.fd, SOL_SOCKET, SO_SNDBUFFORCE, transmitFrames * frameBytes);
+    try {
+      setSocketOption(this.fd, SOL_XDP, OPTION.txBudget, transmitFrames);
+    } catch (error) {
+      // The option came with Linux 6.17; without it `send` makes more calls.
+      if (!hasErrorCode(error, "ENOPROTOOPT")) throw error;
+    }
+  }
+
+  private bindToQueue(): void {
+    const { interfaceIndex, queue, forceCopy, multiBuffer } = this.options;
+    const flags = BIND.needWakeup | (forceCopy ? BIND.copy : 0) | (multiBuffer ? BIND.multiBuffer : 0);
+    const address = Uint32Array.of(AF_XDP | (flags << 16), interfaceIndex, queue, 0);
+    check("bind(AF_XDP)", bind(this.fd, address, address.byteLength));
+  }
+}

@@ -1,0 +1,56 @@
+import type { Front, ListenerTallies } from "../datapath/front.js";
+import { isIdle, readGauges } from "../datapath/gauges.js";
+import { negated, sumTallies } from "../datapath/tally.js";
+import type { EngineUsage } from "../tcp/host.js";
+import type { Statistics } from "./contract.js";
+import type { Slot } from "./data-plane-slots.js";
+import type { Shard, ShardReport } from "./shard.js";
+
+/** Adds up what XDP and every shard have counted. */
+export class StatisticsReader {
+  /** What a slot's counters stood at when its present listener got it, negated. */
+  private readonly offsets = new Map<number, ListenerTallies>();
+
+  constructor(
+    private readonly front: Front,
+    private readonly shards: readonly Shard[],
+  ) {}
+
+  /** Makes these slots count from zero. */
+  async restart(slots: readonly number[]): Promise<void> {
+    if (slots.length === 0) return;
+    const reports = await this.reports(slots);
+    for (const [index, slot] of slots.entries()) {
+      const { syns, fastOpen, events } = this.tallies(slot, reports, index);
+      this.offsets.set(slot, { syns: negated(syns), fastOpen: negated(fastOpen), events: negated(events) });
+    }
+  }
+
+  async read(slots: readonly Slot[]): Promise<Statistics> {
+    const reports = await this.reports(slots.map((listener) => listener.slot));
+    const listeners = slots.map(({ name, mode, retired, slot }, index) => {
+      const [tallies, offsets] = [this.tallies(slot, reports, index), this.offsets.get(slot)];
+      const counted = (which: keyof ListenerTallies) => sumTallies([tallies[which], offsets?.[which] ?? {}]);
+      const counts = { syns: counted("syns"), fastOpen: counted("fastOpen"), events: counted("events") };
+      return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot, mode === "kernel" && !retired) };
+    });
+    const drops = sumTallies([this.front.drops(), ...reports.map((report) => report.drops)]);
+    return {
+      listeners: listeners.filter((listener) => !(listener.retired && isIdle(listener))),
+      drops,
+      engineEvents: sumTallies(reports.map((report) => report.events)),
+      ringOverruns: { rx: drops.rx_ring_full, fill: drops.fill_ring_empty },
+      usage: sumTallies(reports.map((report) => ({ ...report.usage }))) as Record<keyof EngineUsage, number>,
+      framesInFlight: reports.reduce((sum, report) => sum + report.framesInFlight, 0),
+    };
+  }
+
+  private reports(slots: readonly number[]): Promise<ShardReport[]> {
+    return Promise.all(this.shards.map((shard) => shard.report(slots)));
+  }
+
+  private tallies(slot: number, reports: readonly ShardReport[], index: number): ListenerTallies {
+    const inXdp = this.front.listenerTallies(slot);
+    return { ...inXdp, fastOpen: sumTallies([inXdp.fastOpen, ...reports.map((report) => report.fastOpen[index])]) };
+  }
+}

@@ -1,0 +1,127 @@
+import { FastOpenResult } from "../abi/counters.js";
+import type { Log } from "../base/log.js";
+import { Quota } from "../base/quota.js";
+import { Driver, type DriverOptions } from "../datapath/driver.js";
+import type { SlottedListener } from "../datapath/settings.js";
+import { sumTallies, type Tally, tallyOf } from "../datapath/tally.js";
+import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
+import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
+import type { StreamInfo } from "../tcp/stream.js";
+import type { Memory } from "../wire/memory.js";
+import type { HandlerService, ProxyService, TracedFrame, TracedHandshake } from "./contract.js";
+import { Proxies } from "./proxy.js";
+
+/** Bounds what a trace can queue between threads. */
+const TRACED_PER_SECOND = 50_000;
+
+export interface ShardListener extends Omit<SlottedListener, "allow" | "deny" | "addresses"> {
+  readonly service: ProxyService | HandlerService;
+}
+
+export interface ShardReport {
+  readonly drops: Tally;
+  readonly events: Tally;
+  /** In the order of the slots that were asked for. */
+  readonly fastOpen: readonly Tally[];
+  readonly usage: EngineUsage;
+  readonly framesInFlight: number;
+}
+
+export interface ShardTrace {
+  readonly every: number;
+  readonly frames: boolean;
+}
+
+export interface ShardEvents {
+  readonly log: Log;
+  onHandshake(handshake: TracedHandshake): void;
+  onFrame(frame: TracedFrame): void;
+}
+
+/** One worker's share of the traffic. Every call is asynchronous, so it may as well be in another thread. */
+export interface Shard {
+  configure(listeners: readonly ShardListener[], mtu: number): Promise<void>;
+  /** Returns whether all its sockets are zero-copy. */
+  serveQueues(count: number): Promise<boolean>;
+  report(slots: readonly number[]): Promise<ShardReport>;
+  connections(limit: number): Promise<StreamInfo[]>;
+  trace(request: ShardTrace | undefined): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** Unix milliseconds with a fraction. It never steps back, so captured frames stay in order. */
+export function wallClock(): number {
+  return performance.timeOrigin + performance.now();
+}
+
+export class LocalShard implements Shard {
+  private readonly proxies: Proxies;
+  private readonly traceQuota = new Quota(TRACED_PER_SECOND);
+
+  private constructor(
+    private readonly driver: Driver,
+    private readonly events: ShardEvents,
+  ) {
+    this.proxies = new Proxies(events.log);
+  }
+
+  static async open(options: DriverOptions, events: ShardEvents): Promise<LocalShard> {
+    return new LocalShard(await Driver.open(options, events.log), events);
+  }
+
+  async configure(listeners: readonly ShardListener[], mtu: number): Promise<void> {
+    const accepting = listeners.map(({ service, ...listener }) => ({
+      ...listener,
+      accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(listener.name, service),
+    }));
+    this.driver.engine.setListeners(accepting);
+    this.driver.engine.setMtu(mtu);
+  }
+
+  async serveQueues(count: number): Promise<boolean> {
+    await this.driver.serveQueues(count);
+    return this.driver.zeroCopy;
+  }
+
+  async report(slots: readonly number[]): Promise<ShardReport> {
+    const { counters, engine, framesInFlight } = this.driver;
+    const engineDrops = tallyOf(EngineDrop.names, (code) => counters[DROP_BASE + code]);
+    return {
+      drops: sumTallies([
+        engineDrops,
+        this.driver.drops(),
+        this.proxies.drops(),
+        { trace_overrun: this.traceQuota.refused },
+      ]),
+      events: { ...tallyOf(EngineEvent.names, (code) => counters[EVENT_BASE + code]), ...this.driver.events() },
+      fastOpen: slots.map((slot) => tallyOf(FastOpenResult.names, (code) => counters[fastOpenCounter(slot, code)])),
+      usage: engine.usage(),
+      framesInFlight,
+    };
+  }
+
+  async connections(limit: number): Promise<StreamInfo[]> {
+    this.driver.beginBatch();
+    this.driver.endBatch();
+    return this.driver.engine.connections(limit);
+  }
+
+  async trace(request: ShardTrace | undefined): Promise<void> {
+    let seen = 0;
+    const observe = (event: HandshakeEvent): void => {
+      if (seen++ % (request?.every ?? 1) !== 0 || !this.traceQuota.take()) return;
+      this.events.onHandshake({ ...event, time: Date.now(), by: "engine" });
+    };
+    const capture = (memory: Memory, offset: number, length: number): void => {
+      if (!this.traceQuota.take()) return;
+      this.events.onFrame({ time: wallClock(), length, bytes: memory.bytes.slice(offset, offset + length) });
+    };
+    this.driver.engine.observer = request && observe;
+    this.driver.tap = request?.frames ? capture : undefined;
+  }
+
+  async close(): Promise<void> {
+    this.driver.close();
+    this.proxies.close();
+  }
+}

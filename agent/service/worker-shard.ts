@@ -1,0 +1,73 @@
+import { Worker } from "node:worker_threads";
+import { TfoctlError } from "../base/error.js";
+import type { LogFields, LogLevel } from "../base/log.js";
+import type { DriverOptions } from "../datapath/driver.js";
+import type { TracedFrame, TracedHandshake } from "./contract.js";
+import type { Shard, ShardEvents } from "./shard.js";
+
+export interface WorkerCall {
+  readonly method: keyof Shard;
+  readonly values: unknown[];
+}
+
+/** An error loses its class between threads. */
+export type WorkerFailure = Pick<TfoctlError, "code" | "problem" | "remedy">;
+
+/** The worker answers its start-up and then each call, in order. */
+export type WorkerMessage =
+  | { readonly kind: "result"; readonly value: unknown }
+  | { readonly kind: "failure"; readonly failure: WorkerFailure }
+  | { readonly kind: "log"; readonly level: LogLevel; readonly fields: LogFields; readonly message: string }
+  | { readonly kind: "handshake"; readonly handshake: TracedHandshake }
+  | { readonly kind: "frame"; readonly frame: TracedFrame };
+
+export function workerFailed(reason: string): TfoctlError {
+  const remedy = "Restart the agent, and report this as a bug.";
+  return new TfoctlError("TFOCTL_WORKER_FAILED", `An engine thread failed: ${reason}.`, remedy);
+}
+
+/** Runs a LocalShard in a thread of its own. */
+export async function openWorkerShard(
+  options: DriverOptions,
+  events: ShardEvents,
+  onFailed: (error: Error) => void,
+): Promise<Shard> {
+  const worker = new Worker(new URL("./worker-main.js", import.meta.url), {
+    workerData: options,
+    transferList: options.mesh.ports.filter((port) => port !== undefined),
+  });
+  const waiting: { resolve(value: never): void; reject(error: Error): void }[] = [];
+  let ended: Error | undefined;
+  const answer = <Result>(): Promise<Result> =>
+    ended ? Promise.reject(ended) : new Promise((resolve, reject) => waiting.push({ resolve, reject }));
+  const call = <Result>(method: keyof Shard, ...values: unknown[]): Promise<Result> => {
+    worker.postMessage({ method, values } satisfies WorkerCall);
+    return answer();
+  };
+
+  worker.on("message", (message: WorkerMessage) => {
+    if (message.kind === "log") events.log[message.level](message.fields, message.message);
+    else if (message.kind === "handshake") events.onHandshake(message.handshake);
+    else if (message.kind === "frame") events.onFrame(message.frame);
+    else if (message.kind === "result") waiting.shift()?.resolve(message.value as never);
+    else
+      waiting.shift()?.reject(new TfoctlError(message.failure.code, message.failure.problem, message.failure.remedy));
+  });
+  worker.on("error", (error) => {
+    ended = workerFailed(error.message);
+    for (const caller of waiting.splice(0)) caller.reject(ended);
+    onFailed(ended);
+  });
+
+  await answer();
+  return {
+    configure: (listeners, mtu) => call("configure", listeners, mtu),
+    serveQueues: (count) => call("serveQueues", count),
+    report: (slots) => call("report", slots),
+    connections: (limit) => call("connections", limit),
+    trace: (request) => call("trace", request),
+    close: async () => {
+      if (!ended) await call("close");
+    },
+  };
+}
