@@ -5,9 +5,11 @@ import { registerBuild } from "./commands/build.js";
 import { registerCheck } from "./commands/check.js";
 import { registerConns } from "./commands/conns.js";
 import { registerDemo } from "./commands/demo.js";
+import { registerDoctor } from "./commands/doctor.js";
 import { registerKeys } from "./commands/keys.js";
 import { registerMetrics } from "./commands/metrics.js";
 import { registerReload } from "./commands/reload.js";
+import { registerRun } from "./commands/run.js";
 import { registerStatus } from "./commands/status.js";
 import { registerStop } from "./commands/stop.js";
 import { registerTop } from "./commands/top.js";
@@ -19,8 +21,10 @@ import { paletteFor, printLines } from "./terminal.js";
 type Register = (program: Command, environment: Environment) => void;
 
 const COMMANDS: readonly Register[] = [
+  registerRun,
   registerDemo,
   registerCheck,
+  registerDoctor,
   registerBuild,
   registerStatus,
   registerConns,

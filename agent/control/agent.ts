@@ -1,0 +1,274 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { messageOf, TfoctlError } from "../base/error.js";
+import type { Log } from "../base/log.js";
+import { Serial } from "../base/serial.js";
+import { requireCapabilities } from "../datapath/host-facts.js";
+import type { TraceRequest } from "../service/contract.js";
+import { DataPlane } from "../service/data-plane.js";
+import type { StreamInfo } from "../tcp/stream.js";
+import { noRefusals } from "./client-limit.js";
+import { parseSize } from "./config/values.js";
+import { checkKernelListeners, requireSynCookies } from "./doctor/kernel-listeners.js";
+import { type KeyReport, reportKeys } from "./keys/schedule.js";
+import { LogFilter } from "./log-filter.js";
+import { type MetricSamples, sampleMetrics } from "./metrics/catalogue.js";
+import { type MetricsServer, serveMetrics } from "./metrics/http.js";
+import { renderMetrics } from "./metrics/render.js";
+import { Publisher } from "./publisher.js";
+import { compareListeners, requireNoRestart } from "./reload.js";
+import { checked, millisecondsOf, type Setup } from "./setup.js";
+import { answer } from "./socket/answers.js";
+import type { ReloadReport, StopReport } from "./socket/protocol.js";
+import { ControlServer } from "./socket/server.js";
+import { describeListeners, type Reloads, type Status, stateOf } from "./status.js";
+
+const DRAIN_POLL_MS = 50;
+
+export interface AgentOptions {
+  /** Gets what passes `log_level` and the rate limit. */
+  readonly log: Log;
+  /** Whether to open the control socket. */
+  readonly control: boolean;
+  /** Reads the configuration afresh, for `reload`. */
+  reread(): Promise<Setup>;
+  /** How many lines `log` has failed to write. */
+  unwrittenLogLines?(): number;
+}
+
+interface Running {
+  readonly plane: DataPlane;
+  readonly publisher: Publisher;
+}
+
+/** One interface's agent, from attach to detach. Signals and the terminal are its owner's business. */
+export class Agent {
+  /** Resolves once it has detached: with the cause, if nobody asked for that. */
+  readonly closed: Promise<Error | undefined>;
+  private onClosed: (cause: Error | undefined) => void = () => {};
+  private readonly logFilter: LogFilter;
+  private readonly log: Log;
+  private readonly refusals = { control: noRefusals(), metrics: noRefusals() };
+  private readonly reloads: Reloads = { ok: 0, failed: 0 };
+  /** Start-up and reloads, which must not overlap each other or the close. */
+  private readonly changes = new Serial();
+  private plane: DataPlane | undefined;
+  private publisher: Publisher | undefined;
+  private controlServer: ControlServer | undefined;
+  private metricsServer: MetricsServer | undefined;
+  private startedAt: number | undefined;
+  private draining: Promise<StopReport> | undefined;
+  private closing: Promise<StopReport> | undefined;
+
+  private constructor(
+    setup: Setup,
+    private readonly options: AgentOptions,
+  ) {
+    this.logFilter = new LogFilter(options.log, setup.config.log_level);
+    this.log = this.logFilter.log;
+    this.closed = new Promise((resolve) => {
+      this.onClosed = resolve;
+    });
+  }
+
+  /** Resolves once traffic is served. After a failure nothing is left behind. */
+  static async start(setup: Setup, options: AgentOptions): Promise<Agent> {
+    const agent = new Agent(setup, options);
+    try {
+      await agent.changes.run(() => agent.open(setup));
+    } catch (error) {
+      await agent.close();
+      throw error;
+    }
+    return agent;
+  }
+
+  get isDraining(): boolean {
+    return this.draining !== undefined;
+  }
+
+  async status(): Promise<Status> {
+    const { plane, publisher } = this.running();
+    const attachment = plane.status();
+    const statistics = await plane.statistics();
+    return {
+      state: this.draining ? "draining" : stateOf(attachment, publisher.current),
+      pid: process.pid,
+      uptimeSeconds: Math.round(performance.now() - (this.startedAt ?? 0)) / 1000,
+      ...attachment,
+      ...statistics,
+      listeners: describeListeners(statistics, publisher.current),
+      keys: reportKeys(publisher.current.keys),
+      rotations: publisher.rotations,
+      reloads: { ...this.reloads },
+    };
+  }
+
+  /** As Prometheus text. */
+  async metrics(): Promise<string> {
+    return renderMetrics(await this.samples());
+  }
+
+  async samples(): Promise<MetricSamples[]> {
+    const unwritable = this.options.unwrittenLogLines?.() ?? 0;
+    const droppedLogLines = { rate_limit: this.logFilter.suppressed, unwritable };
+    return sampleMetrics({ status: await this.status(), refusals: this.refusals, droppedLogLines });
+  }
+
+  connections(limit: number): Promise<StreamInfo[]> {
+    return this.running().plane.connections(limit);
+  }
+
+  trace(request: TraceRequest): () => void {
+    const stop = this.running().plane.trace(request);
+    return () => {
+      if (!this.closing) stop();
+    };
+  }
+
+  keys(): KeyReport {
+    return reportKeys(this.running().publisher.current.keys);
+  }
+
+  async rotateKeys(): Promise<KeyReport> {
+    await this.running().publisher.rotate();
+    return this.keys();
+  }
+
+  /** Takes a new configuration whole or not at all, on the same attachment. By default it is read afresh. */
+  async reload(read: () => Promise<Setup> = this.options.reread): Promise<ReloadReport> {
+    try {
+      const report = await this.changes.run(async () => this.replace(await read()));
+      this.reloads.ok++;
+      this.reloads.lastError = undefined;
+      const { added, changed, removed } = report;
+      this.log.info({ added: added.length, changed: changed.length, removed: removed.length }, "reloaded");
+      return report;
+    } catch (error) {
+      this.reloads.failed++;
+      this.reloads.lastError = messageOf(error);
+      this.log.error({ error: messageOf(error) }, "reload failed; nothing was changed");
+      throw error;
+    }
+  }
+
+  /** Stops accepting, waits up to `drain_timeout` for connections to finish, and closes. */
+  drain(): Promise<StopReport> {
+    this.draining ??= this.waitForConnections()
+      .catch((error) => {
+        if (!this.closing) this.log.error({ error: messageOf(error) }, "could not drain");
+      })
+      .then(() => this.close());
+    return this.draining;
+  }
+
+  /** Resets what is left and detaches, at once. It also ends a drain. */
+  close(cause?: Error): Promise<StopReport> {
+    this.closing ??= this.release().finally(() => this.onClosed(cause));
+    return this.closing;
+  }
+
+  private async open(setup: Setup): Promise<void> {
+    const { config } = setup;
+    // First, so that a user without root hears of that, and not of a socket that cannot be created.
+    requireCapabilities();
+    requireSynCookies(setup.listeners);
+    if (this.options.control) {
+      this.controlServer = new ControlServer((request, caller) => answer(this, request, caller), this.refusals.control);
+      await this.controlServer.listen(config.control_socket);
+    }
+    this.metricsServer = await this.openMetrics(config.metrics.listen);
+    this.plane = await DataPlane.start({
+      interface: config.interface,
+      xdpMode: config.xdp_mode,
+      workers: config.workers,
+      bufferBytes: checked(parseSize(config.buffer_memory)),
+      log: this.log,
+      onAddressesChanged: () => void this.publisher?.refresh(),
+      onLost: (error) => void this.close(error).catch(() => {}),
+    });
+    this.publisher = await Publisher.start(this.plane, setup, this.log);
+    await this.warnOfHost(setup);
+    if (this.closing) throw stopping();
+    this.startedAt = performance.now();
+    const { xdpMode, queues, workers } = this.plane.status();
+    this.log.info({ interface: config.interface, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
+  }
+
+  private async replace(setup: Setup): Promise<ReloadReport> {
+    const { publisher } = this.running();
+    if (this.draining) throw stopping();
+    const [before, after] = [publisher.current.setup.config, setup.config];
+    requireNoRestart(before, after);
+    requireSynCookies(setup.listeners);
+    const metricsMoved = before.metrics.listen !== after.metrics.listen;
+    let spare = metricsMoved ? await this.openMetrics(after.metrics.listen) : undefined;
+    try {
+      await publisher.replace(setup);
+      if (this.closing) throw stopping();
+      if (metricsMoved) [this.metricsServer, spare] = [spare, this.metricsServer];
+    } finally {
+      spare?.close();
+    }
+    this.logFilter.level = after.log_level;
+    return { ...compareListeners(before, after), warnings: await this.warnOfHost(setup) };
+  }
+
+  private async openMetrics(listen: string | undefined): Promise<MetricsServer | undefined> {
+    return listen === undefined ? undefined : serveMetrics(listen, () => this.metrics(), this.refusals.metrics);
+  }
+
+  /** These only warn: the server may start after us, and a sysctl can be set while we run. */
+  private async warnOfHost(setup: Setup): Promise<string[]> {
+    const faults = (await checkKernelListeners(setup.listeners)).filter(({ level }) => level !== "ok");
+    for (const { summary, remedy } of faults) {
+      this.log.warn({ problem: summary, remedy }, "the host is not ready for a kernel listener");
+    }
+    return faults.map(({ summary, remedy }) => `${summary} ${remedy}`);
+  }
+
+  private async waitForConnections(): Promise<void> {
+    const { publisher } = this.running();
+    const timeout = publisher.current.setup.config.drain_timeout;
+    const deadline = performance.now() + millisecondsOf(timeout);
+    await publisher.stopAccepting();
+    this.log.info({ connections: await this.unfinished(), timeout }, "draining");
+    while (!this.closing && performance.now() < deadline && (await this.unfinished()) > 0) await sleep(DRAIN_POLL_MS);
+  }
+
+  /** The kernel's own connections do not need us, and neither does TIME-WAIT. */
+  private async unfinished(): Promise<number> {
+    if (!this.plane) return 0;
+    const { listeners, usage } = await this.plane.statistics();
+    const open = listeners.reduce((sum, listener) => sum + listener.connections + listener.transactions, 0);
+    return Math.max(open, usage.closing);
+  }
+
+  private async release(): Promise<StopReport> {
+    await this.publisher?.stop();
+    const reset = await this.unfinished().catch(() => 0);
+    try {
+      await this.plane?.close();
+    } finally {
+      this.metricsServer?.close();
+      this.controlServer?.close();
+      this.logFilter.flush();
+    }
+    if (this.startedAt !== undefined) this.log.info({ reset }, "stopped");
+    return { reset };
+  }
+
+  private running(): Running {
+    if (this.closing) throw stopping();
+    if (this.plane && this.publisher && this.startedAt !== undefined)
+      return { plane: this.plane, publisher: this.publisher };
+    throw new TfoctlError(
+      "TFOCTL_STARTING",
+      "The agent is starting, and serves nothing yet.",
+      "Try again in a moment.",
+    );
+  }
+}
+
+function stopping(): TfoctlError {
+  return new TfoctlError("TFOCTL_STOPPING", "The agent is stopping.", "Start it again once it has exited.");
+}

@@ -1,0 +1,47 @@
+import type { KeylessSetup, ListenerSetup } from "../setup.js";
+import { type Finding, note } from "./finding.js";
+import { checkFirewall } from "./firewall.js";
+import { checkHost } from "./host.js";
+import { checkKernelListeners } from "./kernel-listeners.js";
+import { checkLink } from "./link.js";
+import { checkUpstreams } from "./upstream.js";
+
+export interface Subject {
+  readonly setup: KeylessSetup | undefined;
+  readonly interface: string | undefined;
+  /** An XDP program of the agent that answers there is no stranger. */
+  readonly controlSocket: string;
+}
+
+/** Checks the host, and changes nothing on it. */
+export async function examine({ setup, interface: name, controlSocket }: Subject): Promise<Finding[]> {
+  const unchecked = note("interface", "No interface was checked.", "Name one with --interface, or give -c FILE.");
+  return [
+    ...(await checkHost(setup)),
+    ...(name === undefined ? [unchecked] : await checkLink(name, setup, controlSocket)),
+    ...(await checkUpstreams(setup?.listeners ?? [])),
+    ...(await checkKernelListeners(setup?.listeners ?? [])),
+    ...(await checkFirewall(setup?.listeners)),
+    ...engineNotes(setup?.listeners),
+  ];
+}
+
+function engineNotes(listeners: readonly ListenerSetup[] | undefined): Finding[] {
+  if (listeners?.every(({ mode }) => mode === "kernel")) return [];
+  const hidesClients = listeners?.some(({ service }) => service?.kind === "proxy" && service.proxyProtocol === "off");
+  const notes = [
+    note(
+      "bypass",
+      "An engine listener's traffic bypasses the host's firewall and tcpdump.",
+      "Filter it with allow and deny, and capture it with `tfoctl trace --pcap FILE`.",
+    ),
+    note(
+      "replies",
+      "Replies leave by the interface that the request came in on, whatever the routes say.",
+      "Make sure that the router there can reach the clients.",
+    ),
+  ];
+  if (hidesClients === false) return notes;
+  const remedy = 'Set proxy_protocol = "v2", here and on the upstream, to pass the client\'s on.';
+  return [...notes, note("addresses", "The upstream sees a local address unless proxy_protocol is on.", remedy)];
+}
