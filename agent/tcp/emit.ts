@@ -46,7 +46,7 @@ export function emit(connection: Connection, header: Header, length: number): bo
   const data = writeHeaders(memory, frame, connection, header, length);
   const { queue } = connection.sender;
   if (length > 0 && queue !== undefined) {
-    const sum = queue.getAndSum(plus(header.sequence, synchronizing ? 1 : 0), memory, data, length);
+    const sum = queue.getAndSum(plus(header.sequence, synchronizing ? 1 : 0), memory.view, data, length);
     addDataSum(memory.view, frame, connection, fold(sum));
   }
   sink.commit(frame, data + length - frame);

@@ -109,7 +109,7 @@ function store(connection: Connection, segment: Segment): boolean {
     return false;
   }
   receiver.queue = queue;
-  queue.put(sequence, segment.memory.bytes, segment.payload, length);
+  queue.put(sequence, segment.memory.view, segment.payload, length);
   return true;
 }
 

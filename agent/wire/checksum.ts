@@ -34,7 +34,36 @@ export function sumBytes(view: DataView, start: number, length: number): number 
     total = (total + a + b + c + d) | 0;
     upper = (upper + (a >>> 16) + (b >>> 16) + (c >>> 16) + (d >>> 16)) | 0;
   }
+  return finishSum(total, upper, view, at, end);
+}
+
+/** As `sumBytes`, while it copies the bytes. */
+export function copyAndSum(from: DataView, start: number, to: DataView, toStart: number, length: number): number {
+  const end = (start + length) | 0;
+  let total = 0;
+  let upper = 0;
+  let at = start | 0;
+  let target = toStart | 0;
+  for (; at <= end - 16; at = (at + 16) | 0, target = (target + 16) | 0) {
+    const a = from.getInt32(at, true);
+    const b = from.getInt32((at + 4) | 0, true);
+    const c = from.getInt32((at + 8) | 0, true);
+    const d = from.getInt32((at + 12) | 0, true);
+    to.setInt32(target, a, true);
+    to.setInt32((target + 4) | 0, b, true);
+    to.setInt32((target + 8) | 0, c, true);
+    to.setInt32((target + 12) | 0, d, true);
+    total = (total + a + b + c + d) | 0;
+    upper = (upper + (a >>> 16) + (b >>> 16) + (c >>> 16) + (d >>> 16)) | 0;
+  }
+  for (let rest = at; rest < end; rest++) to.setUint8(target++, from.getUint8(rest));
+  return finishSum(total, upper, from, at, end);
+}
+
+/** Adds the last few bytes, and turns to network order. */
+function finishSum(total: number, upper: number, view: DataView, start: number, end: number): number {
   let lower = (total - (upper << 16)) | 0;
+  let at = start;
   for (; at <= end - 2; at += 2) lower += view.getUint16(at, true);
   if (at < end) lower += view.getUint8(at);
   return swapSum(fold(fold(lower) + fold(upper)));

@@ -1,5 +1,5 @@
-import { sumBytes, swapSum } from "../../wire/checksum.js";
-import { copyBytes, type Memory } from "../../wire/memory.js";
+import { copyAndSum, swapSum } from "../../wire/checksum.js";
+import { copyBytes, copyWords, type Memory } from "../../wire/memory.js";
 import { distance, plus } from "../../wire/sequence.js";
 
 const CHUNK_BITS = 12;
@@ -45,12 +45,15 @@ export class ByteQueue {
     return Math.max((this.span << CHUNK_BITS) - distance(this.base, end), 0);
   }
 
-  put(sequence: number, from: Uint8Array, offset: number, length: number): void {
+  /** An application gives an array, and a frame a view. */
+  put(sequence: number, from: Uint8Array | DataView, offset: number, length: number): void {
     const start = distance(this.base, sequence);
     for (let done = 0, size = 0; done < length; done += size) {
       const at = (start + done) & IN_CHUNK;
       size = Math.min(length - done, CHUNK_BYTES - at);
-      copyBytes(from, offset + done, this.provide((start + done) >> CHUNK_BITS).bytes, at, size);
+      const chunk = this.provide((start + done) >> CHUNK_BITS);
+      if (from instanceof DataView) copyWords(from, offset + done, chunk.view, at, size);
+      else copyBytes(from, offset + done, chunk.bytes, at, size);
     }
   }
 
@@ -64,15 +67,13 @@ export class ByteQueue {
   }
 
   /** As `get`, and returns the bytes' unfolded sum. */
-  getAndSum(sequence: number, into: Memory, offset: number, length: number): number {
+  getAndSum(sequence: number, into: DataView, offset: number, length: number): number {
     const start = distance(this.base, sequence);
     let sum = 0;
     for (let done = 0, size = 0; done < length; done += size) {
       const at = (start + done) & IN_CHUNK;
-      const chunk = this.chunkAt(start + done);
       size = Math.min(length - done, CHUNK_BYTES - at);
-      copyBytes(chunk.bytes, at, into.bytes, offset + done, size);
-      const part = sumBytes(chunk.view, at, size);
+      const part = copyAndSum(this.chunkAt(start + done).view, at, into, offset + done, size);
       sum += done & 1 ? swapSum(part) : part;
     }
     return sum;
