@@ -110,8 +110,8 @@ function receiveReset(connection: Connection, segment: Segment): void {
   }
   core.count(Event.reset_received);
   // RFC 6013 section 5.2: this is how a Responder that has let go answers a repeated FIN.
-  const onlyFinLeft = connection.sender.queued === 0 && (state === LAST_ACK || state === CLOSING);
-  if (tcpct !== undefined && onlyFinLeft) {
+  const stateless = !segment.has(ACK) || connection.sender.queued === 0;
+  if (tcpct !== undefined && stateless && (state === LAST_ACK || state === CLOSING)) {
     finish(connection, false);
     return;
   }

@@ -2,6 +2,7 @@ import type { Segment } from "../wire/segment.js";
 import { after, before, distance, later, plus } from "../wire/sequence.js";
 import { type BufferBudget, TIGHT_BUFFER_BYTES } from "./buffers/budget.js";
 import { type ByteQueue, CHUNK_BYTES } from "./buffers/byte-queue.js";
+import type { HyStart } from "./loss/hystart.js";
 import type { Scoreboard } from "./loss/scoreboard.js";
 
 const SMALLEST_BUFFER = 64 * 1024;
@@ -31,6 +32,8 @@ export class Sender {
   peakFlight = 0;
   peakRoundEnd: number;
   lastSentAt = 0;
+  /** Only in a first slow start that outgrows the initial window. */
+  hyStart: HyStart | undefined = undefined;
 
   /** Held only while there are bytes, and while segments are in flight. */
   queue: ByteQueue | undefined = undefined;

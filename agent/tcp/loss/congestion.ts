@@ -1,7 +1,8 @@
 import { before, distance } from "../../wire/sequence.js";
 import { type Connection, OWES_WINDOW_REDUCED, USES_ECN, USES_SACK } from "../connection.js";
-import { LARGEST_CONGESTION_WINDOW } from "../sender.js";
-import { AFTER_TIMEOUT, OPEN, type Recovery } from "./recovery.js";
+import { LARGEST_CONGESTION_WINDOW, type Sender } from "../sender.js";
+import { HyStart } from "./hystart.js";
+import { AFTER_TIMEOUT, OPEN, type Recovery, recoveryOf } from "./recovery.js";
 
 /** RFC 6928 section 2. */
 export function initialWindow(segmentSize: number): number {
@@ -42,19 +43,37 @@ export function noteSent(connection: Connection, length: number): void {
 }
 
 /** Slow start, then CUBIC or Reno. Only a window that is in use grows (RFC 7661 section 4.4). */
-export function growWindow(connection: Connection, acknowledged: number): void {
-  const { sender, recovery, core } = connection;
+export function growWindow(connection: Connection, acknowledged: number, roundTrip: number): void {
+  const { sender, core } = connection;
   const { segmentSize } = connection.path;
   const window = sender.congestionWindow;
   let growth = 0;
   if (window < sender.slowStartThreshold) {
-    growth = Math.min(acknowledged, sender.slowStartThreshold - window, Math.max(2 * sender.peakFlight - window, 0));
-  } else if (recovery !== undefined && sender.peakFlight + 2 * segmentSize > window) {
+    const limit = Math.min(sender.slowStartThreshold, 2 * sender.peakFlight) - window;
+    if (limit > 0) growth = Math.min(slowStartGrowth(sender, acknowledged, roundTrip), limit);
+  } else if (sender.peakFlight + 2 * segmentSize > window) {
     growth = connection.has(USES_SACK)
-      ? recovery.cubic.increase(window, acknowledged, segmentSize, core.clock.tick, connection.roundTrip.smoothed)
+      ? recoveryOf(connection).cubic.increase(
+          window,
+          acknowledged,
+          segmentSize,
+          core.clock.tick,
+          connection.roundTrip.smoothed,
+        )
       : Math.max((segmentSize * Math.min(acknowledged, window)) / window, 1) | 0;
   }
   sender.congestionWindow = Math.min(window + growth, LARGEST_CONGESTION_WINDOW);
+}
+
+function slowStartGrowth(sender: Sender, acknowledged: number, roundTrip: number): number {
+  // RFC 9406 section 4.3: later slow starts have a threshold to stop at.
+  if (sender.slowStartThreshold !== LARGEST_CONGESTION_WINDOW) return acknowledged;
+  sender.hyStart ??= new HyStart(sender.next);
+  const growth = sender.hyStart.growthFor(sender, acknowledged, roundTrip);
+  if (!sender.hyStart.finished) return growth;
+  sender.hyStart = undefined;
+  sender.slowStartThreshold = sender.congestionWindow;
+  return 0;
 }
 
 /** The multiplicative decrease: RFC 9438 section 4.6, or RFC 5681's equation 4. */
@@ -65,6 +84,7 @@ export function lowerThreshold(connection: Connection, recovery: Recovery): void
     ? recovery.cubic.reduce(sender.congestionWindow)
     : Math.min(flight, sender.congestionWindow) >> 1;
   sender.slowStartThreshold = Math.max(threshold, 2 * connection.path.segmentSize);
+  sender.hyStart = undefined;
   recovery.flightAtStart = Math.max(flight, 1);
   recovery.delivered = recovery.sent = 0;
   if (connection.has(USES_ECN)) connection.flags |= OWES_WINDOW_REDUCED;

@@ -51,7 +51,7 @@ export function respondToAck(
   const usesSack = connection.has(USES_SACK);
   const doubtful = echoesCongestion || scoreboard.sackedBytes > 0 || (duplicate && !usesSack);
   if (connection.recovery === undefined && !doubtful) {
-    growWindow(connection, acknowledged);
+    growWindow(connection, acknowledged, delivery.roundTrip);
     return;
   }
   const recovery = recoveryOf(connection);
@@ -76,9 +76,9 @@ export function respondToAck(
   if (echoesCongestion) onCongestionEcho(connection, recovery);
 
   if (recovery.phase === OPEN) {
-    if (!wasReducing && acknowledged > 0) growWindow(connection, acknowledged);
+    if (!wasReducing && acknowledged > 0) growWindow(connection, acknowledged, delivery.roundTrip);
   } else if (recovery.phase === AFTER_TIMEOUT) {
-    growWindow(connection, delivery.bytes);
+    growWindow(connection, delivery.bytes, delivery.roundTrip);
   } else {
     reduceProportionally(connection, recovery, delivered);
     if (!usesSack && scoreboard.lostBytes > 0) allowOneSegment(connection);
