@@ -6,6 +6,9 @@ import { close, errno, SystemError, type Watch, watchReadable } from "./libc.js"
 const BPF_MAP_TYPE_ARRAY = 2;
 const NOT_FOUND = -constants.errno.ENOENT;
 
+/** koffi does not keep the arguments of an asynchronous call from being collected. */
+const inFlight = new Set<ArrayBufferView>();
+
 type Key = ArrayBufferView | number;
 const bytesOf = (value: Key): ArrayBufferView => (typeof value === "number" ? Uint32Array.of(value) : value);
 
@@ -30,7 +33,10 @@ export class BpfMap {
    */
   setInnerMap(index: number, inner: BpfMap): Promise<void> {
     return new Promise((resolve, reject) => {
-      libbpf().update.async(this.fd, bytesOf(index), bytesOf(inner.fd), 0, (error: unknown, result: number) => {
+      const words = Uint32Array.of(index, inner.fd);
+      inFlight.add(words);
+      libbpf().update.async(this.fd, words, words.subarray(1), 0, (error: unknown, result: number) => {
+        inFlight.delete(words);
         if (error || result < 0) reject(error ?? new SystemError("bpf_map_update_elem", -result));
         else resolve();
       });

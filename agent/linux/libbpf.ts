@@ -50,12 +50,13 @@ export class BpfProgram {
 
   /** BPF_PROG_TEST_RUN. With `repeat` above 1, each run sees the packet as the last one left it. */
   testRun(frame: Uint8Array, repeat = 1): TestRunResult {
-    const input = Buffer.alloc(frame.length, frame);
+    // One buffer serves both ways: the kernel has copied the input before it writes the output.
     const output = Buffer.alloc(frame.length + 1024);
+    output.set(frame);
     const options = optionsOf(TEST_RUN.size);
-    options.writeBigUInt64LE(addressOf(input), TEST_RUN.in);
+    options.writeBigUInt64LE(addressOf(output), TEST_RUN.in);
     options.writeBigUInt64LE(addressOf(output), TEST_RUN.out);
-    options.writeUInt32LE(input.length, TEST_RUN.inSize);
+    options.writeUInt32LE(frame.length, TEST_RUN.inSize);
     options.writeUInt32LE(output.length, TEST_RUN.outSize);
     options.writeUInt32LE(repeat, TEST_RUN.repeat);
     checkBpf("bpf_prog_test_run_opts", libbpf().testRun(this.fd, options));
