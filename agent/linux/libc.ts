@@ -85,7 +85,13 @@ export interface Watch {
 }
 
 /** koffi closes a poll handle that is garbage-collected. */
-const openHandles = new Set<object>();
+const openHandles = new Set<Watch>();
+
+// Node polls once more while it tears down, and a call into JavaScript at that point aborts the process.
+process.on("exit", () => {
+  for (const handle of openHandles) handle.close();
+  openHandles.clear();
+});
 
 /** Calls back from the event loop while `fd` is readable or has an error. Close the watch before the descriptor. */
 export function watchReadable(fd: number, onReadable: () => void): Watch {
