@@ -3,11 +3,13 @@ import { TfoctlError } from "../agent/base/error.js";
 import { UsageError } from "../agent/control/usage-error.js";
 import { registerBuild } from "./commands/build.js";
 import { registerCheck } from "./commands/check.js";
+import { registerConnect } from "./commands/connect.js";
 import { registerConns } from "./commands/conns.js";
 import { registerDemo } from "./commands/demo.js";
 import { registerDoctor } from "./commands/doctor.js";
 import { registerKeys } from "./commands/keys.js";
 import { registerMetrics } from "./commands/metrics.js";
+import { registerProbe } from "./commands/probe.js";
 import { registerReload } from "./commands/reload.js";
 import { registerRun } from "./commands/run.js";
 import { registerStatus } from "./commands/status.js";
@@ -34,6 +36,8 @@ const COMMANDS: readonly Register[] = [
   registerReload,
   registerStop,
   registerKeys,
+  registerProbe,
+  registerConnect,
 ];
 
 export function createProgram(environment: Environment): Command {

@@ -40,6 +40,8 @@ export class Socket extends Duplex {
   #blocked: BlockedWrite | undefined;
   #wantsData = true;
   #pushedEnd = false;
+  /** In good order. TCPCT's accelerated open and close get here without waiting for both sides to end. */
+  #closed = false;
 
   /** The engine's side of a socket. */
   static readonly Handler: new (socket: Socket) => StreamHandler = class {
@@ -70,8 +72,13 @@ export class Socket extends Duplex {
     }
 
     onClose(reason: CloseReason): void {
-      if (reason === "closed") this.onReadable();
-      else this.socket.#fail(reason);
+      if (reason !== "closed") {
+        this.socket.#fail(reason);
+        return;
+      }
+      this.socket.#closed = true;
+      this.onReadable();
+      this.onWritable();
     }
   };
 
@@ -236,7 +243,7 @@ export class Socket extends Duplex {
       this.#wantsData = false;
       if (this.push(chunk)) this.#wantsData = true;
     }
-    if (!stream.ended || this.#pushedEnd || this.destroyed) return;
+    if (!(stream.ended || this.#closed) || this.#pushedEnd || this.destroyed) return;
     this.#pushedEnd = true;
     this.push(null);
     // "end" is due even if nobody reads.
@@ -248,9 +255,11 @@ export class Socket extends Duplex {
     this.bytesWritten += length;
     this.#timer?.refresh();
     if (taken === length) callback();
-    else if (bytes === encoded)
-      this.#blocked = { bytes: Buffer.from(bytes.subarray(taken, length)), offset: 0, callback };
-    else this.#blocked = { bytes, offset: taken, callback };
+    else {
+      const rest = bytes.subarray(taken, length);
+      this.#blocked = { bytes: bytes === encoded ? Buffer.from(rest) : rest, offset: 0, callback };
+      if (this.#closed) this.#fail("closed");
+    }
   }
 
   #resumeWrite(): void {
@@ -258,14 +267,15 @@ export class Socket extends Duplex {
     if (!blocked) return;
     blocked.offset += this.#stream.write(blocked.bytes, blocked.offset, blocked.bytes.length - blocked.offset);
     this.#timer?.refresh();
-    if (blocked.offset < blocked.bytes.length) return;
-    this.#blocked = undefined;
-    blocked.callback();
+    if (blocked.offset === blocked.bytes.length) {
+      this.#blocked = undefined;
+      blocked.callback();
+    } else if (this.#closed) this.#fail("closed");
   }
 
   #fail(reason: CloseReason): void {
     if (!this.#owner.throwsUnheardErrors) this.on("error", ignore);
-    this.destroy(socketError(reason, "read"));
+    this.destroy(socketError(reason, reason === "closed" ? "write" : "read"));
   }
 }
 

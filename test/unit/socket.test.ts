@@ -138,3 +138,13 @@ test("node:http serves pipelined requests on it", async () => {
   await closed(socket);
   expect(`${stream.written}`).toMatch(/^HTTP.*\/a 198.18.0.2\nHTTP.*\/b 198.18.0.2\n$/s);
 });
+
+test("a close that did not wait for our end gives the bytes and the end, and fails only a later write", async () => {
+  const { stream, socket } = open({}, { allowHalfOpen: true });
+  stream.peerSends("whole answer").sendBuffer = 0;
+  stream.handler.onClose("closed");
+  const [[answer]] = await Promise.all([once(socket, "data"), once(socket, "end")]);
+  expect([`${answer}`, socket.destroyed]).toEqual(["whole answer", false]);
+  socket.write("late");
+  expect((await once(socket, "error"))[0]).toMatchObject({ code: "EPIPE", syscall: "write" });
+});

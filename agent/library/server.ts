@@ -1,0 +1,161 @@
+import { EventEmitter } from "node:events";
+import type { Server as NetServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { TfoctlError } from "../base/error.js";
+import { millisecondsOf } from "../control/setup.js";
+import { Socket, type SocketOwner } from "../service/socket.js";
+import { rethrowLater } from "../service/socket-error.js";
+import type { Stream, StreamHandler } from "../tcp/stream.js";
+import { Attachment, type Member } from "./attachment.js";
+import { adopt, closeIdleConnections } from "./node-server.js";
+import type { ServerOptions } from "./options.js";
+import { serverConfigOf } from "./server-config.js";
+
+const DRAIN_POLL_MS = 20;
+
+/** A function, or a node:net, node:http, node:https or node:tls server to hand each socket to. */
+export type ConnectionHandler = ((socket: Socket) => void) | NetServer;
+
+export interface ServerEvents {
+  connection: [socket: Socket];
+  listening: [];
+  close: [];
+  /** Nothing can be served any more, as when the interface is deleted. "close" follows. */
+  error: [error: Error];
+}
+
+export class Server extends EventEmitter<ServerEvents> {
+  readonly #member: Member;
+  readonly #attachment: Attachment;
+  readonly #owner: SocketOwner;
+  readonly #nodeServer: NetServer | undefined;
+  readonly #sockets = new Set<Socket>();
+  #listening = false;
+  /** Set from `listen` until "close". */
+  #opened: Promise<void> | undefined;
+  #closing: Promise<void> | undefined;
+  #outOfTime = new AbortController();
+
+  constructor(options: ServerOptions, handler?: ConnectionHandler) {
+    super();
+    const config = serverConfigOf({ ...options }, (stream) => this.#accept(stream));
+    this.#member = { ...config, log: options.log, onDetached: (cause) => this.#detached(cause) };
+    this.#attachment = Attachment.of(config.config.interface);
+    if (typeof handler === "function") this.on("connection", handler);
+    else if (handler) {
+      this.#nodeServer = handler;
+      this.on("connection", (socket) => handler.emit("connection", socket));
+    }
+    this.#owner = {
+      allowHalfOpen: options.allowHalfOpen ?? (handler as { allowHalfOpen?: boolean })?.allowHalfOpen ?? false,
+      throwsUnheardErrors: false,
+      // The server keeps the process alive until its last socket has closed.
+      setReferenced: () => {},
+      socketClosed: (socket) => this.#sockets.delete(socket),
+    };
+  }
+
+  get listening(): boolean {
+    return this.#listening;
+  }
+
+  /** How many sockets are open. */
+  get connections(): number {
+    return this.#sockets.size;
+  }
+
+  /** Resolves once traffic is served. After a failure or a close it may be called again. */
+  async listen(): Promise<this> {
+    if (this.#opened) {
+      throw new TfoctlError("TFOCTL_ALREADY_LISTENING", "This server is already open.", "Await close() first.");
+    }
+    if (this.#nodeServer) adopt(this.#nodeServer);
+    this.#outOfTime = new AbortController();
+    this.#opened = this.#attachment.join(this.#member);
+    try {
+      await this.#opened;
+    } catch (error) {
+      this.#opened = undefined;
+      throw error;
+    }
+    this.#listening = !this.#closing;
+    this.emit("listening");
+    return this;
+  }
+
+  /** Stops accepting, waits up to `drainTimeout` for the connections to finish, and resets what is left. */
+  close(): Promise<void> {
+    this.#closing ??= this.#drain().finally(() => {
+      this.#closing = undefined;
+      this.#closed();
+    });
+    return this.#closing;
+  }
+
+  /** As `close`, without the wait. It also ends the wait of a `close` under way. */
+  destroy(): Promise<void> {
+    this.#outOfTime.abort();
+    return this.close();
+  }
+
+  /** The Prometheus text of `tfoctl metrics`, for every server on this interface. */
+  async metrics(): Promise<string> {
+    const { agent } = this.#attachment;
+    if (agent) return agent.metrics();
+    throw new TfoctlError("TFOCTL_NOT_LISTENING", "This server is not listening.", "Await listen() first.");
+  }
+
+  #accept(stream: Stream): StreamHandler {
+    const socket = new Socket(stream, this.#owner);
+    this.#sockets.add(socket);
+    try {
+      this.emit("connection", socket);
+    } catch (error) {
+      socket.resetAndDestroy();
+      rethrowLater(error);
+    }
+    return new Socket.Handler(socket);
+  }
+
+  async #drain(): Promise<void> {
+    this.#listening = false;
+    const { signal } = this.#outOfTime;
+    const limit = millisecondsOf(this.#member.config.drain_timeout);
+    const timer = setTimeout(() => this.#outOfTime.abort(), limit);
+    const deadline = new Promise<void>((resolve) =>
+      signal.aborted ? resolve() : signal.addEventListener("abort", () => resolve()),
+    );
+    try {
+      await this.#attachment.stopAccepting(this.#member);
+      while (this.#sockets.size > 0 && !signal.aborted) {
+        if (this.#nodeServer) closeIdleConnections(this.#nodeServer);
+        await sleep(DRAIN_POLL_MS);
+      }
+    } finally {
+      this.#resetSockets();
+      await this.#attachment.leave(this.#member, deadline).finally(() => clearTimeout(timer));
+    }
+  }
+
+  #resetSockets(): void {
+    for (const socket of this.#sockets) socket.resetAndDestroy();
+  }
+
+  #detached(cause: Error | undefined): void {
+    this.#listening = false;
+    this.#resetSockets();
+    if (cause) process.nextTick(() => this.emit("error", cause));
+    if (!this.#closing) process.nextTick(() => this.#closed());
+  }
+
+  #closed(): void {
+    if (!this.#opened) return;
+    this.#opened = undefined;
+    this.emit("close");
+  }
+}
+
+/** Makes a server on the engine. Bad options throw here; what the host refuses rejects `listen`. */
+export function createServer(options: ServerOptions, handler?: ConnectionHandler): Server {
+  return new Server(options, handler);
+}
