@@ -1,0 +1,110 @@
+import { describe, expect, test } from "vitest";
+import { FastOpenCache } from "../../agent/tcp/fast-open-cache.js";
+import { isOneSafeRequest } from "../../agent/tcp/handshake/safe-http.js";
+import { createReplayMemory, ReplayMemory } from "../../agent/tcp/replay-memory.js";
+import { Secrets } from "../../agent/tcp/support/secrets.js";
+import { endpointsOf } from "../../agent/wire/endpoints.js";
+import { mappedAddress, Random } from "../kit/index.js";
+
+describe("the replay memory", () => {
+  const ends = endpointsOf(mappedAddress("198.18.0.2"), 40000, mappedAddress("198.18.0.1"), 80);
+  const viewOf = (memory, seed = 1) => new ReplayMemory(memory, new Secrets(new Random(seed).bytes(32)));
+
+  test("shows one worker what another saw, for two minutes", () => {
+    const shared = createReplayMemory(64);
+    const [one, other] = [viewOf(shared, 1), viewOf(shared, 2)];
+    expect([one.witness(ends, 7, 0), one.witness(ends, 8, 0)]).toEqual(["new", "new"]);
+    expect([other.witness(ends, 7, 120), other.witness(ends, 7, 121)]).toEqual(["replayed", "new"]);
+  });
+
+  test("when full, refuses rather than forgets", () => {
+    const memory = viewOf(createReplayMemory(40_000));
+    const nonces = Array.from({ length: 100_000 }, (_, nonce) => nonce);
+    const kept = nonces.filter((nonce) => memory.witness(ends, nonce, 0) === "new");
+    expect(kept.length).toBeGreaterThan(39_000);
+    expect(kept.length).toBeLessThanOrEqual(40_000);
+    expect(kept.filter((nonce) => memory.witness(ends, nonce, 119) !== "replayed")).toEqual([]);
+    expect(memory.witness(ends, -1, 121)).toBe("new");
+  });
+
+  test("touches memory in step with its load, not its size", () => {
+    const shared = createReplayMemory();
+    const memory = viewOf(shared);
+    for (let nonce = 0; nonce < 100_000; nonce++) memory.witness(ends, nonce, nonce / 100);
+    const highestUsed = new Int32Array(shared).findLastIndex((word) => word !== 0) * 4;
+    expect(highestUsed).toBeLessThan(shared.byteLength / 16);
+  });
+});
+
+describe("safe-http", () => {
+  test.each([
+    ["GET / HTTP/1.1\r\nHost: a\r\n\r\n", true],
+    ["HEAD / HTTP/1.0\n\n", true],
+    ["OPTIONS * HTTP/1.1\r\nHost: unfinished", true],
+    ["POST / HTTP/1.1\r\n\r\n", false],
+    ["GETAWAY / HTTP/1.1\r\n\r\n", false],
+    ["GET", false],
+    ["GET / HTTP/1.1\r\n\r\nDELETE / HTTP/1.1\r\n\r\n", false],
+    ["GET / HTTP/1.1\n\nDELETE / HTTP/1.1\n\n", false],
+  ])("%j may go early: %s", (request, safe) => {
+    expect(isOneSafeRequest(Buffer.from(`..${request} .`), 2, request.length)).toBe(safe);
+  });
+});
+
+describe("the client's cache", () => {
+  const web = { localAddress: "198.18.0.2", remoteAddress: "198.18.0.1", remotePort: 80 };
+  const cookie = Uint8Array.of(1, 2, 3, 4, 5, 6, 7, 8);
+
+  test("shares a cookie between ports, but not a failure, nor either between addresses", () => {
+    const cache = new FastOpenCache(() => 0);
+    cache.learn(web, cookie, 1400);
+    cache.failed(web, "timed_out");
+    expect(cache.advise(web).disabled).toBe(true);
+    expect(cache.advise({ ...web, remotePort: 443 })).toEqual({ disabled: false, cookie, mss: 1400 });
+    expect(cache.advise({ ...web, localAddress: "198.18.0.3" })).toEqual({ disabled: false });
+  });
+
+  test("pauses a path twice as long each time, up to an hour, until it works", () => {
+    let now = 1e12;
+    const cache = new FastOpenCache(() => now);
+    const minutesOff = () => {
+      const start = now;
+      cache.failed(web, "timed_out");
+      while (cache.advise(web).disabled) now += 60_000;
+      return (now - start) / 60_000;
+    };
+    expect(Array.from({ length: 8 }, minutesOff)).toEqual([1, 2, 4, 8, 16, 32, 60, 60]);
+    cache.succeeded(web);
+    expect(minutesOff()).toBe(1);
+  });
+
+  test("excuses one rejected cookie, and a pause from before the clock stepped back", () => {
+    let now = 1e12;
+    const cache = new FastOpenCache(() => now);
+    cache.failed(web, "cookie_rejected");
+    expect(cache.advise(web).disabled).toBe(false);
+    cache.failed(web, "cookie_rejected");
+    expect(cache.advise(web).disabled).toBe(true);
+    now -= 86_400_000;
+    expect(cache.advise(web).disabled).toBe(false);
+  });
+
+  test("drops the path that was used longest ago", () => {
+    const cache = new FastOpenCache(() => 0, 2);
+    for (const remoteAddress of ["a", "b", "a", "c"]) cache.learn({ ...web, remoteAddress }, cookie, undefined);
+    expect(cache.export().map(({ remote }) => remote)).toEqual(["a", "c"]);
+  });
+
+  test("survives JSON, and refuses damaged data whole", () => {
+    const cache = new FastOpenCache(() => 0);
+    cache.learn(web, cookie, 1400);
+    cache.failed(web, "no_cookie");
+    const [saved] = JSON.parse(JSON.stringify(cache.export()));
+    const restored = new FastOpenCache(() => 0);
+    const damage = [null, 7, { ...saved, cookie: "abc" }, { ...saved, mss: -1 }, { ...saved, failures: [null] }];
+    expect([{}, ...damage.map((path) => [saved, path])].map((data) => restored.import(data))).not.toContain(true);
+    expect(restored.export()).toEqual([]);
+    expect(restored.import([saved])).toBe(true);
+    expect(restored.advise(web)).toEqual({ disabled: true, cookie, mss: 1400 });
+  });
+});

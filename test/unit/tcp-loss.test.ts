@@ -1,0 +1,154 @@
+import { describe, expect, test } from "vitest";
+import { Cubic } from "../../agent/tcp/loss/cubic.js";
+import { HyStart } from "../../agent/tcp/loss/hystart.js";
+import { RoundTrip } from "../../agent/tcp/loss/round-trip.js";
+import { ScoreboardPool } from "../../agent/tcp/loss/scoreboard.js";
+import { Random } from "../kit/index.js";
+
+describe("the round-trip estimator", () => {
+  test("starts at a second, follows RFC 6298's equations, and doubles up to a minute", () => {
+    const roundTrip = new RoundTrip();
+    expect(roundTrip.timeout).toBe(1_000_000);
+    roundTrip.sample(400_000);
+    expect(roundTrip.timeout).toBe(1_200_000);
+    roundTrip.sample(800_000);
+    expect(roundTrip).toMatchObject({ smoothed: 450_000, variance: 250_000, minimum: 400_000, timeout: 1_450_000 });
+    expect([1, 2, 40].map((doublings) => roundTrip.timeoutAfter(doublings))).toEqual([2_900_000, 5_800_000, 60e6]);
+  });
+
+  test("stays 200 ms above a steady round trip", () => {
+    const roundTrip = new RoundTrip();
+    for (let sample = 0; sample < 100; sample++) roundTrip.sample(50_000);
+    expect(roundTrip.timeout).toBe(250_000);
+  });
+});
+
+describe("CUBIC", () => {
+  const SEGMENT = 1000;
+
+  /** The window in segments after a loss at `plateau` and so many seconds of ACKs, ten to a round trip. */
+  function windowAfter(plateau, seconds, roundTripMs) {
+    const cubic = new Cubic();
+    let window = cubic.reduce(plateau * SEGMENT);
+    for (let tick = 0; tick < seconds * 1000; tick += roundTripMs / 10) {
+      window += cubic.increase(window, window / 10, SEGMENT, tick, roundTripMs * 1000);
+    }
+    return window / SEGMENT;
+  }
+
+  test("follows the curve of RFC 9438 to its plateau and beyond", () => {
+    const k = Math.cbrt((1000 * 0.3) / 0.4);
+    for (const seconds of [0, k / 2, k, 2 * k]) {
+      expect(Math.abs(windowAfter(1000, seconds, 100) - (0.4 * (seconds - k) ** 3 + 1000))).toBeLessThan(5);
+    }
+  });
+
+  test("keeps up with Reno on a short path", () => {
+    // 6 segments at 0.53 a round trip, then one for each of the other 89.
+    expect(windowAfter(20, 1, 10)).toBeCloseTo(108.7, -0.5);
+  });
+
+  test("does not count idle time", () => {
+    const cubic = new Cubic();
+    const window = cubic.reduce(1000 * SEGMENT);
+    cubic.increase(window, SEGMENT, SEGMENT, 0, 100_000);
+    expect(cubic.increase(window, window, SEGMENT, 60_000, 100_000)).toBeLessThan(40 * SEGMENT);
+  });
+});
+
+describe("HyStart++", () => {
+  /** Each round's growth for an ACK of 1000 bytes, given the round's least round trip. */
+  function run(roundTripsMs) {
+    const hyStart = new HyStart(10);
+    const growth = roundTripsMs.map((millis, round) => {
+      const acks = Array.from({ length: 10 }, (_, ack) => {
+        const unacknowledged = 10 * round + ack + 1;
+        return hyStart.growthFor({ unacknowledged, next: unacknowledged + 10 }, 1000, millis * 1000);
+      });
+      return acks[8];
+    });
+    return { growth, finished: hyStart.finished };
+  }
+
+  test("slows when the round trip rises by an eighth, and ends five rounds later", () => {
+    expect(run([80, 89, 101, 110, 120, 130])).toEqual({ growth: [1000, 1000, 250, 250, 250, 250], finished: false });
+    expect(run([80, 89, 101, 110, 120, 130, 140]).finished).toBe(true);
+  });
+
+  test("resumes when the rise was jitter", () => {
+    expect(run([80, 100, 80, 80])).toEqual({ growth: [1000, 250, 1000, 1000], finished: false });
+  });
+});
+
+describe("the scoreboard", () => {
+  function sent(count, start = 0) {
+    const scoreboard = new ScoreboardPool().take(start);
+    for (let index = 0; index < count; index++) {
+      scoreboard.onSent((start + 100 * index) | 0, (start + 100 * index + 100) | 0, index);
+    }
+    return scoreboard;
+  }
+
+  function segmentsOf(scoreboard) {
+    const segments = [];
+    for (let segment = scoreboard.first; segment; segment = segment.next) segments.push(segment);
+    return segments;
+  }
+
+  test("counts a byte as delivered once, and notices reordering", () => {
+    const scoreboard = sent(5);
+    const first = scoreboard.beginDelivery(50, 0);
+    scoreboard.sack(300, 500, first);
+    scoreboard.sack(150, 300, first);
+    expect(first).toMatchObject({ bytes: 300, roundTrip: 46, reordered: false });
+    expect(segmentsOf(scoreboard).map(({ start }) => start)).toEqual([0, 100, 200]);
+    const second = scoreboard.beginDelivery(60, 0);
+    scoreboard.acknowledge(500, second);
+    expect(second).toMatchObject({ bytes: 200, reordered: true });
+  });
+
+  test("takes no round trip from a retransmission", () => {
+    const scoreboard = sent(1);
+    scoreboard.onResent(scoreboard.first, 100, 10);
+    const delivery = scoreboard.beginDelivery(50, 0);
+    scoreboard.acknowledge(100, delivery);
+    expect(delivery.roundTrip).toBe(-1);
+  });
+
+  test("keeps SACKs over a timeout unless the peer reneged", () => {
+    const scoreboard = sent(4);
+    scoreboard.sack(100, 300, scoreboard.beginDelivery(9, 0));
+    scoreboard.loseAll();
+    expect(scoreboard.lostBytes).toBe(200);
+    scoreboard.acknowledge(100, scoreboard.beginDelivery(9, 0));
+    scoreboard.loseAll();
+    expect(scoreboard).toMatchObject({ lostBytes: 300, sackedBytes: 0 });
+  });
+
+  test("accounts for every byte through any mix of ACKs, SACKs, losses, splits and merges", () => {
+    for (let seed = 0; seed < 15; seed++) {
+      const random = new Random(seed);
+      const end = (0x7fffff00 + 4000) | 0;
+      const scoreboard = sent(40, 0x7fffff00);
+      while (scoreboard.first) {
+        const left = (end - scoreboard.first.start) | 0;
+        const point = (most) => (scoreboard.first.start + random.int(0, Math.min(most, left))) | 0;
+        const lost = scoreboard.firstLost();
+        const delivery = scoreboard.beginDelivery(99, 0);
+        random.pick([
+          () => scoreboard.acknowledge(point(150), delivery),
+          () => scoreboard.sack(point(left), point(left), delivery),
+          () => scoreboard.inFlight.oldest && scoreboard.markLost(scoreboard.inFlight.oldest),
+          () => lost && scoreboard.onResent(lost, scoreboard.lostRun(lost, random.int(30, 250)), 99),
+          () => random.chance(0.1) && scoreboard.loseAll(),
+          () => random.chance(0.1) && scoreboard.forgiveLosses(99),
+        ])();
+        const segments = segmentsOf(scoreboard);
+        const bytesIn = (state) => segments.reduce((sum, each) => sum + (each.state === state ? each.length : 0), 0);
+        expect([scoreboard.pipe, scoreboard.lostBytes, scoreboard.sackedBytes]).toEqual([0, 1, 2].map(bytesIn));
+        expect(segments.every((each) => each.length > 0 && each.end === (each.next?.start ?? end))).toBe(true);
+        expect(scoreboard.firstLost()).toBe(segments.find(({ state }) => state === 1));
+      }
+    }
+  });
+});
