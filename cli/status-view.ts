@@ -39,8 +39,9 @@ export function sumOf(counts: Record<string, number>, include: (name: string) =>
 
 export const isAccepted = (result: string): boolean => result.startsWith("accepted");
 
-/** A cookie request is a client's first visit, not a fast open that failed. */
-export const isFallback = (result: string): boolean => !isAccepted(result) && result !== "cookie_requested";
+/** A valid cookie that got no fast open. Anyone can forge wrong cookies, and a flood of them would drown this out. */
+export const isFallback = (result: string): boolean =>
+  !isAccepted(result) && result !== "cookie_requested" && result !== "invalid_cookie";
 
 /** The largest first, without those at zero. */
 export function listCounts(counts: Record<string, number>, format: (count: number) => string): string[] {

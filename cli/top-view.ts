@@ -9,7 +9,7 @@ export interface ListenerRates {
   readonly name: string;
   readonly syns: Counts;
   readonly fastOpen: Counts;
-  /** Of the SYNs that tried a fast open, the part that got one; null if none tried. */
+  /** Of the SYNs with a valid cookie, the part that got a fast open; null if there were none. */
   readonly fastOpenShare: number | null;
   readonly pending: number;
   readonly connections: number;
@@ -44,7 +44,9 @@ export function ratesBetween(before: Status, after: Status): Rates {
 }
 
 export function drawTop(status: Status, rates: Rates, palette: Palette): string[] {
-  const headings = ["LISTENER", "SYN/s", "XDP/s", "TFO/s", "TFO OK", "PENDING", "CONNS", "STATE"].map(palette.bold);
+  const headings = ["LISTENER", "SYN/s", "XDP/s", "TFO/s", "OK", "BAD/s", "PENDING", "CONNS", "STATE"].map(
+    palette.bold,
+  );
   const rows = rates.listeners.map(({ name, syns, fastOpen, fastOpenShare, pending, connections }, index) => {
     const listener = status.listeners[index];
     return [
@@ -53,6 +55,7 @@ export function drawTop(status: Status, rates: Rates, palette: Palette): string[
       formatRate(syns.xdp),
       formatRate(sumOf(fastOpen, isAccepted)),
       fastOpenShare === null ? "-" : `${Math.floor(fastOpenShare * 100)}%`,
+      formatRate(fastOpen.invalid_cookie),
       listener.fastOpenEnabled ? `${pending}/${listener.maxPending}` : "-",
       listener.mode === "kernel" ? "-" : formatCount(connections),
       conditionOf(listener, palette),
@@ -67,7 +70,7 @@ export function drawTop(status: Status, rates: Rates, palette: Palette): string[
     ["Fallbacks/s", listed(fallbacks)],
     ["Drops/s", listed(rates.drops)],
   ]);
-  return [headline(status, palette), ...totals, "", ...table([headings, ...rows], "lrrrrrrl")];
+  return [headline(status, palette), ...totals, "", ...table([headings, ...rows], "lrrrrrrrl")];
 }
 
 function formatRate(rate: number): string {

@@ -32,10 +32,21 @@ function describe(connections: readonly StreamInfo[], palette: Palette): string[
     each.local,
     each.remote,
     each.opened,
-    formatSeconds(each.ageMs / 1000),
+    isLive(each) ? formatSeconds(each.ageMs / 1000) : "-",
   ]);
   const [heading, ...lines] = table([headings, ...rows], "lrrlllr");
-  return [heading, ...lines.flatMap((line, index) => [line, palette.dim(`    ${details(connections[index])}`)])];
+  return [
+    heading,
+    ...connections.flatMap((each, index) => [
+      lines[index],
+      ...(isLive(each) ? [palette.dim(`    ${details(each)}`)] : []),
+    ]),
+  ];
+}
+
+/** In TIME-WAIT the engine keeps no measurements. */
+function isLive({ state }: StreamInfo): boolean {
+  return state !== "TIME-WAIT";
 }
 
 function details(info: StreamInfo): string {

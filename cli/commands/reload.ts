@@ -10,7 +10,7 @@ export function registerReload(program: Command, environment: Environment): void
     .description("make a running agent read its configuration and keys again")
     .addOption(socketOption())
     .addOption(jsonOption())
-    .addHelpText("after", "\nIt takes all of the change or none, and breaks no connection. SIGHUP does the same.")
+    .addHelpText("after", "\nIt applies whole or not at all, and breaks no connection. SIGHUP does the same.")
     .action(async ({ socket, json }: ReportOptions) => {
       const report = await ask(socket, { command: "reload" });
       for (const warning of report.warnings) printWarning(environment, warning);

@@ -30,9 +30,11 @@ function describe(status: Status, palette: Palette): string[] {
     ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],
     ["Drops", listCounts(status.drops, String).join(", ") || "none"],
   ];
-  const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "FAST OPENS", "FALLBACKS"].map(palette.bold);
+  const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "TFO", "FELL BACK", "BAD COOKIES"].map(
+    palette.bold,
+  );
   const rows = status.listeners.map((listener) => row(listener, palette));
-  return [headline(status, palette), ...table(facts), "", ...table([headings, ...rows], "lllrrrr")];
+  return [headline(status, palette), ...table(facts), "", ...table([headings, ...rows], "lllrrrrr")];
 }
 
 function describeKeys({ file, keys, nextRotation }: KeyReport): string {
@@ -52,5 +54,6 @@ function row(listener: ListenerStatus, palette: Palette): string[] {
     String(sumOf(listener.syns)),
     fastOpens(isAccepted),
     fastOpens(isFallback),
+    fastOpens((result) => result === "invalid_cookie"),
   ];
 }

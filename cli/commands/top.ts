@@ -16,7 +16,8 @@ const MORE_HELP = `
 Columns:
   XDP/s    SYNs that XDP answered itself, with a cookie and no state
   TFO/s    fast opens whose data was accepted
-  TFO OK   their share of the SYNs that tried one
+  OK       their share of the SYNs with a valid cookie
+  BAD/s    wrong cookies: forged, expired, or from a host with another secret
   PENDING  fast opens that await their last ACK, and max_pending`;
 
 interface Options extends ReportOptions {

@@ -12,12 +12,12 @@ import { type Environment, interruption } from "../environment.js";
 import { formatClock, plural } from "../format.js";
 import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";
 import { pcapHeader, pcapRecord } from "../pcap.js";
-import { isAccepted, isFallback } from "../status-view.js";
+import { isAccepted } from "../status-view.js";
 import { type Palette, paletteFor, printLines, printWarning } from "../terminal.js";
 
 const MORE_HELP = `
-tcpdump cannot see an engine listener's traffic, or what XDP answers. With --pcap
-this records all of the engine's frames, and those of the handshakes shown.
+tcpdump cannot see an engine listener's traffic, or what XDP answers. --pcap
+records all of the engine's frames, and those of the handshakes shown.
 
 Examples:
   tfoctl trace --sample 1000              during a flood
@@ -124,7 +124,7 @@ function describe({ time, by, local, remote, action, reason, fastOpen }: TracedH
   words.push(action === "dropped" ? palette.red(action) : palette.bold(action));
   if (reason && reason !== "none") words.push(`reason=${reason}`);
   if (fastOpen) {
-    const paint = isFallback(fastOpen) ? palette.yellow : isAccepted(fastOpen) ? palette.green : String;
+    const paint = isAccepted(fastOpen) ? palette.green : fastOpen === "cookie_requested" ? String : palette.yellow;
     words.push(`fast_open=${paint(fastOpen)}`);
   }
   return words.join(" ");

@@ -1,0 +1,84 @@
+import { spawnSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { describe, expect, test } from "vitest";
+import { formatCount, formatSeconds } from "../../cli/format.js";
+import { TFOCTL } from "../../cli/lab/agent.js";
+import { createProgram } from "../../cli/program.js";
+import { ratesBetween } from "../../cli/top-view.js";
+import { fakeEnvironment, runCommand, scratchFolder } from "../support/command.js";
+
+const LISTENER = ["--interface", "absent0", "--listen", ":80"];
+
+describe("bad usage exits 2, with the reason on standard error", () => {
+  test.each([
+    [[], "Usage: tfoctl"],
+    [["stauts"], "Did you mean status?"],
+    [["conns", "--limit", "0"], "whole number from 1"],
+    [["top", "--interval", "soon"], "seconds from 0.1"],
+    [["keys", "generate"], "missing required argument"],
+    [["run", "-c", "/nonexistent/tfoctl.toml"], "Cannot read the configuration file /nonexistent/tfoctl.toml"],
+    [["run", "-c", "a.toml", "--fast-open"], "cannot be used with"],
+    [["run", ...LISTENER], "error: --upstream is missing."],
+    [["run", ...LISTENER, "--upstream", "8080"], 'error: --upstream cannot be "8080".'],
+    [["run", ...LISTENER, "--mode", "kernel", "--tcpct"], "error: --tcpct is for engine listeners only"],
+    [["run", "--fast-open"], "--interface is missing."],
+  ])("%j", async (args, reason) => {
+    expect(await runCommand(args)).toEqual({ code: 2, stdout: "", stderr: expect.stringContaining(reason) });
+  });
+});
+
+test.each(["status", "conns", "metrics", "top", "trace", "reload", "stop", "keys show", "keys rotate"])(
+  "%s exits 1 and says so when no agent is running",
+  async (command) => {
+    const socket = scratchFolder().at("control.sock");
+    const stderr = expect.stringContaining(`error: No agent is running at ${socket}.\n`);
+    expect(await runCommand([...command.split(" "), "--socket", socket])).toEqual({ code: 1, stdout: "", stderr });
+  },
+);
+
+test("trace leaves an earlier capture alone when it cannot reach the agent", async () => {
+  const folder = scratchFolder();
+  await runCommand(["trace", "--socket", folder.at("none"), "--pcap", folder.write("old.pcap", "precious")]);
+  expect(readFileSync(folder.at("old.pcap"), "utf8")).toBe("precious");
+});
+
+test("every command has help on standard output", async () => {
+  for (const command of createProgram(fakeEnvironment().environment).commands) {
+    const { code, stdout, stderr } = await runCommand([command.name(), "--help"]);
+    expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
+    expect(stdout).toContain(`Usage: tfoctl ${command.name()}`);
+  }
+});
+
+test("--help, check and keys generate load no native code, so they need neither root nor libbpf", () => {
+  const folder = scratchFolder();
+  const config = folder.write(
+    "tfoctl.toml",
+    'interface = "e"\nkeys.secret_file = "secret"\nlistener = [{ listen = ":1", mode = "kernel" }]',
+  );
+  const [node, main] = TFOCTL;
+  for (const args of [["--help"], ["keys", "generate", folder.at("secret")], ["check", "-c", config]]) {
+    expect(spawnSync(node, ["--no-addons", main, ...args]).status, args[0]).toBe(0);
+  }
+  expect(spawnSync(node, ["--no-addons", main, "doctor", "-c", config]).status).toBe(1);
+});
+
+test("top's rates are per second, and its share leaves out first visits and wrong cookies", () => {
+  const at = (uptimeSeconds, fastOpen) => ({
+    uptimeSeconds,
+    drops: {},
+    listeners: [{ name: ":80", syns: {}, fastOpen }],
+  });
+  const before = at(10, { accepted: 100, over_limit: 0, cookie_requested: 0 });
+  const [rates] = ratesBetween(
+    before,
+    at(12, { accepted: 160, over_limit: 20, cookie_requested: 500, invalid_cookie: 9000 }),
+  ).listeners;
+  expect(rates).toMatchObject({ fastOpen: { accepted: 30, over_limit: 10 }, fastOpenShare: 0.75 });
+  expect(ratesBetween(before, { ...before, uptimeSeconds: 11 }).listeners[0].fastOpenShare).toBeNull();
+});
+
+test("counts and times are short", () => {
+  expect([0, 999, 1000, 12_345, 999_999].map(formatCount)).toEqual(["0", "999", "1k", "12.3k", "1M"]);
+  expect([0.42, 59.6, 725, 43_200, 273_900].map(formatSeconds)).toEqual(["0.4s", "1m", "12m 5s", "12h", "3d 4h"]);
+});
