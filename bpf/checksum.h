@@ -11,25 +11,27 @@
 
 static __always_inline __u16 fold(__u64 sum)
 {
-	sum = (sum & 0xffffffff) + (sum >> 32);
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return sum + (sum >> 16);
+	/* Adding a word to its own rotation leaves the sum of its halves, with the carry, in the upper one. */
+	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
+	return (half + (half << 16 | half >> 16)) >> 16;
 }
 
-static __always_inline __u64 sum_words(const void *words, int count)
+static __always_inline __u64 sum_16_bytes(const __u32 *words)
 {
-	__u64 sum = 0;
-#pragma unroll
-	for (int index = 0; index < count; index++)
-		sum += ((const __u32 *)words)[index];
-	return sum;
+	return (__u64)words[0] + words[1] + words[2] + words[3];
 }
 
-/* The 0xffff in a mapped address is a ones' complement zero, so one sum serves both families. */
+/* An IPv4 or TCP header without its options. */
+static __always_inline __u64 sum_20_bytes(const void *header)
+{
+	return sum_16_bytes(header) + ((const __u32 *)header)[4];
+}
+
 static __always_inline __u64 sum_pseudo_header(const struct packet *packet, __u32 segment_bytes)
 {
-	return sum_words(&packet->flow, 8) + bpf_htonl(IPPROTO_TCP + segment_bytes);
+	const __be32 *remote = packet->flow.remote_address, *local = packet->flow.local_address;
+	__u64 addresses = packet->ipv6 ? sum_16_bytes(remote) + sum_16_bytes(local) : (__u64)remote[3] + local[3];
+	return addresses + bpf_htonl(IPPROTO_TCP + segment_bytes);
 }
 
 /* The folded sum of at most SUM_BLOCK_BYTES of the frame. */
@@ -54,22 +56,39 @@ VERIFIED_ALONE int sum_block(struct xdp_md *context, __u32 offset, __u32 bytes)
 	return fold(sum);
 }
 
-VERIFIED_ALONE int checksums_are_good(struct xdp_md *context, const struct packet *packet, __u32 settings_flags)
+/* The folded sum of any run of the frame. One that is too long gives 0, which all but certainly fails the check. */
+VERIFIED_ALONE int sum_bytes(struct xdp_md *context, __u32 offset, __u32 bytes)
 {
-	if (!packet)
-		return false;
-	__u32 ip_bytes = packet->tcp_offset - packet->ip_offset;
-	if (!packet->ipv6 && sum_block(context, packet->ip_offset, ip_bytes) != CHECKSUM_GOOD)
-		return false;
-
-	__u32 bytes = packet->segment_bytes;
-	__u64 sum = sum_pseudo_header(packet, bytes);
-	if (settings_flags & SETTINGS_PARTIAL_CHECKSUMS && packet->tcp.checksum == fold(sum))
-		return true;
+	__u64 sum = 0;
 	for (__u32 done = 0; done < bytes; done += SUM_BLOCK_BYTES) {
 		if (done == MAX_SUMMED_BYTES)
-			return false;
-		sum += (__u32)sum_block(context, packet->tcp_offset + done, MIN(bytes - done, SUM_BLOCK_BYTES));
+			return 0;
+		sum += (__u32)sum_block(context, offset + done, MIN(bytes - done, SUM_BLOCK_BYTES));
 	}
+	return fold(sum);
+}
+
+static __always_inline bool ipv4_checksum_is_good(struct xdp_md *context, const struct packet *packet)
+{
+	struct iphdr *ip = peek(FRAME_OF(context), packet->ip_offset, sizeof(*ip));
+	if (!ip)
+		return false;
+	__u64 sum = sum_20_bytes(ip);
+	if (ip->ihl > 5)
+		sum += (__u32)sum_bytes(context, packet->ip_offset + sizeof(*ip), ip->ihl * 4 - sizeof(*ip));
 	return fold(sum) == CHECKSUM_GOOD;
+}
+
+/* The options must have been read. */
+VERIFIED_ALONE int checksums_are_good(struct xdp_md *context, const struct packet *packet, __u32 settings_flags)
+{
+	if (!packet || (!packet->ipv6 && !ipv4_checksum_is_good(context, packet)))
+		return false;
+	__u64 pseudo_header = sum_pseudo_header(packet, packet->segment_bytes);
+	__u64 sum = pseudo_header + sum_20_bytes(&packet->tcp) + packet->options.sum;
+	__u32 header_bytes = tcp_header_bytes(packet);
+	if (packet->segment_bytes > header_bytes)
+		sum += (__u32)sum_bytes(context, packet->tcp_offset + header_bytes, packet->segment_bytes - header_bytes);
+	return fold(sum) == CHECKSUM_GOOD ||
+	       (settings_flags & SETTINGS_PARTIAL_CHECKSUMS && packet->tcp.checksum == fold(pseudo_header));
 }

@@ -74,9 +74,8 @@ static __always_inline __u32 source_bucket(const struct visit *visit)
 	struct packet *packet = visit->packet;
 	const __be32 *remote = packet->flow.remote_address;
 	packet->hash.words[0] = packet->ipv6 ? join(remote[0], remote[1]) : join(remote[2], remote[3]);
-	packet->hash.words[1] = join(visit->slot, packet->ipv6);
-	packet->hash.count = 2;
-	packet->hash.wide = false;
+	set_length(&packet->hash, 13);
+	packet->hash.last |= join(visit->slot, packet->ipv6);
 	siphash(&packet->hash, &visit->settings->hash_key);
 	return packet->hash.digest[0] % SOURCE_BUCKETS;
 }

@@ -25,9 +25,9 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 	if (has_bad_source(packet, FRAME_OF(context)))
 		return drop(packet, DROP_BAD_SOURCE);
 
-	packet->now = milliseconds();
+	packet->now = coarse_ms();
 	packet->verdict.listener = visit->slot;
-	read_xdp_options(context, packet);
+	read_options(packet, FRAME_OF(context));
 	if (!is_syn(packet))
 		return known_flow ? serve_known_segment(context, visit) : serve_unknown_segment(context, visit);
 
@@ -90,7 +90,7 @@ VERIFIED_ALONE int classify(struct xdp_md *context, struct packet *packet)
 SEC("xdp")
 int tfoctl_front(struct xdp_md *context)
 {
-	struct visit visit = {};
+	struct visit visit;
 	if (!begin_visit(&visit))
 		return XDP_PASS;
 	struct packet *packet = visit.packet;
@@ -100,7 +100,7 @@ int tfoctl_front(struct xdp_md *context)
 	if (contents == CONTENTS_OTHER || !port_is_watched(&visit))
 		return XDP_PASS;
 
-	__u32 *owner = bpf_map_lookup_elem(&flows, &packet->flow);
+	__u32 *owner = find_owner(&visit);
 	packet->verdict = (struct verdict){ .owner_queue = context->rx_queue_index };
 	if (owner)
 		packet->verdict.owner_queue = *(volatile __u32 *)owner;
@@ -112,15 +112,15 @@ int tfoctl_front(struct xdp_md *context)
 SEC("tc")
 int tfoctl_ingress(struct __sk_buff *skb)
 {
-	if (!issued_lately(last_kernel_cookie, bpf_ktime_get_coarse_ns() / 1000000))
+	__u32 now = coarse_ms();
+	if (!issued_lately(last_kernel_cookie, now))
 		return TC_NEXT;
-	struct visit visit = {};
+	pull_headers(skb, ETH_HLEN + sizeof(struct iphdr) + sizeof(struct tcp_header));
+	struct visit visit;
 	if (!begin_visit(&visit) || !read_ack(skb, visit.packet) || !port_is_watched(&visit))
 		return TC_NEXT;
 	if (!find_listener(&visit) || !listener_has(&visit, LISTENER_KERNEL))
 		return TC_NEXT;
-	visit.packet->now = milliseconds();
-	if (!issued_lately(visit.load->last_syn_cookie, visit.packet->now))
-		return TC_NEXT;
-	return finish_handshake(skb, &visit);
+	visit.packet->now = now;
+	return issued_lately(visit.load->last_syn_cookie, now) ? finish_handshake(skb, &visit) : TC_NEXT;
 }

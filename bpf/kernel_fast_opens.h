@@ -61,11 +61,8 @@ VERIFIED_ALONE int take_seat(struct xdp_md *context, const struct packet *packet
 
 static __always_inline bool same_flow(const struct flow_key *a, const struct flow_key *b)
 {
-	__u32 difference = 0;
-#pragma unroll
-	for (int word = 0; word < sizeof(*a) / sizeof(__u32); word++)
-		difference |= ((const __u32 *)a)[word] ^ ((const __u32 *)b)[word];
-	return !difference;
+	return a->remote_port == b->remote_port && a->local_port == b->local_port &&
+	       same_address(a->remote_address, b->remote_address) && same_address(a->local_address, b->local_address);
 }
 
 /* False at the first seat that was never taken: a source fills its run from the start. */
@@ -74,7 +71,7 @@ VERIFIED_ALONE int hold_seat(const struct packet *packet, __u32 index, enum hold
 	struct seat *seat = entry(&seats, index % SEATS);
 	if (!seat || !packet || !seat->hold_ms)
 		return false;
-	if (seat->flow.remote_port != packet->flow.remote_port || !same_flow(&seat->flow, &packet->flow))
+	if (!same_flow(&seat->flow, &packet->flow))
 		return true;
 	/* With no socket yet, the reset is right behind its SYN in the same batch. */
 	if (holding == HOLDS_HANDSHAKE || (seat->hold_ms == SEAT_RECHECK_MS && seat_is_held(seat, packet->now))) {

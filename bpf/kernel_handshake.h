@@ -12,8 +12,8 @@
 #define TC_NEXT TC_ACT_UNSPEC
 /* One batch of packets passes TC before the first of them reaches TCP. */
 #define BATCH_MS 10
-/* Ethernet, the longest IPv4 header and a fixed TCP header. */
-#define PULL_BYTES 96
+/* Ethernet, a VLAN tag, and the longest IPv4 and TCP headers. */
+#define PULL_BYTES 138
 
 struct bpf_tcp_req_attrs {
 	__u32 rcv_tsval;
@@ -37,15 +37,18 @@ VERIFIED_ALONE int read_ack(struct __sk_buff *skb, struct packet *packet)
 {
 	if (!packet)
 		return false;
-	/* A driver may leave even the headers outside the part of the buffer that we can read. */
 	struct frame frame = FRAME_OF(skb);
-	if (frame.start + ETH_HLEN + sizeof(struct iphdr) + sizeof(struct tcp_header) > frame.end) {
-		bpf_skb_pull_data(skb, MIN(skb->len, PULL_BYTES));
-		frame = FRAME_OF(skb);
-	}
 	packet->frame_bytes = skb->len;
 	return locate_transport(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
 	       (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
+}
+
+/* A driver may leave even the headers outside the part of the buffer that a program can read. */
+static __always_inline void pull_headers(struct __sk_buff *skb, __u32 needed)
+{
+	struct frame frame = FRAME_OF(skb);
+	if (!peek(frame, needed, 0))
+		bpf_skb_pull_data(skb, MIN(skb->len, PULL_BYTES));
 }
 
 static __always_inline int shoot(struct packet *packet, enum drop reason)
@@ -86,7 +89,8 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 static __always_inline int finish_handshake(struct __sk_buff *skb, const struct visit *visit)
 {
 	struct packet *packet = visit->packet;
-	read_options(skb, packet, bpf_skb_load_bytes);
+	pull_headers(skb, packet->tcp_offset + tcp_header_bytes(packet));
+	read_options(packet, FRAME_OF(skb));
 	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key);
 	/* A second request for the same connection would lose the segment that carries it. */
 	if (match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS))

@@ -91,6 +91,7 @@ static __always_inline __u32 reserve_fast_open(struct xdp_md *context, const str
 	/* However short the application's queue, one source gets a quarter of it at most. */
 	__u32 share = MIN(visit->listener->max_pending_per_source, (queues->max_pending + 3) / 4);
 	__u32 first = source_bucket(visit);
+	visit->packet->now = precise_ms();
 	return take_seat(context, visit->packet, first, share) ? NO_RESULT : FAST_OPEN_RESULT_OVER_SOURCE_LIMIT;
 }
 
@@ -141,6 +142,6 @@ static __noinline void note_kernel_reset(struct xdp_md *context, const struct vi
 	enum holding holding = kernel_holding(context, &packet->flow, packet->ipv6);
 	if (holding != HOLDS_HANDSHAKE && holding != HOLDS_NOTHING)
 		return;
-	packet->now = milliseconds();
+	packet->now = precise_ms();
 	hold_seats_after_reset(packet, source_bucket(visit), holding);
 }

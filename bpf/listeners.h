@@ -12,7 +12,8 @@ static __always_inline bool begin_visit(struct visit *visit)
 		return false;
 	visit->settings = entry(published, 0);
 	visit->packet = entry(&scratch, 0);
-	if (!visit->settings || !visit->packet)
+	visit->ledger = entry(&ledger, 0);
+	if (!visit->settings || !visit->packet || !visit->ledger)
 		return false;
 	visit->packet->traced = false;
 	return true;
@@ -24,20 +25,43 @@ static __always_inline bool port_is_watched(const struct visit *visit)
 	return visit->settings->ports[port >> 3] & (1 << (port & 7));
 }
 
-static __always_inline bool find_listener(struct visit *visit)
+/* The receive queue whose engine holds the flow, or NULL. */
+static __always_inline __u32 *find_owner(const struct visit *visit)
 {
 	struct flow_key *flow = &visit->packet->flow;
-	struct endpoint_key key = { .port = flow->local_port, .bank = visit->settings->bank };
-	__builtin_memcpy(key.address, flow->local_address, sizeof(key.address));
-	__u32 *found = bpf_map_lookup_elem(&endpoints, &key);
-	if (!found)
-		return false;
+	__u32 bucket = (flow->remote_address[3] >> 16 ^ flow->remote_port) % FLOW_BUCKETS;
+	return visit->ledger->flow_counts[bucket] ? bpf_map_lookup_elem(&flows, flow) : NULL;
+}
 
-	__u32 slot = *found % MAX_LISTENERS;
+/* A flood aims at one endpoint, so each CPU remembers the last that it found. */
+static __always_inline bool find_endpoint(const struct visit *visit)
+{
+	struct last_endpoint *last = &visit->packet->last_endpoint;
+	const struct flow_key *flow = &visit->packet->flow;
+	if (last->generation == visit->settings->generation && last->key.port == flow->local_port &&
+	    same_address(last->key.address, flow->local_address))
+		return true;
+
+	last->generation = 0;
+	last->key.port = flow->local_port;
+	last->key.bank = visit->settings->bank;
+	__builtin_memcpy(last->key.address, flow->local_address, sizeof(last->key.address));
+	__u32 *slot = bpf_map_lookup_elem(&endpoints, &last->key);
+	if (!slot)
+		return false;
+	last->slot = *slot;
+	last->generation = visit->settings->generation;
+	return true;
+}
+
+static __always_inline bool find_listener(struct visit *visit)
+{
+	if (!find_endpoint(visit))
+		return false;
+	__u32 slot = visit->packet->last_endpoint.slot % MAX_LISTENERS;
 	visit->slot = slot;
-	visit->ledger = entry(&ledger, 0);
 	visit->counters = entry(&listener_counters, slot);
-	if (!visit->ledger || !visit->counters)
+	if (!visit->counters)
 		return false;
 	visit->listener = &visit->settings->listeners[slot];
 	visit->load = &visit->ledger->listeners[slot];

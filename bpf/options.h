@@ -2,7 +2,7 @@
 /* Reads TCP options as Linux does: a wrong length hides one option, and an overrun ends the list. */
 #pragma once
 
-#include "packet.h"
+#include "parse.h"
 
 #define OPTION_END 0
 #define OPTION_NOP 1
@@ -73,19 +73,10 @@ static __always_inline void note_extension(struct options *options, const __u8 *
 	options->extension_timestamp_bytes = (option[3] & 7) * 4;
 }
 
-/* Notes the option at `at`, and returns where the next one starts. */
-VERIFIED_ALONE int read_option(struct packet *packet, __u32 at, __u32 end)
+static __always_inline void note_option(struct packet *packet, const __u8 *option, __u32 at)
 {
-	if (!packet)
-		return end;
 	struct options *options = &packet->options;
-	const __u8 *option = option_at(packet, at);
 	__u32 kind = option[0], length = option[1];
-	if (kind == OPTION_NOP)
-		return at + 1;
-	if (kind == OPTION_END || length < 2 || at + length > end)
-		return end;
-
 	if (kind == OPTION_MSS) {
 		if (length == 4)
 			options->mss = read_be16(option + 2);
@@ -113,31 +104,66 @@ VERIFIED_ALONE int read_option(struct packet *packet, __u32 at, __u32 end)
 	} else if (kind == OPTION_MD5 || kind == OPTION_AUTHENTICATION) {
 		options->authenticated = true;
 	}
-	return at + length;
 }
 
-VERIFIED_ALONE int read_option_range(struct packet *packet, __u32 at, __u32 end)
+/* Notes the option at `at`, and returns where the next one starts. */
+VERIFIED_ALONE int read_option(struct packet *packet, __u32 at, __u32 end)
+{
+	if (!packet)
+		return end;
+	const __u8 *option = option_at(packet, at);
+	if (option[0] == OPTION_NOP)
+		return at + 1;
+	__u32 next = at + option[1];
+	if (option[0] == OPTION_END || option[1] < 2 || next > end)
+		return end;
+	note_option(packet, option, at);
+	return next;
+}
+
+VERIFIED_ALONE int walk_options(struct packet *packet, __u32 at, __u32 end)
 {
 	for (int step = 0; step < MAX_EXTENSION_BYTES && at < end; step++)
 		at = read_option(packet, at, end);
 	return 0;
 }
 
-/* `load` is the program type's helper that copies bytes out of the frame. The lengths must have been checked. */
-static __always_inline void read_options(void *context, struct packet *packet, typeof(bpf_skb_load_bytes) load)
+/* Most SYNs start as Linux's do: MSS, SACK-permitted, Timestamps, a NOP, window scale. Returns the bytes read. */
+static __always_inline __u32 read_usual_start(struct packet *packet, __u32 bytes)
 {
-	packet->options = (struct options){ .window_scale = NO_WINDOW_SCALE };
-	__u64 bytes = tcp_header_bytes(packet) - sizeof(struct tcp_header);
-	OPAQUE(bytes);
-	if (bytes < 1 || bytes > MAX_OPTION_BYTES)
-		return;
-	if (!load(context, packet->tcp_offset + sizeof(struct tcp_header), packet->option_bytes, bytes))
-		read_option_range(packet, 0, bytes);
+	struct options *options = &packet->options;
+	const __u8 *start = packet->option_bytes;
+	if (bytes < 20 || read_be16(start) != 0x0204 || read_be32(start + 4) != 0x0402080a ||
+	    read_be32(start + 16) >> 8 != 0x010303)
+		return 0;
+	options->mss = read_be16(start + 2);
+	options->sack = true;
+	options->timestamps_count = 1;
+	note_timestamps(packet, 8, 4);
+	options->window_scale = MIN(start[19], MAX_WINDOW_SCALE);
+	return 20;
 }
 
-static __always_inline void read_xdp_options(struct xdp_md *context, struct packet *packet)
+/* Copies the options out of the frame, summing them on the way, and reads them. The lengths must have been checked. */
+static __always_inline void read_options(struct packet *packet, struct frame frame)
 {
-	read_options(context, packet, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
+	__builtin_memset(&packet->options, 0, sizeof(packet->options));
+	packet->options.window_scale = NO_WINDOW_SCALE;
+	__u32 bytes = tcp_header_bytes(packet) - sizeof(struct tcp_header);
+	__u32 *from = peek(frame, packet->tcp_offset + sizeof(struct tcp_header), 0);
+	if (!from || !bytes)
+		return;
+	__u64 sum = 0;
+#pragma unroll 10
+	for (int word = 0; word < MAX_OPTION_BYTES / 4; word++) {
+		if (bytes <= 4 * word || (void *)(from + word + 1) > frame.end)
+			break;
+		sum += ((__u32 *)packet->option_bytes)[word] = from[word];
+	}
+	packet->options.sum = sum;
+	__u32 at = read_usual_start(packet, bytes);
+	if (at < bytes)
+		walk_options(packet, at, bytes);
 }
 
 /* Reads the header extension, if there is one. False if RFC 6013 section 3 has the segment discarded. */
@@ -157,7 +183,7 @@ static __always_inline bool read_tcpct_options(struct xdp_md *context, struct pa
 			return false;
 		packet->data_bytes -= bytes;
 		note_timestamps(packet, MAX_OPTION_BYTES, each);
-		read_option_range(packet, MAX_OPTION_BYTES + 2 * each, MAX_OPTION_BYTES + bytes);
+		walk_options(packet, MAX_OPTION_BYTES + 2 * each, MAX_OPTION_BYTES + bytes);
 	}
 	bool uses_tcpct = options->extended || options->tcpct_count;
 	return !uses_tcpct || (options->tcpct_count <= 1 && options->timestamps_count <= 1);

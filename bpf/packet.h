@@ -25,7 +25,11 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 /* Keeps clang from removing a bound that only the verifier needs. */
-#define OPAQUE(value) asm volatile("" : "+r"(value))
+#define OPAQUE(value)                                   \
+	do {                                            \
+		if (!__builtin_constant_p(value))       \
+			asm volatile("" : "+r"(value)); \
+	} while (0)
 
 #define TCP_FIN 0x01
 #define TCP_SYN 0x02
@@ -54,6 +58,7 @@ struct tcp_header {
 
 /* A field that ends in `_at` is an index into `packet.option_bytes`. */
 struct options {
+	__u64 sum; /* of the standard options, towards the checksum */
 	__u32 timestamp;
 	__u32 timestamp_echo;
 	__u16 mss; /* 0 if absent */
@@ -74,26 +79,34 @@ struct options {
 	bool authenticated;
 };
 
-/* The input of SipHash in whole little-endian words, and its output. */
+/* The input of SipHash as little-endian words, and its output. */
 struct hash {
 	__u64 words[9];
-	__u32 count;
+	__u64 last; /* up to seven more bytes, under the length of the whole in bytes */
 	bool wide;
 	__u64 digest[2];
 };
 
 /* A TCP header under construction. The longest is a reset with 128-bit timestamps and a Cookie-Pair. */
 struct reply {
-	struct tcp_header tcp;
-	__be32 options[20];
+	__u32 sequence;
+	__u32 acknowledgment;
+	__u32 flags;
 	__u32 option_words;
+	__be32 options[20];
+};
+
+struct last_endpoint {
+	struct endpoint_key key;
+	__u32 generation; /* of the settings that it was found under; 0 for none */
+	__u32 slot;
 };
 
 /* Too large for the stack, so each CPU has one. The flow is named from the listener's side. */
 struct packet {
 	struct flow_key flow;
 	struct tcp_header tcp;
-	__u32 now; /* CLOCK_MONOTONIC milliseconds, modulo 2^32 */
+	__u32 now; /* CLOCK_MONOTONIC milliseconds, modulo 2^32; coarse unless a step needs better */
 	__u32 frame_bytes;
 	__u32 segment_bytes; /* the TCP header and data, by the IP header */
 	__u32 data_bytes;
@@ -102,12 +115,13 @@ struct packet {
 	bool ipv6;
 	bool traced;
 	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
+	struct last_endpoint last_endpoint;
 	struct options options;
 	struct verdict verdict __attribute__((aligned(8)));
 	struct hash hash;
 	struct reply reply;
 	/* The standard options and then a TCPCT header extension, with room to read past either. */
-	__u8 option_bytes[2048 + 64];
+	__u8 option_bytes[2048 + 64] __attribute__((aligned(8)));
 	struct trace_record trace;
 };
 
@@ -137,9 +151,20 @@ static __always_inline __u32 tcp_header_bytes(const struct packet *packet)
 	return (packet->tcp.data_offset >> 4) * 4;
 }
 
+/* The IP and TCP headers without options. */
+static __always_inline __u32 fixed_header_bytes(const struct packet *packet)
+{
+	return (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr)) + sizeof(struct tcp_header);
+}
+
 static __always_inline bool is_syn(const struct packet *packet)
 {
 	return (packet->tcp.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+static __always_inline bool same_address(const __be32 *a, const __be32 *b)
+{
+	return a[3] == b[3] && a[2] == b[2] && a[1] == b[1] && a[0] == b[0];
 }
 
 static __always_inline __u8 *option_at(struct packet *packet, __u32 index)
@@ -153,7 +178,13 @@ static __always_inline bool listener_has(const struct visit *visit, __u32 flags)
 	return visit->listener->flags & flags;
 }
 
-static __always_inline __u32 milliseconds(void)
+/* Up to one kernel tick behind, and ten times cheaper than the precise clock. */
+static __always_inline __u32 coarse_ms(void)
+{
+	return bpf_ktime_get_coarse_ns() / 1000000;
+}
+
+static __always_inline __u32 precise_ms(void)
 {
 	return bpf_ktime_get_ns() / 1000000;
 }

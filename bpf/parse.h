@@ -206,7 +206,5 @@ static __always_inline bool has_bad_source(const struct packet *packet, struct f
 		       source[3] == flow->local_address[3];
 	if (!(source[0] | source[1]))
 		return source[2] ? is_mapped(source) : last <= 1;
-	const __be32 *local = flow->local_address;
-	return (bpf_ntohl(source[0]) >> 24) == 0xff ||
-	       !((source[0] ^ local[0]) | (source[1] ^ local[1]) | (source[2] ^ local[2]) | (source[3] ^ local[3]));
+	return bpf_ntohl(source[0]) >> 24 == 0xff || same_address(source, flow->local_address);
 }

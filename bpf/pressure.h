@@ -4,7 +4,7 @@
 
 #include "packet.h"
 
-#define RATE_WINDOW_MS 100
+#define RATE_WINDOW_MS 128
 /* Pressure outlasts its cause by this long, so that a flood does not switch it on and off. */
 #define PRESSURE_HOLD_MS 1000
 
@@ -23,7 +23,7 @@ static __always_inline bool exceeds_rate(struct rate *rate, __u32 now, __u32 per
 		rate->window = window;
 		rate->count = 0;
 	}
-	if ((__u64)rate->count * (1000 / RATE_WINDOW_MS) >= per_second)
+	if ((__u64)rate->count * 1000 >= (__u64)per_second * RATE_WINDOW_MS)
 		return true;
 	__sync_fetch_and_add(&rate->count, 1);
 	return false;

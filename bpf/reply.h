@@ -11,15 +11,10 @@
 
 static __always_inline void begin_reply(struct packet *packet, __u8 flags, __u32 sequence, __u32 acknowledgment)
 {
+	packet->reply.sequence = sequence;
+	packet->reply.acknowledgment = acknowledgment;
+	packet->reply.flags = flags;
 	packet->reply.option_words = 0;
-	packet->reply.tcp = (struct tcp_header){
-		.source_port = packet->flow.local_port,
-		.destination_port = packet->flow.remote_port,
-		.sequence = bpf_htonl(sequence),
-		.acknowledgment = bpf_htonl(acknowledgment),
-		.flags = flags,
-		.window = flags & TCP_SYN ? bpf_htons(STATELESS_WINDOW) : 0,
-	};
 }
 
 /* Appends four bytes that are already in network order. */
@@ -43,58 +38,59 @@ static __always_inline void put_padded_option(struct reply *reply, __u8 kind, __
 	put_word(reply, OPTION_NOP << 24 | OPTION_NOP << 16 | kind << 8 | length);
 }
 
-static __always_inline bool write_ipv4(const struct packet *packet, struct frame frame, __u32 segment_bytes)
+/* Headers are written in whole words, each summed while it is still in a register. */
+static __always_inline void write_ipv4(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
-	struct iphdr *ip = peek(frame, packet->ip_offset, sizeof(*ip));
-	if (!ip)
-		return false;
-	struct iphdr header = {
-		.version = 4,
-		.ihl = 5,
-		.tot_len = bpf_htons(sizeof(header) + segment_bytes),
-		.frag_off = bpf_htons(IPV4_DONT_FRAGMENT),
-		.ttl = REPLY_HOP_LIMIT,
-		.protocol = IPPROTO_TCP,
-		.saddr = packet->flow.local_address[3],
-		.daddr = packet->flow.remote_address[3],
-	};
-	header.check = ~fold(sum_words(&header, 5));
-	*ip = header;
-	return true;
+	__u64 sum = ip[0] = bpf_htonl(4 << 28 | 5 << 24 | (sizeof(struct iphdr) + segment_bytes));
+	sum += ip[1] = bpf_htonl(IPV4_DONT_FRAGMENT);
+	sum += ip[2] = bpf_htonl(REPLY_HOP_LIMIT << 24 | IPPROTO_TCP << 16);
+	sum += ip[3] = packet->flow.local_address[3];
+	sum += ip[4] = packet->flow.remote_address[3];
+	((struct iphdr *)ip)->check = ~fold(sum);
 }
 
-static __always_inline bool write_ipv6(const struct packet *packet, struct frame frame, __u32 segment_bytes)
+static __always_inline void write_ipv6(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
-	struct ipv6hdr *ip = peek(frame, packet->ip_offset, sizeof(*ip));
-	if (!ip)
-		return false;
-	*(__be32 *)ip = bpf_htonl(6 << 28);
-	ip->payload_len = bpf_htons(segment_bytes);
-	ip->nexthdr = IPPROTO_TCP;
-	ip->hop_limit = REPLY_HOP_LIMIT;
-	__builtin_memcpy(&ip->saddr, packet->flow.local_address, sizeof(ip->saddr));
-	__builtin_memcpy(&ip->daddr, packet->flow.remote_address, sizeof(ip->daddr));
-	return true;
+	ip[0] = bpf_htonl(6 << 28);
+	ip[1] = bpf_htonl(segment_bytes << 16 | IPPROTO_TCP << 8 | REPLY_HOP_LIMIT);
+	__builtin_memcpy(ip + 2, packet->flow.local_address, sizeof(packet->flow.local_address));
+	__builtin_memcpy(ip + 6, packet->flow.remote_address, sizeof(packet->flow.remote_address));
 }
 
-static __always_inline bool write_tcp(struct packet *packet, struct frame frame, __u32 offset, __u32 segment_bytes)
+/* The frame has just been cut to end with the last option. */
+static __always_inline void write_tcp(const struct packet *packet, __be32 *tcp, void *end, __u32 header_words, __u64 sum)
 {
-	struct reply *reply = &packet->reply;
-	struct tcp_header *tcp = peek(frame, offset, sizeof(*tcp));
-	if (!tcp)
-		return false;
-	*tcp = reply->tcp;
-	__u64 sum = sum_pseudo_header(packet, segment_bytes) + sum_words(&reply->tcp, 5);
-	__be32 *options = (__be32 *)(tcp + 1);
-	/* The frame has just been cut to end with the last option. */
-#pragma unroll
-	for (int index = 0; index < ARRAY_SIZE(reply->options); index++) {
-		if ((void *)(options + index + 1) > frame.end)
+	const struct reply *reply = &packet->reply;
+	__u32 window = reply->flags & TCP_SYN ? STATELESS_WINDOW : 0;
+	sum += tcp[0] = packet->flow.local_port | (__u32)packet->flow.remote_port << 16;
+	sum += tcp[1] = bpf_htonl(reply->sequence);
+	sum += tcp[2] = bpf_htonl(reply->acknowledgment);
+	sum += tcp[3] = bpf_htonl((5 + header_words) << 28 | reply->flags << 16 | window);
+#pragma unroll 20
+	for (int word = 0; word < ARRAY_SIZE(reply->options); word++) {
+		if ((void *)(tcp + 5 + word + 1) > end)
 			break;
-		options[index] = reply->options[index];
-		sum += reply->options[index];
+		sum += tcp[5 + word] = reply->options[word];
 	}
-	tcp->checksum = ~fold(sum);
+	tcp[4] = (__u16)~fold(sum);
+}
+
+static __always_inline bool write_packet(const struct packet *packet, struct frame frame, __u32 header_words)
+{
+	__u32 segment_bytes = sizeof(struct tcp_header) + packet->reply.option_words * 4;
+	void *ip = peek(frame, packet->ip_offset, sizeof(struct iphdr) + sizeof(struct tcp_header));
+	if (!ip)
+		return false;
+	void *tcp = ip + sizeof(struct iphdr);
+	if (packet->ipv6) {
+		tcp = ip + sizeof(struct ipv6hdr);
+		if (tcp + sizeof(struct tcp_header) > frame.end)
+			return false;
+		write_ipv6(packet, ip, segment_bytes);
+	} else {
+		write_ipv4(packet, ip, segment_bytes);
+	}
+	write_tcp(packet, tcp, frame.end, header_words, sum_pseudo_header(packet, segment_bytes));
 	return true;
 }
 
@@ -120,18 +116,13 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 {
 	if (!packet)
 		return XDP_ABORTED;
-	__u32 segment_bytes = sizeof(struct tcp_header) + packet->reply.option_words * 4;
-	__u32 tcp_offset = packet->ip_offset + (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
-	__u64 frame_bytes = tcp_offset + segment_bytes;
+	__u64 frame_bytes = packet->ip_offset + fixed_header_bytes(packet) + packet->reply.option_words * 4;
 	int growth = frame_bytes - packet->frame_bytes;
 	if (growth && bpf_xdp_adjust_tail(context, growth))
 		return drop(packet, DROP_NO_ROOM);
 
 	struct frame frame = FRAME_OF(context);
-	packet->reply.tcp.data_offset = (5 + header_words) << 4;
-	if (!swap_macs(frame) ||
-	    !(packet->ipv6 ? write_ipv6(packet, frame, segment_bytes) : write_ipv4(packet, frame, segment_bytes)) ||
-	    !write_tcp(packet, frame, tcp_offset, segment_bytes))
+	if (!swap_macs(frame) || !write_packet(packet, frame, header_words))
 		return drop(packet, DROP_NO_ROOM);
 
 	OPAQUE(frame_bytes);

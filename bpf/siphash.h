@@ -1,8 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* SipHash-2-4, over messages of whole words. agent/cookies/siphash.ts is its twin. */
+/* SipHash-2-4. agent/cookies/siphash.ts is its twin. */
 #pragma once
 
 #include "packet.h"
+
+#define LENGTH_SHIFT 56
 
 struct sip_state {
 	__u64 v0, v1, v2, v3;
@@ -47,17 +49,20 @@ VERIFIED_ALONE int siphash(struct hash *hash, const struct sip_key *key)
 {
 	if (!hash || !key)
 		return 0;
-	__u64 wide = hash->wide ? 0xee : 0;
 	struct sip_state state = {
 		key->k0 ^ 0x736f6d6570736575,
-		key->k1 ^ 0x646f72616e646f6d ^ wide,
+		key->k1 ^ 0x646f72616e646f6d ^ (hash->wide ? 0xee : 0),
 		key->k0 ^ 0x6c7967656e657261,
 		key->k1 ^ 0x7465646279746573,
 	};
+	__u64 count = hash->last >> LENGTH_SHIFT >> 3;
+	OPAQUE(count);
+	if (count > ARRAY_SIZE(hash->words))
+		return 0;
 #pragma nounroll
-	for (__u64 index = 0; index < ARRAY_SIZE(hash->words) && index < hash->count; index++)
+	for (__u64 index = 0; index < count; index++)
 		sip_absorb(&state, hash->words[index]);
-	sip_absorb(&state, (__u64)hash->count * 8 << 56);
+	sip_absorb(&state, hash->last);
 	state.v2 ^= hash->wide ? 0xee : 0xff;
 	hash->digest[0] = sip_squeeze(&state);
 	if (hash->wide) {
@@ -72,25 +77,30 @@ static __always_inline __u64 join(__u32 first, __u32 second)
 	return first | (__u64)second << 32;
 }
 
+static __always_inline void set_length(struct hash *hash, __u64 bytes)
+{
+	hash->last = bytes << LENGTH_SHIFT;
+	hash->wide = false;
+}
+
 /*
  * Starts a message with the remote and then the local address, 8 or 32 bytes as on the wire, and returns where the
- * caller is to put `more` words.
+ * caller is to put `more` bytes.
  */
 static __always_inline __u64 *hash_addresses(struct packet *packet, __u32 more)
 {
 	struct hash *hash = &packet->hash;
 	const __be32 *remote = packet->flow.remote_address, *local = packet->flow.local_address;
-	hash->wide = false;
 	if (!packet->ipv6) {
 		hash->words[0] = join(remote[3], local[3]);
-		hash->count = 1 + more;
+		set_length(hash, 8 + more);
 		return &hash->words[1];
 	}
 	hash->words[0] = join(remote[0], remote[1]);
 	hash->words[1] = join(remote[2], remote[3]);
 	hash->words[2] = join(local[0], local[1]);
 	hash->words[3] = join(local[2], local[3]);
-	hash->count = 4 + more;
+	set_length(hash, 32 + more);
 	return &hash->words[4];
 }
 
@@ -100,9 +110,11 @@ static __always_inline __u32 ports_of(const struct packet *packet)
 	return packet->flow.remote_port | (__u32)packet->flow.local_port << 16;
 }
 
+/* `detail` has 24 bits, so that an IPv4 flow fits in two blocks. */
 static __always_inline __u64 hash_flow(struct packet *packet, const struct sip_key *key, __u32 detail)
 {
-	*hash_addresses(packet, 1) = join(ports_of(packet), detail);
+	hash_addresses(packet, 7);
+	packet->hash.last |= join(ports_of(packet), detail & 0xffffff);
 	siphash(&packet->hash, key);
 	return packet->hash.digest[0];
 }

@@ -11,10 +11,9 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 	struct packet *packet = visit->packet;
 	const struct options *options = &packet->options;
 	struct reply *reply = &packet->reply;
-	__u32 headers = sizeof(struct tcp_header) + (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
 
 	begin_reply(packet, TCP_SYN | TCP_ACK | flags, cookie.sequence, sequence_of(packet) + 1);
-	put_word(reply, OPTION_MSS << 24 | 4 << 16 | MIN(visit->listener->mtu - headers, 0xffff));
+	put_word(reply, OPTION_MSS << 24 | 4 << 16 | MIN(visit->listener->mtu - fixed_header_bytes(packet), 0xffff));
 	if (options->timestamp_bytes) {
 		if (options->sack)
 			put_word(reply, OPTION_SACK_PERMITTED << 24 | 2 << 16 | OPTION_TIMESTAMPS << 8 | 10);
@@ -51,7 +50,7 @@ static __always_inline void keep_kernel_options(struct packet *packet, __u32 set
 }
 
 /* `result` is the enum fast_open_result to count, or NO_RESULT. */
-static __noinline int answer_with_syn_cookie(struct xdp_md *context, const struct visit *visit,
+static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const struct visit *visit,
 					     enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;

@@ -5,7 +5,6 @@
 #include "siphash.h"
 
 #define MAC_MASK ((1 << SYN_COOKIE_MAC_BITS) - 1)
-#define TICK_MASK (~0U >> SYN_COOKIE_TICK_SHIFT)
 #define SYN_COOKIE_LIFETIME_MS (2 << SYN_COOKIE_TICK_SHIFT)
 
 /* The nine bits above the MAC. */
@@ -33,14 +32,10 @@ static const __u16 cookie_mss[] SEC(".rodata") = { SYN_COOKIE_MSS };
 
 static __always_inline __u32 mss_index(__u32 mss)
 {
-	__u32 index = 0;
-	/* A subtraction's sign bit compares without a branch, which spares the verifier eight cases. */
+	__u32 index = ARRAY_SIZE(cookie_mss) - 1;
 #pragma unroll
-	for (int each = 1; each < ARRAY_SIZE(cookie_mss); each++) {
-		__u32 below = cookie_mss[each] - 1 - mss;
-		OPAQUE(below);
-		index += below >> 31;
-	}
+	while (index && cookie_mss[index] > mss)
+		index--;
 	return index;
 }
 
@@ -48,7 +43,7 @@ static __always_inline __u32 mss_index(__u32 mss)
 static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms)
 {
 	bool timestamps = packet->options.timestamp_bytes;
-	return hash_flow(packet, key, (tick & TICK_MASK) << 10 | timestamps << 9 | terms);
+	return hash_flow(packet, key, tick << 9 | timestamps << 8 | (terms & 0xff));
 }
 
 static __always_inline __u32 default_mss(const struct packet *packet)
@@ -100,7 +95,8 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	verdict->mss = cookie_mss[terms >> TERMS_MSS_SHIFT & 7];
 	verdict->window_scale = terms & TERMS_WINDOW_SCALE;
 	verdict->flags = terms & TERMS_SACK ? VERDICT_SACK : 0;
-	__u32 echo_age = packet->now + (hash >> 32) - packet->options.timestamp_echo;
+	/* The timestamp came from the coarse clock, so this errs only on the long side. */
+	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
 	if (packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS) {
 		verdict->round_trip = echo_age;
 		verdict->flags |= echo_age & TIMESTAMP_ECN ? VERDICT_ECN : 0;

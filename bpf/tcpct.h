@@ -44,7 +44,7 @@ VERIFIED_ALONE int responder_cookie(struct packet *packet, const struct settings
 		return 0;
 	__u32 bytes = packet->options.tcpct_bytes;
 	const __u64 *initiator = (__u64 *)option_at(packet, packet->options.tcpct_at);
-	__u64 *words = hash_addresses(packet, 5);
+	__u64 *words = hash_addresses(packet, 5 * sizeof(*words));
 	words[0] = join(ports_of(packet), timestamp);
 	words[1] = numbers;
 	words[2] = bytes;
@@ -63,9 +63,9 @@ VERIFIED_ALONE int responder_cookie(struct packet *packet, const struct settings
 }
 
 /* One offset for all the connections of a flow, so that a new one's timestamps follow the last's (section 4.2). */
-static __always_inline __u32 tcpct_clock(const struct visit *visit)
+static __always_inline __u32 timestamp_offset(const struct visit *visit)
 {
-	return visit->packet->now + hash_flow(visit->packet, &visit->settings->hash_key, OPTION_TCPCT_COOKIE);
+	return hash_flow(visit->packet, &visit->settings->hash_key, OPTION_TCPCT_COOKIE);
 }
 
 /*
@@ -76,7 +76,7 @@ static __always_inline struct syn_cookie make_tcpct_cookie(const struct visit *v
 {
 	struct packet *packet = visit->packet;
 	struct syn_cookie cookie = make_syn_cookie(visit, false);
-	cookie.timestamp = tcpct_clock(visit);
+	cookie.timestamp = packet->now + timestamp_offset(visit);
 	responder_cookie(packet, visit->settings, visit->settings->tcpct_issuing,
 			 join(cookie.sequence + 1, sequence_of(packet) + 1), cookie.timestamp);
 	__builtin_memcpy(packet->verdict.cookie, packet->hash.digest, sizeof(packet->verdict.cookie));
@@ -118,7 +118,7 @@ static __noinline bool verify_cookie_pair(const struct visit *visit)
 	if ((packet->hash.digest[0] ^ presented[0]) | (packet->hash.digest[1] ^ trim(presented[1], bytes)))
 		return false;
 
-	__u32 round_trip = tcpct_clock(visit) - options->timestamp_echo;
+	__u32 round_trip = precise_ms() + timestamp_offset(visit) - options->timestamp_echo;
 	if (round_trip > TCPCT_EXCHANGE_MS)
 		return false;
 	packet->verdict.round_trip = round_trip;

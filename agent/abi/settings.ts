@@ -55,6 +55,8 @@ export const ListenerSettings = struct("listener_settings", {
 export const Settings = struct("settings", {
   /** Selects this configuration's entries in `endpoints` and `access_rules`. */
   bank: u32,
+  /** Differs from that of every earlier configuration, and is never 0. */
+  generation: u32,
   flags: u32,
   fastOpenKeyCount: u32,
   /** Bit N: key N is of a later epoch than the first, so its cookie is handed back rather than replaced. */

@@ -13,7 +13,6 @@ import { flowMessage } from "./flow-message.js";
 import { siphash } from "./siphash.js";
 
 const MAC_MASK = (1 << SYN_COOKIE_MAC_BITS) - 1;
-const TICK_MASK = -1 >>> SYN_COOKIE_TICK_SHIFT;
 const TERMS_WINDOW_SCALE = 0x0f;
 const TERMS_SACK = 0x10;
 const TERMS_MSS_SHIFT = 5;
@@ -49,8 +48,8 @@ export interface CookieMatch extends Terms {
 }
 
 function hashOf(key: Uint8Array, { endpoints, hasTimestamps }: Handshake, tick: number, bits: number): DataView {
-  const detail = ((tick & TICK_MASK) << 10) | (Number(hasTimestamps) << 9) | bits;
-  return memoryOf(siphash(key, flowMessage(endpoints, [detail]))).view;
+  const detail = [bits, (tick << 1) | Number(hasTimestamps), tick >> 7];
+  return memoryOf(siphash(key, flowMessage(endpoints, [], detail))).view;
 }
 
 export function makeSynCookie(key: Uint8Array, syn: Handshake, { mss, windowScale, sack }: Terms): SynCookie {

@@ -66,10 +66,13 @@ function encodeListener(into: Buffer, listener: SlottedListener, mtu: number): v
   }
 }
 
+let lastGeneration = 0;
+
 export function encodeSettings(settings: FrontSettings, bank: number): Buffer {
   const { at } = Settings;
   const value = Buffer.alloc(Settings.size);
   value.writeUInt32LE(bank, at.bank);
+  value.writeUInt32LE(++lastGeneration, at.generation);
   value.writeUInt32LE(settings.flags, at.flags);
   value.writeUInt32LE(settings.keys.length, at.fastOpenKeyCount);
   value.writeUInt32LE(settings.newerKeys ?? 0, at.newerFastOpenKeys);

@@ -15,7 +15,7 @@ import { ACK, FIN, RST, Segment, SYN } from "../../agent/wire/segment.js";
 import { parseTcp, Random, splitVerdict, tcpFrame } from "../kit/index.js";
 import { subnetAddress } from "../support/index.js";
 import { hostileSegment, mutate, randomFlow } from "./hostile.js";
-import { ackOf, KEYS, monotonicMs, PORT, SYN_COOKIE_KEY, sharedRig, TCPCT_SECRETS } from "./rig.js";
+import { ackOf, coarseMs, KEYS, monotonicMs, PORT, SYN_COOKIE_KEY, sharedRig, TCPCT_SECRETS } from "./rig.js";
 
 const RUNS = Number(process.env.FUZZ_RUNS ?? 40_000);
 const SEED = Number(process.env.FUZZ_SEED ?? 1);
@@ -47,7 +47,7 @@ function termsOfSegment(): Terms {
   };
 }
 
-/** The clock may tick between our two readings, so either cookie will do. */
+/** The clock may tick meanwhile, so either cookie will do. */
 function checkSynAck(output: Uint8Array, before: number, tcpct: boolean): void {
   const reply = parseTcp(output);
   const handshake = { endpoints, sequence: segment.sequence, hasTimestamps: options.hasTimestamps };
@@ -112,7 +112,7 @@ function checkStray(action: number, output: Uint8Array): string {
 }
 
 function check(frame: Buffer): string {
-  const before = monotonicMs();
+  const before = coarseMs();
   const { action, frame: output } = rig.front.xdp.testRun(frame);
   if (action === XdpAction.pass) ok(frame.equals(output));
   if (readForListener(frame)) {

@@ -53,6 +53,9 @@ export const endpointsOfFlow = ({ src, sport, dst, dport }: Flow) =>
 /** The programs' clock. */
 export const monotonicMs = (): number => Number(process.hrtime.bigint() / 1_000_000n) >>> 0;
 
+/** A time that the programs' coarse clock, which lags by a kernel tick or so, has surely reached. */
+export const coarseMs = (): number => (monotonicMs() - 1000) >>> 0;
+
 export const cookieFor = (flow: Flow, key = KEYS[0]): Buffer => Buffer.from(fastOpenCookie(key, endpointsOfFlow(flow)));
 
 export const syn = (flow: Flow, spec: Partial<SegmentSpec> = {}): SegmentSpec => ({
@@ -76,7 +79,7 @@ export function ackOf(synAck: Segment, spec: Partial<SegmentSpec> = {}): Segment
 /** An ACK without timestamps, whose cookie TypeScript made `ageMs` ago. */
 export function mintedAck(flow: Flow, ageMs = 0, key = SYN_COOKIE_KEY): SegmentSpec {
   const endpoints = endpointsOfFlow(flow);
-  const handshake = { endpoints, sequence: CLIENT_ISN, hasTimestamps: false, now: monotonicMs() - ageMs };
+  const handshake = { endpoints, sequence: CLIENT_ISN, hasTimestamps: false, now: coarseMs() - ageMs };
   return { ...flow, flags: "A", seq: CLIENT_ISN + 1, ack: makeSynCookie(key, handshake, NO_TERMS).sequence + 1 };
 }
 

@@ -4,7 +4,7 @@ import { StatelessReason } from "../../agent/abi/trace.js";
 import { NO_WINDOW_SCALE, OUR_WINDOW_SCALE, STATELESS_WINDOW } from "../../agent/abi/verdict.js";
 import { hex, option, type SegmentSpec } from "../kit/index.js";
 import { FAMILIES, waitFor } from "../support/index.js";
-import { ackOf, LINUX_OPTIONS, mintedAck, monotonicMs, newFlow, sharedRig, syn } from "./rig.js";
+import { ackOf, coarseMs, LINUX_OPTIONS, mintedAck, monotonicMs, newFlow, sharedRig, syn } from "./rig.js";
 
 const rig = sharedRig();
 const TICK_MS = 1 << SYN_COOKIE_TICK_SHIFT;
@@ -80,7 +80,7 @@ describe("a stateless handshake", () => {
   });
 
   it("recovers the round trip from the echoed timestamp, whose offset differs by flow", () => {
-    const started = monotonicMs();
+    const started = coarseMs();
     const reply = answer();
     const echoing = (age: number) => ackOf(reply, { options: [option.timestamps(8, reply.timestamps.value - age)] });
     const { roundTrip } = rig.run(echoing(5000)).verdict;
@@ -117,7 +117,7 @@ describe("a stateless handshake", () => {
   });
 
   it("accepts a cookie of the last tick, and none that is older or of another key", async () => {
-    await waitFor("a tick with time to spare", () => monotonicMs() % TICK_MS < TICK_MS - 3000);
+    await waitFor("a tick with time to spare", () => coarseMs() % TICK_MS < TICK_MS - 6000);
     answer();
     expect(rig.outcome(mintedAck(newFlow(), 0))).toBe(OPENS);
     expect(rig.outcome(mintedAck(newFlow(), TICK_MS))).toBe(OPENS);

@@ -5,6 +5,7 @@ import { type ExtensionSpec, hex, option, type Segment, type SegmentSpec } from 
 import { FAMILIES } from "../support/index.js";
 import {
   ackOf,
+  coarseMs,
   cookieFor,
   endpointsOfFlow,
   LINUX_OPTIONS,
@@ -120,7 +121,7 @@ describe("the SYN", () => {
 
   it("leaves a known flow alone, and its timestamp does not step back", () => {
     const flow = newFlow();
-    const started = monotonicMs();
+    const started = coarseMs();
     const first = rig.run(cookieSyn(flow)).reply;
     rig.publishFlow(flow, 2);
     const second = rig.run(cookieSyn(flow, 8, { seq: 77, options: [timestamps, cookie] })).reply;
