@@ -4,7 +4,8 @@ import { Ledger } from "../abi/ledger.js";
 import { FlowKey, Verdict, VerdictKind } from "../abi/verdict.js";
 import { hasErrorCode } from "../linux/libc.js";
 import { narrowAddress, widenAddress } from "../linux/link.js";
-import { type PacketReceiver, RawFlow } from "../linux/raw-flow.js";
+import { PortReservation } from "../linux/port-reservation.js";
+import { type PacketReceiver, RawPath, routeToServer, type ServerRoute } from "../linux/raw-path.js";
 import { COUNTER_COUNT } from "../tcp/counters.js";
 import { Engine } from "../tcp/engine.js";
 import type { EngineHost, Flow } from "../tcp/host.js";
@@ -21,8 +22,9 @@ const MAX_MTU = 9000;
 /** The kernel merges segments up to this size before a raw socket sees them. */
 const MAX_PACKET_BYTES = IPV6_HEADER + 65535;
 const PACKET_AT = Verdict.size + ETHERNET_HEADER;
-/** The kernel tries every TCP packet of the host on every raw socket, so few are kept for flows that have ended. */
-const MAX_TIME_WAIT = 64;
+/** Each flow holds a descriptor. */
+const MAX_TIME_WAIT = 256;
+const KEEP_ALIVE_MS = 3_600_000;
 /** States in which the peer has acknowledged everything that we had to say. */
 const DELIVERED_STATES = ["FIN-WAIT-2", "TIME-WAIT", "CLOSED"];
 
@@ -39,6 +41,18 @@ export interface Dialled {
   finished(): void;
 }
 
+/** The kernel tries every arriving TCP packet on every raw socket, so the flows to one server share theirs. */
+interface SharedPath {
+  readonly key: string;
+  readonly sockets: RawPath;
+  users: number;
+}
+
+interface FlowSockets {
+  readonly path: SharedPath;
+  readonly reservation: PortReservation;
+}
+
 const flowId = (ipv4: boolean, localPort: number): number => localPort * 2 + Number(ipv4);
 
 /** Runs the engine as a client over raw sockets. It needs no XDP, so it does not matter whether an agent runs. */
@@ -48,9 +62,13 @@ class Client {
   /** An empty Verdict and Ethernet header, then the packet. */
   private readonly incoming = memoryOf(new Uint8Array(PACKET_AT + MAX_PACKET_BYTES));
   private readonly key = memoryOf(new Uint8Array(FlowKey.size));
-  private readonly flows = new Map<number, RawFlow>();
+  private readonly flows = new Map<number, FlowSockets>();
+  private readonly paths = new Map<string, SharedPath>();
   private readonly inUse = new Set<ClientStream>();
-  private readonly delivering = new Map<RawFlow, ClientStream>();
+  private readonly delivering = new Set<ClientStream>();
+  /** The streams that keep the process alive, by way of a timer that does nothing else. */
+  private readonly referenced = new Set<ClientStream>();
+  private readonly keepAlive = setInterval(() => {}, KEEP_ALIVE_MS).unref();
   /** Flows that the engine has closed, whose last segment may not have left yet. */
   private readonly ended: number[] = [];
   private readonly engine: Engine;
@@ -89,34 +107,60 @@ class Client {
     process.on("exit", () => {
       for (const stream of this.inUse) stream.abort();
       this.loop.flush();
-      for (const flow of this.flows.values()) flow.close();
     });
   }
 
   dial(request: DialRequest, handler: StreamHandler): Dialled {
-    const flow = new RawFlow(narrowAddress(request.remoteAddress), request.remotePort, this.receiver);
-    const local = { localAddress: widenAddress(flow.localAddress), localPort: flow.localPort };
-    let stream: ClientStream;
-    try {
-      this.loop.begin();
-      stream = this.engine.connect({ ...request, ...local, mtu: Math.min(flow.mtu, MAX_MTU) }, handler);
-    } catch (error) {
-      flow.close();
-      throw error;
-    }
-    this.flows.set(flowId(isIpv4(request.remoteAddress), flow.localPort), flow);
+    const route = routeToServer(narrowAddress(request.remoteAddress), request.remotePort);
+    const ends = {
+      localAddress: widenAddress(route.localAddress),
+      remoteAddress: widenAddress(route.remoteAddress),
+      localPort: this.openSockets(route),
+    };
+    this.loop.begin();
+    const stream = this.engine.connect({ ...request, ...ends, mtu: route.mtu }, handler);
     this.inUse.add(stream);
-    flow.setReferenced(true);
-    this.loop.wake();
+    this.setReferenced(stream, true);
     return {
       stream,
-      setReferenced: (referenced) => flow.setReferenced(referenced),
+      setReferenced: (referenced) => {
+        if (this.inUse.has(stream)) this.setReferenced(stream, referenced);
+      },
       finished: () => {
         this.inUse.delete(stream);
-        this.delivering.set(flow, stream);
+        this.delivering.add(stream);
         this.loop.wake();
       },
     };
+  }
+
+  /** Returns the local port. */
+  private openSockets(route: ServerRoute): number {
+    const key = `${route.localAddress} ${route.remoteAddress} ${route.remotePort}`;
+    const path = this.paths.get(key) ?? { key, sockets: new RawPath(route, this.receiver), users: 0 };
+    this.paths.set(key, path);
+    path.users++;
+    try {
+      const reservation = new PortReservation(route.family);
+      this.flows.set(flowId(route.localAddress.length === 4, reservation.port), { path, reservation });
+      return reservation.port;
+    } catch (error) {
+      this.leave(path);
+      throw error;
+    }
+  }
+
+  private leave(path: SharedPath): void {
+    if (--path.users > 0) return;
+    path.sockets.close();
+    this.paths.delete(path.key);
+  }
+
+  private setReferenced(stream: ClientStream, referenced: boolean): void {
+    if (referenced) this.referenced.add(stream);
+    else this.referenced.delete(stream);
+    if (this.referenced.size > 0) this.keepAlive.ref();
+    else this.keepAlive.unref();
   }
 
   private receive(length: number, protocol: "tcp" | "icmp"): void {
@@ -127,10 +171,11 @@ class Client {
     this.engine.receive(this.incoming, 0, PACKET_AT + length);
   }
 
+  /** The kernel's own connections to a server show on its path too. The engine's resets for those end here. */
   private send(length: number): void {
     const ipv4 = this.outgoingPacket[0] >> 4 === 4;
     const localPort = this.outgoing.view.getUint16(ETHERNET_HEADER + (ipv4 ? IPV4_HEADER : IPV6_HEADER));
-    this.flows.get(flowId(ipv4, localPort))?.send(this.outgoingPacket, length);
+    this.flows.get(flowId(ipv4, localPort))?.path.sockets.send(this.outgoingPacket, length);
   }
 
   private idOf(flow: Flow): number {
@@ -141,13 +186,16 @@ class Client {
 
   private tidy(): boolean {
     for (const id of this.ended.splice(0)) {
-      this.flows.get(id)?.close();
+      const flow = this.flows.get(id);
+      if (!flow) continue;
       this.flows.delete(id);
+      flow.reservation.release();
+      this.leave(flow.path);
     }
-    for (const [flow, stream] of this.delivering) {
+    for (const stream of this.delivering) {
       if (!DELIVERED_STATES.includes(stream.info().state)) continue;
-      flow.setReferenced(false);
-      this.delivering.delete(flow);
+      this.setReferenced(stream, false);
+      this.delivering.delete(stream);
     }
     return true;
   }

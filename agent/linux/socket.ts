@@ -1,13 +1,18 @@
-import { check, close, libc, SOL_SOCKET, setSocketOption } from "./libc.js";
+import { check, close, libc, SOCK_CLOEXEC, SOCK_NONBLOCK, SOL_SOCKET, setSocketOption, socket } from "./libc.js";
 
 export const AF_UNIX = 1;
 export const AF_INET = 2;
 export const AF_INET6 = 10;
 export const SOCK_STREAM = 1;
+export const SOCK_DGRAM = 2;
+export const SOCK_RAW = 3;
+export const SO_RCVBUF = 8;
+export const SO_RCVBUFFORCE = 33;
 export const IPPROTO_TCP = 6;
 export const TCP_NODELAY = 1;
 export const MSG_NOSIGNAL = 0x4000;
 export const SHUT_WR = 1;
+export const SHUT_RDWR = 2;
 const SO_LINGER = 13;
 const RLIMIT_NOFILE = 7;
 
@@ -17,6 +22,11 @@ export const connect: (fd: number, address: Uint8Array, length: number) => numbe
 export const shutdown: (fd: number, how: number) => number = libc.func("int shutdown(int, int)");
 const getsockname = libc.func("int getsockname(int, void *, void *)");
 const getrlimit = libc.func("int getrlimit(int, void *)");
+
+/** Non-blocking, and closed on exec. */
+export function openSocket(family: number, type: number, protocol: number): number {
+  return check("socket", socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol));
+}
 
 export interface SocketAddress {
   readonly family: number;

@@ -13,7 +13,7 @@ export function registerConnect(program: Command, environment: Environment): voi
     .option("-4, --ipv4", "look up IPv4 addresses only")
     .option("-6, --ipv6", "look up IPv6 addresses only")
     .option("-v, --verbose", "say on standard error how the connection was opened")
-    .addHelpText("after", "\nCookies are kept in $XDG_CACHE_HOME/tfoctl/cookies.json, by default under ~/.cache.")
+    .addHelpText("after", "\nCookies are kept in $XDG_CACHE_HOME/tfoctl/cookies.json (or ~/.cache/...).")
     .action(async (target, flags) => {
       const { runConnect } = await import("../client/connect.js");
       await runConnect(target, flags, environment);

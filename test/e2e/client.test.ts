@@ -80,6 +80,26 @@ describe.each(FAMILIES)("connect() to Linux over IPv%i", (family) => {
   });
 });
 
+test("it leaves the kernel's connections to the same server alone, and draws a new port each time", async () => {
+  const host = network.server.address();
+  const said = await runProgram(
+    network.client,
+    `import net from "node:net";
+    const ours = await connect({ host: "${host}", port: 7 });
+    const kernels = net.connect(7, "${host}");
+    for (const word of ["one", "two"]) say(kernels.write(word) && String(await once(kernels, "data")));
+    say([await text(kernels.end()), await text(ours.end("ours"))]);
+    const ports = new Set();
+    for (let count = 0; count < 8; count++) {
+      const socket = await connect({ host: "${host}", port: 7 });
+      ports.add(socket.localPort);
+      await once(socket.resetAndDestroy(), "close");
+    }
+    say(ports.size > 4);`,
+  );
+  expect(said).toEqual(["one", "two", ["", "ours"], true]);
+});
+
 test("after a path drops its SYN, it falls back and stays plain for a while", async () => {
   onTestFinished(dropAt(network.neighbour.host, "forward", "tcp option fastopen exists"));
   const said = await runProgram(
