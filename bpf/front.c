@@ -3,7 +3,6 @@
 
 #include "engine_listener.h"
 #include "icmp.h"
-#include "kernel_handshake.h"
 #include "kernel_listener.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -109,6 +108,10 @@ int tfoctl_front(struct xdp_md *context)
 	return serve_tcp(context, &visit, owner);
 }
 
+/* Without CAP_SYS_ADMIN, libbpf 1.1 refuses a whole object that names a kernel function which is not there. */
+#ifndef WITHOUT_INGRESS
+#include "kernel_handshake.h"
+
 SEC("tc")
 int tfoctl_ingress(struct __sk_buff *skb)
 {
@@ -124,3 +127,4 @@ int tfoctl_ingress(struct __sk_buff *skb)
 	visit.packet->now = now;
 	return issued_lately(visit.load->last_syn_cookie, now) ? finish_handshake(skb, &visit) : TC_NEXT;
 }
+#endif
