@@ -6,6 +6,7 @@ import { draft, emit, NOTHING, roomBehind, SENT, SINK_FULL } from "./emit.js";
 import { noteSent, restartAfterIdle, windowAllows } from "./loss/congestion.js";
 import { type Recovery, recoveryOf } from "./loss/recovery.js";
 import type { Scoreboard, SentSegment } from "./loss/scoreboard.js";
+import { PROBE_SEGMENTS } from "./loss/tail-probe.js";
 import { noteRetransmission } from "./loss/undo.js";
 import { onProbeSent, probeExcess } from "./path-mtu.js";
 import { CLOSE_WAIT, ESTABLISHED, FIN_WAIT_1, LAST_ACK } from "./state.js";
@@ -16,7 +17,7 @@ export function sendData(connection: Connection): number {
   const { recovery } = connection;
   const { scoreboard } = connection.sender;
   if (scoreboard === undefined) return sendNew(connection, false);
-  if (recovery?.probeDue) return sendTailProbe(connection, recovery, scoreboard);
+  if (recovery?.probeSegments) return sendTailProbe(connection, recovery, scoreboard);
   const lost = scoreboard.firstLost();
   if (lost === undefined) return scoreboard.full ? NOTHING : sendNew(connection, false);
   const allowed = windowAllows(connection, Math.min(lost.length, connection.path.segmentSize));
@@ -26,15 +27,16 @@ export function sendData(connection: Connection): number {
 /** RFC 8985 section 7.3: new data if there is any, whatever the congestion window, or else the last segment. */
 function sendTailProbe(connection: Connection, recovery: Recovery, scoreboard: Scoreboard): number {
   const lost = scoreboard.firstLost();
-  let outcome = lost === undefined && !scoreboard.full ? sendNew(connection, true) : NOTHING;
-  const segment = lost ?? scoreboard.highestUnsacked();
-  if (outcome === NOTHING && segment !== undefined) {
-    outcome = sendAgain(connection, scoreboard, segment);
-    if (outcome === SENT) recovery.lastProbeEnd = segment.end;
-    if (outcome === SENT && !recovery.active) recovery.probeEnd = segment.end;
-  }
-  if (outcome !== SINK_FULL) recovery.probeDue = false;
-  return outcome;
+  const fresh = lost === undefined && !scoreboard.full ? sendNew(connection, true) : NOTHING;
+  if (fresh === SENT) recovery.probeSegments--;
+  if (fresh !== NOTHING) return fresh;
+  const segment = recovery.probeSegments === PROBE_SEGMENTS ? (lost ?? scoreboard.highestUnsacked()) : undefined;
+  const outcome = segment === undefined ? NOTHING : sendAgain(connection, scoreboard, segment);
+  if (outcome !== SINK_FULL) recovery.probeSegments = 0;
+  if (outcome !== SENT) return outcome;
+  recovery.lastProbeEnd = segment?.end;
+  if (!recovery.active) recovery.probeEnd = segment?.end;
+  return SENT;
 }
 
 function sendNew(connection: Connection, asProbe: boolean): number {

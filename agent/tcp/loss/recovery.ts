@@ -45,8 +45,8 @@ export class Recovery {
   duplicateRoundEnd: number | undefined = undefined;
   reorderDeadline: number = NEVER;
 
-  /** A tail loss probe is to be sent; so many were since the last delivery. */
-  probeDue = false;
+  /** The segments that a tail loss probe may still send, and the probes since the last delivery. */
+  probeSegments = 0;
   probes = 0;
   /** TLP.end_seq, for a probe that was a retransmission. */
   probeEnd: number | undefined = undefined;

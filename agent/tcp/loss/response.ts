@@ -57,10 +57,7 @@ export function respondToAck(
   const recovery = recoveryOf(connection);
   const wasReducing = recovery.phase === REDUCING || recovery.phase === FAST_RECOVERY;
   let delivered = delivery.bytes;
-  if (delivered > 0) {
-    recovery.probes = 0;
-    recovery.probeDue = false;
-  }
+  if (delivered > 0) recovery.probes = recovery.probeSegments = 0;
   if (delivery.reordered) recovery.reorderingSeen = true;
   if (acknowledged > 0) onProgress(connection, recovery, segment.options);
   judgeTailProbe(connection, recovery, duplicate && segment.options.sackCount === 0);
@@ -105,7 +102,7 @@ export function onRetransmissionTimeout(connection: Connection, scoreboard: Scor
   recovery.cubic.forgetPlateau();
   recovery.duplicateAcks = 0;
   recovery.reorderDeadline = NEVER;
-  recovery.probeDue = false;
+  recovery.probeSegments = 0;
   scoreboard.loseAll();
   if (scoreboard.first !== undefined) suspectBlackHole(connection, scoreboard.first, recovery.timeouts);
   sender.congestionWindow = connection.path.segmentSize;

@@ -11,7 +11,9 @@ import type { Scoreboard } from "./scoreboard.js";
 
 const WORST_DELAYED_ACK_MICROS = 200_000;
 /** Covers the scheduling of both hosts, which outweighs a very short round trip. */
-const SLACK_MICROS = 2000;
+const SLACK_MICROS = 1000;
+/** Of new data. If only an ACK was lost, a lone segment would be in order, and wait for the peer's delayed ACK. */
+export const PROBE_SEGMENTS = 2;
 
 /** Section 7.2. Call it once the retransmission deadline is set. */
 export function tailProbeDeadline(connection: Connection, scoreboard: Scoreboard): number {
@@ -28,7 +30,7 @@ export function tailProbeDeadline(connection: Connection, scoreboard: Scoreboard
 export function onTailProbeTimeout(connection: Connection): void {
   const recovery = recoveryOf(connection);
   connection.core.count(Event.tail_loss_probe);
-  recovery.probeDue = true;
+  recovery.probeSegments = PROBE_SEGMENTS;
   recovery.probes++;
   connection.deadlines.retransmit = NEVER;
 }
