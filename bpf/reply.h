@@ -108,6 +108,14 @@ static __always_inline bool swap_macs(struct frame frame)
 	return true;
 }
 
+/* Some buffers end right after the frame, but each has headroom. Of the request, only the link header is kept. */
+VERIFIED_ALONE int grow_at_head(struct xdp_md *context, int growth)
+{
+	__u8 link_header[ETH_HLEN + MAX_VLAN_TAGS * VLAN_TAG_BYTES];
+	return bpf_xdp_load_bytes(context, 0, link_header, sizeof(link_header)) ||
+	       bpf_xdp_adjust_head(context, -growth) || bpf_xdp_store_bytes(context, 0, link_header, sizeof(link_header));
+}
+
 /*
  * Sends `packet->reply` back with the request's VLAN tags. Its first `header_words` of options go in the standard
  * header, and the rest are a TCPCT header extension.
@@ -118,7 +126,7 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 		return XDP_ABORTED;
 	__u64 frame_bytes = packet->ip_offset + fixed_header_bytes(packet) + packet->reply.option_words * 4;
 	int growth = frame_bytes - packet->frame_bytes;
-	if (growth && bpf_xdp_adjust_tail(context, growth))
+	if (growth && bpf_xdp_adjust_tail(context, growth) && grow_at_head(context, growth))
 		return drop(packet, DROP_NO_ROOM);
 
 	struct frame frame = FRAME_OF(context);
