@@ -4,34 +4,18 @@ import {
   close,
   errno,
   getSocketOption,
-  libc,
-  SOCK_CLOEXEC,
-  SOCK_NONBLOCK,
   SOL_SOCKET,
   SystemError,
   sendto,
   setSocketOption,
-  socket,
 } from "./libc.js";
+import { connect, IPPROTO_TCP, openSocket, SO_RCVBUF, SOCK_STREAM, type SocketAddress } from "./socket.js";
 
-const AF_INET = 2;
-const AF_INET6 = 10;
-const SOCK_STREAM = 1;
 const SO_REUSEADDR = 2;
-const SO_RCVBUF = 8;
-const IPPROTO_TCP = 6;
 const TCP_INFO = 11;
 const TCP_FASTOPEN = 23;
 const MSG_FASTOPEN = 0x20000000;
 const EINPROGRESS = 115;
-
-const connect = libc.func("int connect(int, void *, int)");
-
-export interface SocketAddress {
-  /** 4 or 16 bytes. */
-  readonly address: Uint8Array;
-  readonly port: number;
-}
 
 export interface KernelConnectOptions {
   readonly local: SocketAddress;
@@ -55,21 +39,11 @@ export interface TcpInfo {
   readonly retransmissions: number;
 }
 
-function encode({ address, port }: SocketAddress): Buffer {
-  const isIpv4 = address.length === 4;
-  const bytes = Buffer.alloc(isIpv4 ? 16 : 28);
-  bytes.writeUInt16LE(isIpv4 ? AF_INET : AF_INET6, 0);
-  bytes.writeUInt16BE(port, 2);
-  bytes.set(address, isIpv4 ? 4 : 8);
-  return bytes;
-}
-
 function withBoundSocket<Result>(local: SocketAddress, use: (fd: number) => Result): Result {
-  const name = encode(local);
-  const fd = check("socket", socket(name.readUInt16LE(0), SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  const fd = openSocket(local.family, SOCK_STREAM, 0);
   try {
     setSocketOption(fd, SOL_SOCKET, SO_REUSEADDR, 1);
-    check("bind", bind(fd, name, name.length));
+    check("bind", bind(fd, local.bytes, local.bytes.length));
     return use(fd);
   } catch (error) {
     close(fd);
@@ -80,7 +54,7 @@ function withBoundSocket<Result>(local: SocketAddress, use: (fd: number) => Resu
 /** Starts a connection on the kernel's TCP without waiting. `taken` counts the bytes of `synData` that it queued. */
 export function startKernelConnection(options: KernelConnectOptions): { fd: number; taken: number; startedAt: number } {
   const { synData, receiveBuffer } = options;
-  const name = encode(options.remote);
+  const name = options.remote.bytes;
   return withBoundSocket(options.local, (fd) => {
     if (receiveBuffer) setSocketOption(fd, SOL_SOCKET, SO_RCVBUF, receiveBuffer);
     const startedAt = performance.now();

@@ -12,11 +12,10 @@ import {
   setSocketOption,
   socket,
 } from "./libc.js";
+import { SO_RCVBUFFORCE, SOCK_RAW } from "./socket.js";
 
 const AF_PACKET = 17;
-const SOCK_RAW = 3;
 const ETH_P_ALL = 3;
-const SO_RCVBUFFORCE = 33;
 const SOL_PACKET = 263;
 const PACKET_VNET_HDR = 15;
 const PACKET_QDISC_BYPASS = 20;
@@ -25,7 +24,7 @@ const RECEIVE_BUFFER_BYTES = 16 << 20;
 const POLLIN = 1;
 
 /** Room for an unsegmented 64 KiB packet with all its headers. */
-export const LARGEST_FRAME = 66_000;
+const LARGEST_FRAME = 66_000;
 
 const sendmmsg = libc.func("int sendmmsg(int, void *, unsigned int, int)");
 const ppoll = libc.func("int ppoll(void *, unsigned long, void *, void *)");

@@ -44,7 +44,8 @@ async function trial(network: Network, fastOpen: boolean, count: number): Promis
 
 async function measureServer(network: Network, name: string, progress: Progress): Promise<ServerResults> {
   progress(`${name}: a calm network`);
-  await trial(network, true, 1); // The first visit fetches the cookie.
+  // The first visit fetches the cookie, and the rest warm the server up.
+  await makeRequests(network, { port: PORT, fastOpen: true, count: 300, lanes: 30, timeoutMs: 2000 });
   const calm = { plain: await trial(network, false, 20), fastOpen: await trial(network, true, 20) };
 
   progress(`${name}: a SYN flood`);

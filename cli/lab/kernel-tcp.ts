@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer, type Server, Socket } from "node:net";
 import { bindKernelListener, readTcpInfo, startKernelConnection, type TcpInfo } from "../../agent/linux/kernel-tcp.js";
+import { inetAddress } from "../../agent/linux/socket.js";
 import { addressBytes, type Family } from "./addresses.js";
 import type { Host } from "./host.js";
 import { waitFor } from "./wait.js";
@@ -52,8 +53,8 @@ export function connect(client: Host, server: Host, options: ConnectOptions): Ke
   const data = Buffer.from(options.data ?? "");
   const { fd, taken, startedAt } = client.inside(() =>
     startKernelConnection({
-      local: { address: addressBytes(options.sourceAddress ?? client.address(family)), port: sourcePort },
-      remote: { address: addressBytes(server.address(family)), port },
+      local: inetAddress(addressBytes(options.sourceAddress ?? client.address(family)), sourcePort),
+      remote: inetAddress(addressBytes(server.address(family)), port),
       synData: options.fastOpen ? data : undefined,
       receiveBuffer,
     }),
@@ -113,7 +114,7 @@ export async function serve(host: Host, options: ServeOptions, handle: (socket: 
     handle(socket);
   });
   host.lab.defer(() => server.close());
-  const fd = host.inside(() => bindKernelListener({ address: addressBytes(address), port }, fastOpenQueue));
+  const fd = host.inside(() => bindKernelListener(inetAddress(addressBytes(address), port), fastOpenQueue));
   await once(server.listen({ fd }, backlog), "listening");
   return server;
 }

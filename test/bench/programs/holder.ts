@@ -2,6 +2,7 @@
 import { startKernelConnection } from "../../../agent/linux/kernel-tcp.js";
 import { recv, sendto } from "../../../agent/linux/libc.js";
 import { blockUntilReadable } from "../../../agent/linux/packet-socket.js";
+import { inetAddress } from "../../../agent/linux/socket.js";
 import { addressBytes, subnetAddress } from "../../../cli/lab/addresses.js";
 import { takeOrders } from "./orders.js";
 
@@ -9,7 +10,7 @@ const AT_ONCE = 50;
 const FIRST_PORT = 20_000;
 const PATIENCE_MS = 10_000;
 const [port, source, count] = process.argv.slice(2).map(Number);
-const remote = { address: addressBytes(subnetAddress(4, 0, 1)), port };
+const remote = inetAddress(addressBytes(subnetAddress(4, 0, 1)), port);
 const address = addressBytes(subnetAddress(4, 0, source));
 const sockets: number[] = [];
 const byte = Buffer.alloc(1);
@@ -31,7 +32,7 @@ function echoOn(batch: number[]): void {
 // Each connection carries a byte before it rests, so that any buffer which the server keeps is counted.
 while (sockets.length < count) {
   for (let index = 0; index < AT_ONCE; index++) {
-    sockets.push(startKernelConnection({ local: { address, port: FIRST_PORT + sockets.length }, remote }).fd);
+    sockets.push(startKernelConnection({ local: inetAddress(address, FIRST_PORT + sockets.length), remote }).fd);
   }
   echoOn(sockets.slice(-AT_ONCE));
 }

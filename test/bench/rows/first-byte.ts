@@ -8,6 +8,7 @@ import { nginx, tfoctlProxy } from "../servers.js";
 
 const ROUND_TRIP_MS = 20;
 const FLOOD_RATE = 40_000;
+const WARM_UP_REQUESTS = 1500;
 const PLAIN = "Linux, plain TCP";
 const TITLES = ["calm, median", "calm, 99th percentile", "in a flood, median", "in a flood, 99th percentile"];
 
@@ -22,14 +23,14 @@ async function timeRequests(network: Network, port: number, fastOpen: boolean, c
 
 export const firstByte: Row = {
   name: "first-byte",
-  setup: `A relay delays the client's link by ${ROUND_TRIP_MS} ms a round trip. A router between sends ${FLOOD_RATE} forged SYNs a second, from the server's core. nginx answers, directly or behind tfoctl; the client and the relay are not pinned.`,
+  setup: `A relay delays the client's link by ${ROUND_TRIP_MS} ms a round trip. A router between sends ${FLOOD_RATE} forged SYNs a second, from the server's core. nginx answers, directly or behind tfoctl, after ${WARM_UP_REQUESTS} requests of warm-up; the client and the relay are not pinned.`,
   run: (effort) =>
     withNetwork({ roundTripMs: ROUND_TRIP_MS }, async (network) => {
       const contenders = { [PLAIN]: nginx, "Linux, Fast Open": nginx, tfoctl: tfoctlProxy };
       const count = 100 * effort.seconds;
       const figures = await interleave(network, effort, contenders, async (port, name) => {
         const time = (requests: number) => timeRequests(network, port, name !== PLAIN, requests);
-        await time(50);
+        await makeRequests(network, { port, fastOpen: name !== PLAIN, count: WARM_UP_REQUESTS, lanes: 50 });
         const calm = await time(count);
         const flood = await startFlood(network, { kind: "syn", port, rate: FLOOD_RATE, seconds: 60, cpu: SERVER_CPU });
         await sleep(300);

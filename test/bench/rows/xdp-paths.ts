@@ -5,7 +5,6 @@ import { findLink } from "../../../agent/linux/link.js";
 import { FAMILIES, type Family, forgedAddress } from "../../../cli/lab/addresses.js";
 import type { Host } from "../../../cli/lab/host.js";
 import { REQUEST } from "../../../cli/lab/requests.js";
-import { median } from "../../../cli/lab/statistics.js";
 import { type SegmentSpec, tcpFrame } from "../../kit/build.js";
 import { option } from "../../kit/options.js";
 import { parseTcp } from "../../kit/parse.js";
@@ -50,7 +49,10 @@ function timePath(program: BpfProgram, frame: Buffer, action: keyof typeof XdpAc
   const runs = Array.from({ length: RUNS }, () => program.testRun(frame));
   const onPath = runs.filter((run) => run.action === XdpAction[action]);
   demand(onPath.length >= RUNS / 10, `only ${onPath.length} of ${RUNS} runs ended in ${action}`);
-  return median(onPath.map((run) => run.nanoseconds));
+  // The clock may be coarser than the differences, so take a mean, of the middle half.
+  const times = onPath.map((run) => run.nanoseconds).sort((a, b) => a - b);
+  const middle = times.slice(times.length / 4, -times.length / 4);
+  return middle.reduce((sum, time) => sum + time) / middle.length;
 }
 
 export const xdpPaths: Row = {
