@@ -1,6 +1,9 @@
+import { createServer } from "node:net";
 import { describe, expect, test } from "vitest";
 import { deriveKey, epochAt } from "../../agent/control/keys/derive.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
+import { bind, check, SOCK_CLOEXEC, socket } from "../../agent/linux/libc.js";
+import { AF_INET, SOCK_STREAM } from "../../agent/linux/socket.js";
 import { listenerToml, reloadWith, skewedClock, tell } from "../support/control.js";
 import { answerRequest, makeRequests, serve, startAgent, TFOCTL, testNetwork } from "../support/index.js";
 import { ECHO_LISTENER, serveEchoUpstream } from "./echo.js";
@@ -78,6 +81,23 @@ describe("doctor", () => {
       firewall: expect.stringMatching(/^warn: .*inet guard input \(policy drop\).*70-90.*\nwarn: .*ct state new drop/),
     });
     expect(report.firewall).not.toContain("dport 25");
+  });
+
+  test("knows which of the kernel's sockets can serve a kernel listener", async () => {
+    const network = await testNetwork();
+    await serve(network.server, { port: 1 }, answerRequest);
+    await serve(network.server, { port: 2, address: "127.0.0.1" }, answerRequest);
+    await serve(network.server, { port: 3, address: "0.0.0.0" }, answerRequest);
+    const IPPROTO_MPTCP = 262;
+    const mptcp = network.server.inside(() =>
+      check("socket", socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, IPPROTO_MPTCP)),
+    );
+    check("bind", bind(mptcp, Buffer.concat([Buffer.of(AF_INET, 0, 0, 4)], 16), 16));
+    const server = createServer().listen({ fd: mptcp });
+    network.lab.defer(() => server.close());
+    const listens = ["198.18.0.1:1", ":2", "198.18.0.1:3", "[2001:db8::1]:3", ":4"];
+    const report = await doctor(network, listens.map((listen) => KERNEL_LISTENER.replace(":443", listen)).join(""));
+    expect(report.server).toMatch(/^ok: .*\nfail: Nobody.*\nok: .*\nfail: Nobody.*\nfail: .*MPTCP socket/);
   });
 
   test("goes by capabilities and not by the user, and carries on without them", async () => {

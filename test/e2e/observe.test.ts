@@ -86,6 +86,7 @@ test("the manual explains every label value", async () => {
 test("the metrics server serves nothing else, outlasts ten times too many clients, and moves on a reload", async () => {
   expect((await scrape("9413/")).stdout).toContain("404");
   expect((await scrape("9413/metrics", "-X", "POST")).stdout).toContain("405");
+  expect((await scrape("9413/metrics", "-H", `Padding: ${"x".repeat(9000)}`)).stdout).toBe("");
   for (let count = 0; count < 10 * MAX_CLIENTS; count++) {
     const loopback = { address: () => "127.0.0.1" };
     await connect(network.server, loopback, { port: 9413 })
@@ -93,7 +94,8 @@ test("the metrics server serves nothing else, outlasts ten times too many client
       .handshake();
   }
   const metrics = new Metrics((await scrape("9413/metrics")).stdout);
-  expect(metrics.sum("tfoctl_clients_refused_total", { server: "metrics" })).toBe(9 * MAX_CLIENTS + 1);
+  expect(metrics.sum("tfoctl_clients_refused_total", { reason: "too_many" })).toBe(9 * MAX_CLIENTS + 1);
+  expect(metrics.sum("tfoctl_clients_refused_total", { server: "metrics", reason: "bad_request" })).toBe(1);
   await reloadWith(agent, configuration(9414));
   expect([(await scrape("9413/metrics")).code, (await scrape("9414/metrics")).code]).toEqual([7, 0]);
 });

@@ -1,7 +1,17 @@
 import { existsSync } from "node:fs";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { endOf, listenerToml, statusOf, tell } from "../support/control.js";
-import { Agent, connect, exchange, sharedNetwork, TFOCTL, waitFor } from "../support/index.js";
+import {
+  Agent,
+  addAddress,
+  connect,
+  exchange,
+  sharedNetwork,
+  startAgent,
+  TFOCTL,
+  testNetwork,
+  waitFor,
+} from "../support/index.js";
 import { ECHO_LISTENER, expectEcho, openEcho, serveEchoUpstream, startEchoAgent } from "./echo.js";
 
 const network = sharedNetwork();
@@ -84,4 +94,19 @@ test("with its log on a full disk, the agent serves, counts the lost lines and e
   expect((await statusOf(agent)).state).toBe("serving");
   await tell(agent, "stop", "--now");
   await expectCleanExit(agent);
+});
+
+test("status exits 0 only while traffic is served", async () => {
+  const { server } = await testNetwork();
+  const agent = await startAgent(server, { toml: ECHO_LISTENER.replace(":7", "0.0.0.0:7") });
+  const becomes = async (code, words) => {
+    await waitFor(words, async () => (await tell(agent, "status")).stdout.includes(words));
+    expect((await tell(agent, "status")).code).toBe(code);
+  };
+  server.ip("link set eth0 down");
+  await becomes(1, "the link is down");
+  server.ip("address flush dev eth0", "link set eth0 up");
+  await becomes(1, "has no address");
+  addAddress(server.port, 4, server.address());
+  await becomes(0, "eth0: serving");
 });

@@ -42,11 +42,12 @@ test("trace leaves an earlier capture alone when it cannot reach the agent", asy
   expect(readFileSync(folder.at("old.pcap"), "utf8")).toBe("precious");
 });
 
-test("every command has help on standard output", async () => {
+test("every command has help on standard output, within 80 columns", async () => {
   for (const command of createProgram(fakeEnvironment().environment).commands) {
     const { code, stdout, stderr } = await runCommand([command.name(), "--help"]);
     expect({ code, stderr }).toEqual({ code: 0, stderr: "" });
     expect(stdout).toContain(`Usage: tfoctl ${command.name()}`);
+    expect(stdout.split("\n").filter((line) => line.length > 80)).toEqual([]);
   }
 });
 

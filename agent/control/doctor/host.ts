@@ -12,11 +12,11 @@ import {
 import { clockDiscipline } from "../../linux/clock.js";
 import { libbpfVersion } from "../../linux/libbpf.js";
 import { close, errno, SOCK_CLOEXEC, SystemError, socket } from "../../linux/libc.js";
+import { SOCK_RAW } from "../../linux/socket.js";
 import type { KeylessSetup } from "../setup.js";
 import { attempt, type Finding, fail, note, ok, warn } from "./finding.js";
 
 const AF_XDP = 44;
-const SOCK_RAW = 3;
 const KERNEL_BTF = "/sys/kernel/btf/vmlinux";
 
 export async function checkHost(setup: KeylessSetup | undefined): Promise<Finding[]> {

@@ -1,4 +1,4 @@
-import { TfoctlError } from "../../base/error.js";
+import { messageOf, TfoctlError } from "../../base/error.js";
 import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
 import { readSysctl } from "../../linux/sysctl.js";
 import { formatAddress } from "../../wire/address.js";
@@ -14,12 +14,11 @@ const SYN_COOKIES_REMEDY = `Run: sysctl -w ${SYN_COOKIES}=1`;
 export async function checkKernelListeners(all: readonly ListenerSetup[]): Promise<Finding[]> {
   const listeners = all.filter(({ mode }) => mode === "kernel");
   if (listeners.length === 0) return [];
-  const sockets = await listeningSockets();
   return [
     ...(listeners.some(({ fastOpen }) => fastOpen) ? [checkServerBit()] : []),
     await checkSynCookies(listeners),
     checkConntrack(),
-    ...listeners.map((listener) => checkServer(listener, sockets)),
+    ...checkServers(listeners),
   ];
 }
 
@@ -63,17 +62,34 @@ function checkConntrack(): Finding {
   );
 }
 
-function checkServer({ name, binding }: ListenerSetup, sockets: readonly ListeningSocket[]): Finding {
-  if (sockets.some((socket) => serves(socket, binding))) return ok("server", `A server listens on ${name}.`);
-  const remedy = `Start the server on port ${binding.port}, or use mode = "engine" with an upstream.`;
-  return fail("server", `Nobody listens on ${name}, which is a kernel listener.`, remedy);
+function checkServers(listeners: readonly ListenerSetup[]): Finding[] {
+  try {
+    const sockets = listeningSockets();
+    return listeners.map((listener) => checkServer(listener, sockets));
+  } catch (error) {
+    const summary = `The kernel does not list its listening sockets: ${messageOf(error)}.`;
+    return [warn("server", summary, "Run: modprobe tcp_diag")];
+  }
 }
 
-function serves({ address, port }: ListeningSocket, binding: Binding): boolean {
-  if (port !== binding.port) return false;
+function checkServer({ name, binding }: ListenerSetup, sockets: readonly ListeningSocket[]): Finding {
+  const servers = sockets.filter((socket) => serves(socket, binding));
+  const otherwise = 'or use mode = "engine" with an upstream.';
+  if (servers.length === 0) {
+    const remedy = `Start the server on port ${binding.port}, ${otherwise}`;
+    return fail("server", `Nobody listens on ${name}, which is a kernel listener.`, remedy);
+  }
+  if (servers.some(({ mptcp }) => mptcp)) {
+    const summary = `The server on ${name} has an MPTCP socket, which cannot take a handshake that XDP answered.`;
+    return fail("server", summary, `Turn MPTCP off in the server, ${otherwise}`);
+  }
+  return ok("server", `A server listens on ${name}.`);
+}
+
+function serves({ address, port, dualStack }: ListeningSocket, binding: Binding): boolean {
   const bound = formatAddress(address);
-  // An IPv6 wildcard usually takes IPv4 as well.
-  if (bound === "::") return true;
-  if (!("address" in binding)) return binding.families.includes(familyOf(address)) && !/^(127\.|::1$)/.test(bound);
-  return bound === formatAddress(binding.address) || (bound === "0.0.0.0" && familyOf(binding.address) === 4);
+  if (port !== binding.port || /^(127\.|::1$)/.test(bound)) return false;
+  if (bound === "::" && dualStack) return true;
+  if (!("address" in binding)) return binding.families.includes(familyOf(address));
+  return [formatAddress(binding.address), familyOf(binding.address) === 4 ? "0.0.0.0" : "::"].includes(bound);
 }

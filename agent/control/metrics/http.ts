@@ -1,9 +1,10 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
+import type { Socket } from "node:net";
 import { messageOf, TfoctlError } from "../../base/error.js";
 import { ClientLimit, type RefusalCounts } from "../client-limit.js";
 import { splitHostPort } from "../config/values.js";
-import { reasonOf } from "../os-error.js";
+import { codeOf, reasonOf } from "../os-error.js";
 import { checked } from "../setup.js";
 import { METRICS_CONTENT_TYPE } from "./render.js";
 
@@ -21,6 +22,11 @@ export async function serveMetrics(
   const server = createServer({ maxHeaderSize: 8192 }, (request, response) => respond(request, response, render));
   server.maxRequestsPerSocket = 1;
   server.on("connection", (socket) => limit.admit(socket));
+  server.on("clientError", (error, socket) => {
+    // Only the parser's errors are the client's request; the rest are its going away.
+    if (codeOf(error)?.startsWith("HPE_")) limit.refuse(socket as Socket, "bad_request");
+    else socket.destroy();
+  });
   const { host, port } = checked(splitHostPort(listen));
   try {
     await once(server.listen({ host: host || undefined, port }), "listening");
