@@ -33,13 +33,20 @@ const CLANG_FLAGS = [
 ];
 const INSTALL_COMPILER = "On Debian and Ubuntu: apt-get install clang libbpf-dev linux-libc-dev.";
 
-/** The name holds a digest of all that went into the object, so a stale one is never loaded. */
-function objectPath(): string {
+/**
+ * `xdpOnly` is for kernels without the TC program's kfunc. libbpf would look for that in the modules' BTF even if the
+ * program is not loaded, and fail without CAP_SYS_ADMIN.
+ */
+export type Objects = Readonly<Record<"whole" | "xdpOnly", string>>;
+
+/** The names hold a digest of all that went into the objects, so a stale one is never loaded. */
+function objectPaths(): Objects {
   const digest = createHash("sha256").update(CLANG_FLAGS.join(" ")).update(renderAbiHeader());
   for (const name of readdirSync(SOURCE_FOLDER, { recursive: true, encoding: "utf8" }).sort()) {
     if (/\.[ch]$/.test(name)) digest.update(name).update(readFileSync(join(SOURCE_FOLDER, name)));
   }
-  return join(OBJECT_FOLDER, `front-${digest.digest("hex").slice(0, 16)}.o`);
+  const stem = join(OBJECT_FOLDER, `front-${digest.digest("hex").slice(0, 16)}`);
+  return { whole: `${stem}.o`, xdpOnly: `${stem}-xdp.o` };
 }
 
 function makeScratchFolder(beside: string): string {
@@ -55,12 +62,12 @@ function makeScratchFolder(beside: string): string {
 }
 
 /** Compiles one BPF source file, which may include "abi.h". The object appears whole or not at all. */
-export async function compileBpf(source: string, object: string): Promise<void> {
+export async function compileBpf(source: string, object: string, defines: string[] = []): Promise<void> {
   const scratch = makeScratchFolder(object);
   const output = join(scratch, "object.o");
   // The BPF target has no asm/ headers of its own, and Debian keeps the host's in a folder for each architecture.
   const includes = ["-I", scratch, "-idirafter", `/usr/include/${machine()}-linux-gnu`];
-  const flags = [...CLANG_FLAGS, ...includes, `-fdebug-prefix-map=${scratch}=.`];
+  const flags = [...CLANG_FLAGS, ...defines, ...includes, `-fdebug-prefix-map=${scratch}=.`];
   try {
     writeFileSync(join(scratch, "abi.h"), renderAbiHeader());
     const clang = process.env.CLANG ?? "clang";
@@ -86,18 +93,24 @@ export async function compileBpf(source: string, object: string): Promise<void> 
   }
 }
 
-/** Compiles bpf/ afresh, removes older objects, and returns the new one's path. */
-export async function compilePrograms(): Promise<string> {
-  const object = objectPath();
-  await compileBpf(join(SOURCE_FOLDER, "front.c"), object);
+/** Compiles bpf/ afresh, and removes older objects. */
+export async function compilePrograms(): Promise<Objects> {
+  const objects = objectPaths();
+  const source = join(SOURCE_FOLDER, "front.c");
+  const results = await Promise.allSettled([
+    compileBpf(source, objects.whole),
+    compileBpf(source, objects.xdpOnly, ["-DWITHOUT_INGRESS"]),
+  ]);
+  for (const result of results) if (result.status === "rejected") throw result.reason;
   for (const name of readdirSync(OBJECT_FOLDER)) {
-    if (/^front-\w+\.o$/.test(name) && name !== basename(object)) rmSync(join(OBJECT_FOLDER, name), { force: true });
+    const path = join(OBJECT_FOLDER, name);
+    if (name.endsWith(".o") && !Object.values(objects).includes(path)) rmSync(path, { force: true });
   }
-  return object;
+  return objects;
 }
 
-/** The object that matches the source, if it has been built. */
-export function currentObject(): string | undefined {
-  const object = objectPath();
-  return existsSync(object) ? object : undefined;
+/** The objects that match the source, compiled now if they are not there. */
+export async function currentObjects(): Promise<Objects> {
+  const objects = objectPaths();
+  return Object.values(objects).every(existsSync) ? objects : compilePrograms();
 }

@@ -7,12 +7,11 @@ import { BpfObject, type BpfProgram } from "../linux/libbpf.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
-import { compilePrograms, currentObject } from "./compile.js";
+import { currentObjects } from "./compile.js";
 import { kernelListenersUnsupported, supportsKernelListeners } from "./host-facts.js";
 import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, type MapEntry } from "./settings.js";
 import { type Tally, tallyOf } from "./tally.js";
 
-const INGRESS_PROGRAM = "tfoctl_ingress";
 const VERIFIER_LINES_SHOWN = 4;
 
 export interface ListenerTallies {
@@ -62,9 +61,9 @@ export class Front {
   }
 
   static async load(withIngress: boolean = supportsKernelListeners()): Promise<Front> {
-    const path = currentObject() ?? (await compilePrograms());
+    const objects = await currentObjects();
     try {
-      return new Front(BpfObject.load(path, withIngress ? [] : [INGRESS_PROGRAM]), withIngress);
+      return new Front(BpfObject.load(withIngress ? objects.whole : objects.xdpOnly), withIngress);
     } catch (error) {
       throw error instanceof SystemError ? loadRefusal(error) : error;
     }
@@ -73,7 +72,7 @@ export class Front {
   /** The TC program that kernel listeners need. */
   get ingress(): BpfProgram {
     if (!this.hasIngress) throw kernelListenersUnsupported();
-    return this.object.program(INGRESS_PROGRAM);
+    return this.object.program("tfoctl_ingress");
   }
 
   map(name: string): BpfMap {

@@ -1,7 +1,6 @@
 import { addressOf, check, close, ioctl, SOCK_CLOEXEC, socket } from "./libc.js";
+import { AF_INET, SOCK_DGRAM } from "./socket.js";
 
-const AF_INET = 2;
-const SOCK_DGRAM = 2;
 const SIOCETHTOOL = 0x8946;
 const COMMAND = { driver: 0x03, channels: 0x3c, flags: 0x25, gro: 0x2b, setGro: 0x2c } as const;
 const FLAG = { rxVlan: 1 << 8, lro: 1 << 15 } as const;

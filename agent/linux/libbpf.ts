@@ -78,15 +78,11 @@ export class BpfProgram {
 export class BpfObject {
   private constructor(private readonly handle: bigint) {}
 
-  /** Loads every program but those in `without`. A failure's `detail` holds libbpf's and the verifier's words. */
-  static load(path: string, without: readonly string[] = []): BpfObject {
+  /** A failure's `detail` holds libbpf's and the verifier's words. */
+  static load(path: string): BpfObject {
     const opened = withWarnings(() => ({ handle: libbpf().openObject(path, null), errno: errno() }));
     const { handle } = opened.result;
     if (!handle) throw new SystemError("bpf_object__open_file", opened.result.errno, opened.warnings.trim());
-    for (const name of without) {
-      const program = libbpf().findProgram(handle, name);
-      if (program) libbpf().setAutoload(program, false);
-    }
     const loaded = withWarnings((): number => libbpf().loadObject(handle));
     if (loaded.result < 0) {
       libbpf().closeObject(handle);

@@ -13,6 +13,7 @@ import {
   type Watch,
   watchReadable,
 } from "./libc.js";
+import { SOCK_RAW } from "./socket.js";
 
 export const NETLINK_ROUTE = 0;
 export const NETLINK_GENERIC = 16;
@@ -20,7 +21,6 @@ export const NLM_F_DUMP = 0x300;
 export const NLM_F_CREATE = 0x400;
 
 const AF_NETLINK = 16;
-const SOCK_RAW = 3;
 const SOL_NETLINK = 270;
 const NETLINK_ADD_MEMBERSHIP = 1;
 const NETLINK_CAP_ACK = 10;

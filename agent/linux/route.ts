@@ -1,6 +1,7 @@
 import { hasErrorCode } from "./libc.js";
 import { narrowAddress, widenAddress } from "./link.js";
 import { attribute, attributesOf, NETLINK_ROUTE, NLM_F_CREATE, request } from "./netlink.js";
+import { AF_INET, AF_INET6 } from "./socket.js";
 
 const RTM = { getRoute: 26, newNeighbour: 28, getNeighbour: 30 } as const;
 const RTA = { destination: 1, source: 2, outputInterface: 4, gateway: 5, via: 18 } as const;
@@ -10,7 +11,7 @@ const NTF_USE = 1;
 const NUD_REACHABLE = 0x02;
 const NUD_STATIC = 0xc0;
 
-const familyOf = (address: Uint8Array): number => (address.length === 4 ? 2 : 10);
+const familyOf = (address: Uint8Array): number => (address.length === 4 ? AF_INET : AF_INET6);
 
 /** The neighbour by which the host would send from `local` to `remote` out of that interface. */
 export function nextHopAddress(index: number, local: Uint8Array, remote: Uint8Array): Uint8Array | undefined {

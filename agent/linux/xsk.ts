@@ -15,10 +15,10 @@ import {
   socket,
 } from "./libc.js";
 import { MemoryMap } from "./memory-map.js";
+import { SOCK_RAW } from "./socket.js";
 import { XskRing } from "./xsk-ring.js";
 
 const AF_XDP = 44;
-const SOCK_RAW = 3;
 const SOL_XDP = 283;
 const SO_ERROR = 4;
 const SO_SNDBUFFORCE = 32;

@@ -6,9 +6,9 @@ export function registerBuild(program: Command, environment: Environment): void 
   program
     .command("build")
     .description("compile the BPF programs from source")
-    .addHelpText("after", "\nIt prints the object's path. Set CLANG to use another compiler than clang.")
+    .addHelpText("after", "\nIt prints the objects' paths. Set CLANG to use another compiler than clang.")
     .action(async () => {
       const { compilePrograms } = await import("../../agent/datapath/compile.js");
-      printLines(environment.stdout, [await compilePrograms()]);
+      printLines(environment.stdout, Object.values(await compilePrograms()));
     });
 }

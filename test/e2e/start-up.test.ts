@@ -67,7 +67,7 @@ describe("a start that cannot work names the cause and the remedy", () => {
     writeFileSync(join(root, "bpf/front.c"), PROGRAM_HEAD + unchecked);
     expect(existsSync(join(root, "dist/bpf"))).toBe(false);
     expectRefusal(await runOn("eth0", command), /verifier/, /invalid access to packet/, /tfoctl doctor/);
-    expect(readdirSync(join(root, "dist/bpf"))).toHaveLength(1);
+    expect(readdirSync(join(root, "dist/bpf"))).toHaveLength(2);
   });
 
   test.each(["native", "generic"])("when another XDP program is attached in %s mode, which stays", async (mode) => {
