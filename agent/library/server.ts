@@ -6,6 +6,7 @@ import { millisecondsOf } from "../control/setup.js";
 import { Socket, type SocketOwner } from "../service/socket.js";
 import { rethrowLater } from "../service/socket-error.js";
 import type { Stream, StreamHandler } from "../tcp/stream.js";
+import { AgeList } from "../tcp/support/age-list.js";
 import { Attachment, type Member } from "./attachment.js";
 import { adopt, closeIdleConnections } from "./node-server.js";
 import type { ServerOptions } from "./options.js";
@@ -24,12 +25,18 @@ export interface ServerEvents {
   error: [error: Error];
 }
 
+class AcceptedSocket extends Socket {
+  older: AcceptedSocket | undefined;
+  newer: AcceptedSocket | undefined;
+}
+
 export class Server extends EventEmitter<ServerEvents> {
   readonly #member: Member;
   readonly #attachment: Attachment;
   readonly #owner: SocketOwner;
   readonly #nodeServer: NetServer | undefined;
-  readonly #sockets = new Set<Socket>();
+  /** Not a Set: its discarded tables would carry every closed socket through to V8's old generation. */
+  readonly #sockets = new AgeList<AcceptedSocket>();
   #listening = false;
   /** Set from `listen` until "close". */
   #opened: Promise<void> | undefined;
@@ -51,7 +58,7 @@ export class Server extends EventEmitter<ServerEvents> {
       throwsUnheardErrors: false,
       // The server keeps the process alive until its last socket has closed.
       setReferenced: () => {},
-      socketClosed: (socket) => this.#sockets.delete(socket),
+      socketClosed: (socket) => this.#sockets.remove(socket as AcceptedSocket),
     };
   }
 
@@ -106,7 +113,7 @@ export class Server extends EventEmitter<ServerEvents> {
   }
 
   #accept(stream: Stream): StreamHandler {
-    const socket = new Socket(stream, this.#owner);
+    const socket = new AcceptedSocket(stream, this.#owner);
     this.#sockets.add(socket);
     try {
       this.emit("connection", socket);
@@ -138,7 +145,7 @@ export class Server extends EventEmitter<ServerEvents> {
   }
 
   #resetSockets(): void {
-    for (const socket of this.#sockets) socket.resetAndDestroy();
+    for (let socket = this.#sockets.oldest; socket; socket = socket.newer) socket.resetAndDestroy();
   }
 
   #detached(cause: Error | undefined): void {

@@ -5,57 +5,56 @@ import { Epoll } from "../linux/epoll.js";
 import { narrowAddress } from "../linux/link.js";
 import { descriptorLimit, inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
 import type { Acceptor } from "../tcp/stream.js";
+import { AgeList } from "../tcp/support/age-list.js";
 import { formatEndpoint, parseAddress } from "../wire/address.js";
 import type { ProxyService, Upstream } from "./contract.js";
 import { ProxyDrop } from "./proxy-drops.js";
 import { headerWriters } from "./proxy-header.js";
 import { Relay, type RelayTimeouts, type Route } from "./relay.js";
 
-const DEFAULT_TIMEOUTS: RelayTimeouts = { connect: 10, halfClosed: 60 };
+const DEFAULT_TIMEOUTS: RelayTimeouts = { connectMs: 10_000, halfClosedMs: 60_000 };
+const EXPIRY_CHECK_MS = 1000;
 /** Kept for the control socket, the metrics endpoint and the files that a reload reads. */
 const RESERVED_DESCRIPTORS = 64;
 /** The kernel does not say when a Unix socket's backlog has room again. */
 const BACKLOG_RETRY_MS = 1;
 
-/** A set of relays in order of arrival, with a timer that runs only while the set has members. */
-class Waiting {
-  readonly relays = new Set<Relay>();
+/**
+ * A list whose timer runs only while it has members. It is not a Set, whose discarded tables would carry every closed
+ * connection through to V8's old generation.
+ */
+class TimedList extends AgeList<Relay> {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly intervalMs: number,
-    private readonly visit: (relays: Set<Relay>) => void,
-  ) {}
-
-  get size(): number {
-    return this.relays.size;
+    private readonly visit: (list: TimedList) => void,
+  ) {
+    super();
   }
 
-  add(relay: Relay): void {
-    this.relays.add(relay);
-    this.timer ??= setTimeout(() => this.expire(), this.intervalMs).unref();
+  override add(relay: Relay): void {
+    super.add(relay);
+    this.timer ??= setTimeout(() => this.ring(), this.intervalMs).unref();
   }
 
-  delete(relay: Relay): void {
-    if (this.relays.size > 0) this.relays.delete(relay);
-  }
-
-  private expire(): void {
-    this.visit(this.relays);
-    if (this.relays.size > 0) this.timer?.refresh();
+  private ring(): void {
+    this.visit(this);
+    if (this.size > 0) this.timer?.refresh();
     else this.timer = undefined;
   }
 }
 
-function tickAll(relays: Set<Relay>): void {
-  for (const relay of relays) relay.tick();
+function expireAll(list: TimedList): void {
+  for (let relay = list.oldest; relay !== undefined; ) {
+    const { newer } = relay;
+    relay.expire();
+    relay = newer;
+  }
 }
 
-function connectWhileThereIsRoom(relays: Set<Relay>): void {
-  for (const relay of relays) {
-    if (!relay.connect()) return;
-    relays.delete(relay);
-  }
+function connectWhileThereIsRoom(list: TimedList): void {
+  while (list.oldest?.connect());
 }
 
 function describe(upstream: Upstream): string {
@@ -73,7 +72,8 @@ function socketAddressOf(upstream: Upstream): SocketAddress {
 /** The proxied connections of one thread. */
 export class Proxies {
   private readonly epoll = new Epoll<Relay>();
-  private readonly ticking = new Waiting(1000, tickAll);
+  private readonly ticking = new TimedList(EXPIRY_CHECK_MS, expireAll);
+  private readonly backlogs = new Map<string, TimedList>();
   private readonly counts = Object.fromEntries(ProxyDrop.names.map((name) => [name, 0]));
 
   constructor(
@@ -83,6 +83,8 @@ export class Proxies {
 
   acceptor(listenerName: string, service: ProxyService): Acceptor {
     const upstream = describe(service.upstream);
+    const backlog = this.backlogs.get(upstream) ?? new TimedList(BACKLOG_RETRY_MS, connectWhileThereIsRoom);
+    if (service.upstream.kind === "unix") this.backlogs.set(upstream, backlog);
     const route: Route = {
       address: socketAddressOf(service.upstream),
       writeHeader: headerWriters[service.proxyProtocol],
@@ -90,7 +92,7 @@ export class Proxies {
       timeouts: this.timeouts,
       descriptorCeiling: descriptorLimit() - RESERVED_DESCRIPTORS,
       ticking: this.ticking,
-      backlog: new Waiting(BACKLOG_RETRY_MS, connectWhileThereIsRoom),
+      backlog,
       dropped: (reason, stream, errno) => {
         this.counts[reason]++;
         const client = formatEndpoint(stream.remoteAddress, stream.remotePort);
@@ -113,7 +115,8 @@ export class Proxies {
 
   /** Resets the connections that are left. */
   close(): void {
-    for (const relay of [...this.epoll.members(), ...this.ticking.relays]) relay.abort();
+    for (const relay of this.epoll.members()) relay.abort();
+    for (const backlog of this.backlogs.values()) while (backlog.oldest) backlog.oldest.abort();
     this.epoll.close();
   }
 }

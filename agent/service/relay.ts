@@ -33,11 +33,17 @@ const FLUSH_POLL_MS = 10;
 /** Bytes only pass through here: what one side cannot take yet stays in the other side's own queue. */
 const scratch = Buffer.allocUnsafeSlow(128 * 1024);
 
-/** In seconds. */
 export interface RelayTimeouts {
-  readonly connect: number;
+  readonly connectMs: number;
   /** For a silent client, once the upstream has closed or reset. */
-  readonly halfClosed: number;
+  readonly halfClosedMs: number;
+}
+
+/** Relays in order of arrival. A relay is in one such list at most. */
+export interface Waiting {
+  readonly size: number;
+  add(relay: Relay): void;
+  remove(relay: Relay): void;
 }
 
 /** What the relays of one listener share. */
@@ -48,10 +54,10 @@ export interface Route {
   readonly timeouts: RelayTimeouts;
   /** Descriptors from this number up are left to the rest of the agent. */
   readonly descriptorCeiling: number;
-  /** The relays that get a `tick` every second. */
-  readonly ticking: { add(relay: Relay): void; delete(relay: Relay): void };
+  /** The relays that have a deadline, and get `expire` called now and then. */
+  readonly ticking: Waiting;
   /** The relays that wait for room in a Unix socket's backlog, and get `connect` called until there is some. */
-  readonly backlog: { readonly size: number; add(relay: Relay): void; delete(relay: Relay): void };
+  readonly backlog: Waiting;
   dropped(reason: ProxyDropReason, stream: Stream, errno: number): void;
 }
 
@@ -59,11 +65,12 @@ type State = "queued" | "connecting" | "open" | "closed";
 
 /** Joins one client's stream to a non-blocking socket to the upstream. */
 export class Relay implements StreamHandler, Polled {
+  older: Relay | undefined;
+  newer: Relay | undefined;
   private state: State = "connecting";
   private fd = -1;
   private watchedEvents = 0;
-  /** Seconds until the present wait is given up. */
-  private patience = 0;
+  private deadline = 0;
   /** How much of the PROXY header has left; -1 once none is owed. */
   private headerSent: number;
   private sends = 0;
@@ -92,16 +99,17 @@ export class Relay implements StreamHandler, Polled {
     else if (this.fd >= route.descriptorCeiling) this.drop("no_descriptors", EMFILE);
     else if (route.backlog.size > 0 || !this.connect()) {
       this.state = "queued";
+      this.deadline = performance.now() + route.timeouts.connectMs;
       route.backlog.add(this);
     }
-    if (this.state === "queued" || this.state === "connecting") this.wait(route.timeouts.connect);
   }
 
-  /** Returns false if the upstream's backlog is full. */
+  /** Returns false if it has to wait for room in the upstream's backlog. */
   connect(): boolean {
     const { bytes } = this.route.address;
     const error = connect(this.fd, bytes, bytes.length) < 0 ? errno() : 0;
-    if (error === EAGAIN) return false;
+    if (error === EAGAIN) return this.state === "queued" && this.expire();
+    if (this.state === "queued") this.route.backlog.remove(this);
     this.state = "connecting";
     if (error !== 0 && error !== EINPROGRESS) {
       this.drop(error === EADDRNOTAVAIL ? "no_ports" : "upstream_unreachable", error);
@@ -110,13 +118,15 @@ export class Relay implements StreamHandler, Polled {
     // A local handshake is over by now, so a write usually succeeds and saves a wait for EPOLLOUT.
     this.forward();
     this.watch(this.sends > 0 ? READ_EVENTS : READ_EVENTS | EPOLLOUT);
+    if (this.state === "connecting") this.wait(this.route.timeouts.connectMs);
     return true;
   }
 
   onEstablished(): void {}
 
   onReadable(): void {
-    if (this.upstreamEnded && this.failure === 0) this.patience = this.route.timeouts.halfClosed + 1;
+    if (this.upstreamEnded && this.failure === 0 && this.stream.readable > 0)
+      this.wait(this.route.timeouts.halfClosedMs);
     if (this.state === "open" || this.state === "connecting") this.forward();
   }
 
@@ -142,13 +152,15 @@ export class Relay implements StreamHandler, Polled {
     }
   }
 
-  tick(): void {
-    if (--this.patience > 0) return;
+  /** Gives the present wait up if it has lasted too long, and says whether it had. */
+  expire(): boolean {
+    if (performance.now() < this.deadline) return false;
     if (this.state === "queued") this.drop("upstream_busy", 0);
     else if (this.state === "connecting") this.drop("upstream_timeout", 0);
     else if (this.failure !== 0) this.abort();
-    else if (this.stream.unacknowledged > 0 || !this.mayWrite) this.patience = this.route.timeouts.halfClosed;
+    else if (this.stream.unacknowledged > 0 || !this.mayWrite) this.deadline += this.route.timeouts.halfClosedMs;
     else this.drop("half_closed_idle", 0);
+    return true;
   }
 
   /** Resets both sides. */
@@ -230,7 +242,7 @@ export class Relay implements StreamHandler, Polled {
       this.complete();
       return;
     }
-    this.wait(this.route.timeouts.halfClosed);
+    this.wait(this.route.timeouts.halfClosedMs);
     if (this.failure !== 0) this.resetOnceFlushed();
   }
 
@@ -262,12 +274,12 @@ export class Relay implements StreamHandler, Polled {
 
   private opened(): void {
     this.state = "open";
-    this.route.ticking.delete(this);
+    this.route.ticking.remove(this);
   }
 
-  private wait(seconds: number): void {
-    // The first tick may come at once.
-    this.patience = seconds + 1;
+  private wait(milliseconds: number): void {
+    this.deadline = performance.now() + milliseconds;
+    this.route.ticking.remove(this);
     this.route.ticking.add(this);
   }
 
@@ -283,10 +295,9 @@ export class Relay implements StreamHandler, Polled {
 
   private finish(reset: boolean): void {
     if (this.state === "closed") return;
-    if (this.state === "queued") this.route.backlog.delete(this);
+    (this.state === "queued" ? this.route.backlog : this.route.ticking).remove(this);
     this.state = "closed";
     this.mayWrite = false;
-    this.route.ticking.delete(this);
     if (this.fd < 0) return;
     this.route.epoll.forget(this.fd);
     if (reset) closeWithReset(this.fd);

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { readdirSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { afterEach, beforeEach, describe, expect, onTestFinished, test } from "vitest";
@@ -185,13 +185,13 @@ describe("the client is reset and the log has the reason", () => {
   });
 
   test("for an upstream that never answers", async () => {
-    startProxies({ connect: 1, halfClosed: 1 });
+    startProxies({ connectMs: 100, halfClosedMs: 100 });
     await until(opener({ kind: "tcp", host: "198.19.0.1", port: 80 })(new MemoryStream().peerSends("hi")), "abort");
     expect(counted()).toEqual({ upstream_timeout: 1 });
   });
 
   test("for a client that stays silent after the upstream's close", async () => {
-    startProxies({ connect: 1, halfClosed: 1 });
+    startProxies({ connectMs: 100, halfClosedMs: 100 });
     const client = opener(await startUpstream("tcp", (socket) => socket.end()))();
     await until(client, "abort");
     expect(counted()).toEqual({ half_closed_idle: 1 });
@@ -232,6 +232,18 @@ test("a distant upstream gets the bytes once its handshake ends", async () => {
   nft("delete table inet slow");
   await until(client, "release");
   expect(`${client.written}`).toBe("PROXY TCP4 198.18.0.2 198.18.0.1 50000 443\r\nhello");
+});
+
+test("a client gives a Unix backlog up that stays full", async () => {
+  startProxies({ connectMs: 100, halfClosedMs: 100 });
+  const path = unixPath();
+  const listen = `net.createServer().listen({ path: "${path}", backlog: 1 }, () => process.kill(process.pid, "SIGSTOP"))`;
+  const frozen = network.server.spawn([process.execPath, "--eval", listen]);
+  await frozen.until("it stopped", () => /State:\s+T/.test(readFileSync(`/proc/${frozen.pid}/status`, "utf8")));
+  const open = opener({ kind: "unix", path });
+  const clients = Array.from({ length: 5 }, () => open());
+  await until(clients[4], "abort");
+  expect(counted()).toEqual({ upstream_busy: 3 });
 });
 
 test("clients wait for room in a full Unix backlog", async () => {
