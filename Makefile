@@ -4,13 +4,15 @@ BUILD_PACKAGES := clang libbpf-dev linux-libc-dev
 DEMO_PACKAGES := iproute2
 # promtool comes in the prometheus package.
 TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
+TEST_PACKAGES += fish git man-db strace systemd zsh
+SOAK_PACKAGES := $(DEMO_PACKAGES) bpftool
 BENCH_PACKAGES := $(DEMO_PACKAGES) conntrack curl ethtool haproxy nftables nginx wrk
 
 TFOCTL := dist/cli/main.js
 BIN := node_modules/.bin
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: build demo test bench fuzz clean root node
+.PHONY: build demo install uninstall test bench fuzz soak clean root node
 .NOTPARALLEL:
 
 build: node node_modules/.package-lock.json
@@ -22,6 +24,15 @@ build: node node_modules/.package-lock.json
 demo: root build
 	@.ci/install-packages $(DEMO_PACKAGES)
 	$(TFOCTL) demo
+
+# Both take PREFIX (/usr/local), SYSCONFDIR (/etc) and DESTDIR.
+install: build
+	packaging/program-files install
+	packaging/system-files install
+
+uninstall:
+	packaging/program-files uninstall
+	packaging/system-files uninstall
 
 test: root build
 	@.ci/install-packages $(TEST_PACKAGES)
@@ -37,6 +48,12 @@ bench: root build
 FUZZ_RUNS ?= 10000000
 fuzz: root build
 	FUZZ_RUNS=$(FUZZ_RUNS) $(BIN)/vitest run fuzz
+
+# Two minutes at rest follow the load, so this ends within ten.
+SOAK_SECONDS ?= 420
+soak: root build
+	@.ci/install-packages $(SOAK_PACKAGES)
+	SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/vitest run --config test/soak/vitest.config.ts
 
 clean:
 	rm -rf dist build

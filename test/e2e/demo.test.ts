@@ -40,7 +40,9 @@ test.each([
   ["make test", ["make", "test"]],
 ])("without root, %s fails and says why", async (_, command) => {
   // In a user namespace the process is not root, and can still read the checkout wherever it is.
-  const { code, stderr } = await new LabProcess(["unshare", "--map-user=65534", "--map-group=65534", ...command], { cwd: packageRoot }).exited;
+  const { code, stderr } = await new LabProcess(["unshare", "--map-user=65534", "--map-group=65534", ...command], {
+    cwd: packageRoot,
+  }).exited;
   expect(code).not.toBe(0);
   expect(stderr).toMatch(/needs root[\s\S]*sudo/);
   expect(stderr).not.toMatch(/^\s+at /m);

@@ -1,0 +1,150 @@
+// systemd does not run in the lab, so these tests read the installed unit and do as it says.
+import { execFileSync } from "node:child_process";
+import { chmodSync, chownSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { beforeAll, expect, test } from "vitest";
+import { listenerToml } from "../support/control.js";
+import { answerRequest, FAMILIES, makeRequests, serve, sharedNetwork } from "../support/index.js";
+import { make } from "../support/installation.js";
+
+const USER = 65534;
+const [ENGINE, KERNEL] = [80, 443];
+const CONFIGURATION = `interface = "eth0"
+  workers = 2
+  keys.secret_file = "secret"
+  metrics.listen = "[::1]:9413"
+  ${listenerToml(ENGINE, 8080).replace("127.0.0.1", "localhost")}
+  [[listener]]
+  listen = ":${KERNEL}"
+  mode = "kernel"
+  fast_open = true
+  syn_cookies = "always"\n`;
+/** ProtectSystem=strict with RuntimeDirectory, ProtectProc, and systemd's limit on locked memory. */
+const SANDBOX = `mount --bind "$0" "$0" && mount -o remount,bind,ro / && mount -t proc -o hidepid=invisible proc /proc &&
+  ulimit -l 8192 && exec "$@"`;
+/** Hides what is missing from the agent's own check, so that the kernel gives the verdict. */
+const CLAIM_EVERY_CAPABILITY = `import fs from "node:fs"; import { syncBuiltinESMExports } from "node:module";
+  const read = fs.readFileSync;
+  fs.readFileSync = (path, ...rest) => (path === "/proc/self/status" ? "CapEff: ffffffffff" : read(path, ...rest));
+  syncBuiltinESMExports();`;
+
+const network = sharedNetwork({ queues: 2 });
+const at = (name) => join(network.lab.folder, name);
+const configure = (text) => writeFileSync(at("etc/tfoctl/tfoctl.toml"), text);
+let unit: string;
+
+const settings = (key) => [...unit.matchAll(new RegExp(`^${key}=(.*)`, "gm"))].map(([, value]) => value);
+const words = (key) =>
+  settings(key)[0]
+    .match(/'.*'|\S+/g)
+    .map((word) => word.replaceAll("'", ""));
+
+function asService(command: string[], capabilities = words("AmbientCapabilities")) {
+  const set = (names) => ["-all", ...names.map((name) => name.replace("CAP_", "+").toLowerCase())].join();
+  return [
+    ...["unshare", "--mount", "sh", "-c", SANDBOX, at("run")],
+    ...["setpriv", `--reuid=${USER}`, `--regid=${USER}`, "--clear-groups", "--no-new-privs"],
+    ...[`--bounding-set=${set(words("CapabilityBoundingSet"))}`, `--inh-caps=${set(capabilities)}`],
+    ...[`--ambient-caps=${set(capabilities)}`, ...command],
+  ];
+}
+
+const execute = (key, env = {}) => network.server.run(asService(words(key)), { env });
+const tfoctl = (...args) => [at("usr/bin/tfoctl"), ...args, "--socket", at("run/control.sock")];
+
+async function startService(tracer: string[] = []) {
+  const agent = network.server.spawn(asService([...tracer, ...words("ExecStart")]));
+  return { agent, started: await execute("ExecStartPost", { MAINPID: `${agent.pid}` }) };
+}
+
+function allowedCalls(): Set<string> {
+  const groups = execFileSync("systemd-analyze", ["syscall-filter"], { encoding: "utf8", stdio: "pipe" }).split("\n\n");
+  const expand = (name) =>
+    name.startsWith("@")
+      ? groups
+          .find((group) => group.startsWith(`${name}\n`))
+          .match(/(?<=^ +)[@\w-]+$/gm)
+          .flatMap(expand)
+      : [name];
+  const allowed = new Set<string>();
+  for (const line of settings("SystemCallFilter")) {
+    for (const call of line.match(/[@\w-]+/g).flatMap(expand)) allowed[line.startsWith("~") ? "delete" : "add"](call);
+  }
+  return allowed;
+}
+
+async function expectFastOpens() {
+  for (const port of [ENGINE, KERNEL]) {
+    for (const family of FAMILIES) {
+      expect(await makeRequests(network, { port, family, fastOpen: true, count: 1 })).toMatchObject({ answered: 1 });
+      expect(await makeRequests(network, { port, family, fastOpen: true, count: 2 })).toMatchObject({ fastOpened: 2 });
+    }
+  }
+}
+
+beforeAll(async () => {
+  make("install", { PREFIX: at("usr"), SYSCONFDIR: at("etc") });
+  unit = readFileSync(at("usr/lib/systemd/system/tfoctl.service"), "utf8");
+  unit = unit.replaceAll(`/run/${settings("RuntimeDirectory")}/`, at("run/"));
+  mkdirSync(at("run"));
+  chownSync(at("run"), USER, USER);
+  execFileSync(at("usr/bin/tfoctl"), ["keys", "generate", at("etc/tfoctl/secret")], { stdio: "pipe" });
+  chownSync(at("etc/tfoctl/secret"), 0, USER);
+  chmodSync(at("etc/tfoctl/secret"), 0o640);
+  await serve(network.server, { address: "127.0.0.1", port: 8080 }, answerRequest);
+  await serve(network.server, { port: KERNEL, fastOpenQueue: 16 }, answerRequest);
+});
+
+test("an ordinary user serves, reloads and traces, within the unit's capabilities, calls and sockets", async () => {
+  const { server } = network;
+  configure(CONFIGURATION);
+  const { agent, started } = await startService(["strace", "--follow-forks", "--output", at("run/calls")]);
+  expect(started.code, agent.stderr).toBe(0);
+  const { pid } = JSON.parse((await server.run(tfoctl("status", "--json"))).stdout);
+  expect(readFileSync(`/proc/${pid}/status`, "utf8")).toMatch(new RegExp(`^Uid:(\\s+${USER}){4}$`, "m"));
+
+  const trace = server.spawn(asService(tfoctl("trace"), []));
+  await trace.untilOutput(/Tracing/);
+  await expectFastOpens();
+  for (const port of [ENGINE, KERNEL]) await trace.untilOutput(new RegExp(`:${port} .*fast_open=accepted`));
+  const scrape = await server.run(["curl", "--silent", "--noproxy", "*", "http://[::1]:9413/metrics"]);
+  expect(scrape.stdout).toContain("tfoctl_serving 1");
+
+  const oldKey = server.sysctl("net.ipv4.tcp_fastopen_key");
+  writeFileSync(at("etc/tfoctl/secret"), "5e".repeat(32));
+  expect(await execute("ExecReload")).toMatchObject({ code: 0 });
+  expect(server.sysctl("net.ipv4.tcp_fastopen_key")).not.toBe(oldKey);
+  configure(`${CONFIGURATION}fast_opne = true`);
+  expect(await execute("ExecReload")).toMatchObject({ code: 2, stderr: expect.stringContaining("fast_opne") });
+  await expectFastOpens();
+  process.kill(pid, "SIGTERM");
+  expect((await agent.exited).code).toBe(0);
+
+  const calls = readFileSync(at("run/calls"), "utf8");
+  const used = (pattern) => [...new Set(calls.match(pattern))].sort();
+  const allowed = allowedCalls();
+  expect(used(/(?<=^\d+ +)\w+(?=\()/gm).filter((call) => !allowed.has(call))).toEqual([]);
+  expect(used(/(?<= socket(pair)?\()\w+/g)).toEqual(words("RestrictAddressFamilies").sort());
+});
+
+test("a bad configuration fails the start, with the status that prevents a restart", async () => {
+  configure("interface = 7");
+  const { agent, started } = await startService();
+  expect(started.code).not.toBe(0);
+  expect([`${(await agent.exited).code}`]).toEqual(words("RestartPreventExitStatus"));
+});
+
+test("the kernel refuses the agent without any one of the capabilities", async () => {
+  configure(CONFIGURATION);
+  const all = words("AmbientCapabilities");
+  expect(words("CapabilityBoundingSet")).toEqual(all);
+  const env = { NODE_OPTIONS: `--import=${network.lab.writeFile("claim.mjs", CLAIM_EVERY_CAPABILITY, 0o644)}` };
+  for (const missing of all) {
+    const rest = all.filter((name) => name !== missing);
+    const agent = network.server.spawn(asService(words("ExecStart"), rest), { env });
+    await agent.untilOutput(/^error: |"serving"/m);
+    console.log(missing, agent.stderr.slice(0, 400));
+    expect(agent.stderr, missing).toMatch(/not permitted|permission denied|no buffer space/i);
+    await agent.exited;
+  }
+});
