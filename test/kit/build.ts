@@ -9,6 +9,7 @@ import {
   onesSum,
   padToWords,
   pseudoHeaderSum,
+  remembering,
 } from "./bytes.js";
 
 export const PROTOCOL = {
@@ -86,14 +87,22 @@ export interface TcpSpec {
 
 export type SegmentSpec = LinkSpec & IpSpec & TcpSpec;
 
+const macBytes = remembering(hex);
+
 export function ethernet(spec: LinkSpec, etherType: number, payload: Bytes): Buffer {
   const vlans = spec.vlans ?? [];
   const tags = vlans.flatMap((control, index) => [
     ...be16(index < vlans.length - 1 ? ETHER_TYPE.serviceVlan : ETHER_TYPE.vlan),
     ...be16(control),
   ]);
-  const frame = concat(hex(spec.dstMac ?? SERVER_MAC), hex(spec.srcMac ?? CLIENT_MAC), tags, be16(etherType), payload);
-  return Buffer.concat([frame], Math.max(frame.length, spec.padTo ?? 0));
+  const frame = concat(
+    macBytes(spec.dstMac ?? SERVER_MAC),
+    macBytes(spec.srcMac ?? CLIENT_MAC),
+    tags,
+    be16(etherType),
+    payload,
+  );
+  return spec.padTo > frame.length ? Buffer.concat([frame], spec.padTo) : frame;
 }
 
 const isIpv6 = (spec: IpSpec): boolean => spec.src.includes(":");

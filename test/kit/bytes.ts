@@ -5,19 +5,49 @@ export type Bytes = Uint8Array | readonly number[] | string;
 /** A string is taken as Latin-1 text. */
 export const bytes = (value: Bytes): Buffer =>
   typeof value === "string" ? Buffer.from(value, "latin1") : Buffer.from(value);
-export const concat = (...parts: Bytes[]): Buffer => Buffer.concat(parts.map(bytes));
+
 /** Spaces and colons are for the reader. */
 export const hex = (digits: string): Buffer => Buffer.from(digits.replace(/[\s:]/g, ""), "hex");
 export const be16 = (value: number): number[] => [(value >>> 8) & 0xff, value & 0xff];
-export const be32 = (value: number): number[] => [...be16(value >>> 16), ...be16(value)];
+export const be32 = (value: number): number[] => [
+  value >>> 24,
+  (value >>> 16) & 0xff,
+  (value >>> 8) & 0xff,
+  value & 0xff,
+];
+
+export function concat(...parts: Bytes[]): Buffer {
+  const whole = Buffer.allocUnsafe(parts.reduce((sum, part) => sum + part.length, 0));
+  let at = 0;
+  for (const part of parts) {
+    if (typeof part === "string") whole.write(part, at, "latin1");
+    else if (part.length > 40) whole.set(part, at);
+    else for (let index = 0; index < part.length; index++) whole[at + index] = part[index];
+    at += part.length;
+  }
+  return whole;
+}
 
 /** Adds zeros up to a multiple of 32 bits, and up to `minimum` bytes. */
 export function padToWords(part: Buffer, minimum = 0): Buffer {
   return Buffer.concat([part], Math.max(minimum, Math.ceil(part.length / 4) * 4));
 }
 
+/** Converting addresses would otherwise be most of the cost of a packet. */
+export function remembering<Result>(convert: (key: string) => Result): (key: string) => Result {
+  const known = new Map<string, Result>();
+  return (key) => {
+    if (known.size > 1000) known.clear();
+    if (!known.has(key)) known.set(key, convert(key));
+    return known.get(key);
+  };
+}
+
+const addressOctets = remembering((text) => ipaddr.parse(text).toByteArray());
+const ipv6Text = remembering((octets) => new ipaddr.IPv6([...bytes(octets)]).toRFC5952String());
+
 /** 4 bytes for IPv4, 16 for IPv6. */
-export const addressBytes = (text: string): Buffer => Buffer.from(ipaddr.parse(text).toByteArray());
+export const addressBytes = (text: string): Buffer => Buffer.from(addressOctets(text));
 
 /** Always 16 bytes, with IPv4 in its mapped form. */
 export function mappedAddress(text: string): Buffer {
@@ -27,7 +57,7 @@ export function mappedAddress(text: string): Buffer {
 
 export function addressText(address: Uint8Array): string {
   if (address.length === 4) return `${address[0]}.${address[1]}.${address[2]}.${address[3]}`;
-  return new ipaddr.IPv6(Array.from(address)).toRFC5952String();
+  return ipv6Text(String.fromCharCode.apply(null, address));
 }
 
 /** RFC 1071: the folded ones' complement sum, not yet inverted. */

@@ -1,5 +1,5 @@
 import { ETHER_TYPE, FLAG_BITS, PROTOCOL } from "./build.js";
-import { addressText, onesSum, pseudoHeaderSum } from "./bytes.js";
+import { addressText, onesSum, pseudoHeaderSum, remembering } from "./bytes.js";
 import { type DecodedOptions, decodeOptions, type RawOption, splitOptions } from "./options.js";
 
 export interface IpPacket {
@@ -47,7 +47,7 @@ export interface Segment extends IpPacket, DecodedOptions {
   text: string;
 }
 
-const macText = (mac: Buffer): string => mac.toString("hex").replace(/..(?!$)/g, "$&:");
+const macText = remembering((digits) => digits.replace(/..(?!$)/g, "$&:"));
 
 function need(condition: boolean, what: string): void {
   if (!condition) throw new Error(`malformed frame: ${what}`);
@@ -77,8 +77,8 @@ export function parseIp(input: Uint8Array): IpPacket {
   const packet = rest.subarray(0, length);
   const [source, destination] = addressesOf(packet);
   return {
-    dstMac: macText(frame.subarray(0, 6)),
-    srcMac: macText(frame.subarray(6, 12)),
+    dstMac: macText(frame.toString("hex", 0, 6)),
+    srcMac: macText(frame.toString("hex", 6, 12)),
     vlans,
     family: four ? 4 : 6,
     src: addressText(source),
@@ -94,7 +94,8 @@ export function parseIp(input: Uint8Array): IpPacket {
 }
 
 function checksumOf({ packet, payload }: IpPacket): Segment["checksum"] {
-  const pseudo = pseudoHeaderSum(...addressesOf(packet), PROTOCOL.tcp, payload.length);
+  const [source, destination] = addressesOf(packet);
+  const pseudo = pseudoHeaderSum(source, destination, PROTOCOL.tcp, payload.length);
   if (onesSum(payload, pseudo) === 0xffff) return "right";
   return payload.readUInt16BE(16) === pseudo ? "pseudo" : "wrong";
 }

@@ -20,6 +20,8 @@ const WIDTHS = {
 };
 const FLAGS = { sack: VERDICT_SACK, ecn: VERDICT_ECN, hasCookie: VERDICT_HAS_COOKIE };
 
+const BLANK = Buffer.alloc(Verdict.size);
+
 export interface VerdictFields extends Record<keyof typeof WIDTHS, number>, Record<keyof typeof FLAGS, boolean> {
   kind: (typeof VerdictKind.names)[number];
   fastOpen: (typeof FastOpenVerdict.names)[number];
@@ -28,7 +30,7 @@ export interface VerdictFields extends Record<keyof typeof WIDTHS, number>, Reco
 
 /** Puts a verdict in front of a frame, as XDP does. A field that is left out is zero. */
 export function withVerdict(fields: Partial<VerdictFields>, frame: Uint8Array): Buffer {
-  const prefixed = Buffer.concat([Buffer.alloc(Verdict.size), frame]);
+  const prefixed = concat(BLANK, frame);
   prefixed[Verdict.at.kind] = VerdictKind.code[fields.kind ?? "segment"];
   prefixed[Verdict.at.fastOpen] = FastOpenVerdict.code[fields.fastOpen ?? "none"];
   for (const name in FLAGS) if (fields[name]) prefixed[Verdict.at.flags] |= FLAGS[name];

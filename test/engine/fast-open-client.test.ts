@@ -1,0 +1,190 @@
+import { describe, expect, it } from "vitest";
+import { FastOpenCache } from "../../agent/tcp/fast-open-cache.js";
+import { hex, option } from "../kit/index.js";
+import { pattern } from "./support/application.js";
+import { lines, type PeerOptions, textOf } from "./support/peer.js";
+import { MINUTE, Rig } from "./support/rig.js";
+
+const COOKIE = hex("0102030405060708");
+const offer = (cookie = COOKIE) => ({ options: [option.fastOpen(cookie)] });
+
+/** A client with a cache of its own. Each `dial` is a new connection, by default to the same server. */
+function client(defaults: PeerOptions = {}) {
+  const rig = new Rig();
+  const cache = new FastOpenCache(() => rig.now);
+  let enginePort = 40_000;
+  function dial(data = "request", options: PeerOptions = {}) {
+    const server = rig.peer({ port: 443, enginePort: enginePort++, ...defaults, ...options });
+    server.dial({ fastOpen: cache }, data);
+    return server;
+  }
+  function learn(cookie = COOKIE) {
+    const server = dial();
+    server.send("SA", offer(cookie));
+    server.send("R");
+  }
+  return { rig, cache, dial, learn };
+}
+
+function clientWithCookie(defaults: PeerOptions = {}) {
+  const made = client(defaults);
+  made.learn();
+  return made;
+}
+
+describe("a Fast Open client", () => {
+  it("asks for a cookie with kind 34, and sends no data until it has one", () => {
+    const server = client().dial();
+    expect(server.engineSyn).toMatchObject({ fastOpen: { length: 0 }, fastOpenExperimental: false, text: "" });
+    expect(lines(server.send("SA", offer()))).toEqual(["A 1+7 ack 1"]);
+    expect([server.report.sent, [...server.report.cookie]]).toEqual(["cookie_request", [...COOKIE]]);
+  });
+
+  it.each([4, 8, 16])("sends its data in the next SYN, with a cached cookie of %i bytes", (size) => {
+    const { dial, learn } = client();
+    learn(Buffer.alloc(size, 9));
+    const server = dial();
+    expect(server.engineSyn).toMatchObject({ flags: "S", fastOpen: Buffer.alloc(size, 9), text: "request" });
+    expect(lines(server.send("SA"))).toEqual(["A 8 ack 1"]);
+    expect([server.app.stream.fastOpened, server.report.synDataAcknowledged]).toEqual([true, true]);
+  });
+
+  it.each([2, 5, 18])("ignores a cookie of %i bytes", (size) => {
+    const { dial, learn, rig } = client();
+    learn(Buffer.alloc(size, 9));
+    rig.wait(120 * MINUTE);
+    expect(dial().engineSyn).toMatchObject({ fastOpen: { length: 0 }, text: "" });
+  });
+
+  it("takes no cookie that it did not ask for, nor one outside a SYN-ACK", () => {
+    const { rig, dial } = client();
+    const plain = rig.peer({ port: 443 });
+    plain.dial();
+    plain.send("SA", offer());
+    plain.send("A", offer());
+    expect(dial().engineSyn.fastOpen.length).toBe(0);
+  });
+
+  it("keeps a cookie for each server address, on every port", () => {
+    const { dial } = clientWithCookie();
+    expect(dial("request", { port: 8443 }).engineSyn.fastOpen).toEqual(COOKIE);
+    expect(dial("request", { address: "198.18.0.3" }).engineSyn.fastOpen.length).toBe(0);
+  });
+
+  it("replaces the cookie and the MSS with those of the latest SYN-ACK", () => {
+    const { dial } = clientWithCookie();
+    dial("request", { mss: 700 }).send("SA", offer(hex("aabbccdd")));
+    const { fastOpen, data, optionBytes } = dial(pattern(3000)).engineSyn;
+    expect([fastOpen, data.length + optionBytes.length]).toEqual([hex("aabbccdd"), 700]);
+  });
+
+  it.each([
+    { family: 4, mss: null, most: 536 },
+    { family: 6, mss: null, most: 1220 },
+    { family: 4, mss: 1012, most: 1012 },
+    { family: 4, mss: 9000, most: 1460 },
+  ])("fits the SYN to the cached or default MSS, and sends the rest later: %j", ({ family, mss, most }) => {
+    const server = clientWithCookie({ family, mss }).dial(pattern(3000));
+    const { text, optionBytes } = server.engineSyn;
+    expect(text.length + optionBytes.length).toBe(most);
+    expect(text + textOf(server.send("SA"))).toBe(pattern(3000));
+  });
+
+  it.each([0, 3])("sends data again in its first ACK when only %i bytes were acknowledged", (taken) => {
+    const server = clientWithCookie().dial();
+    expect(server.send("SA", { ack: 1 + taken })).toMatchObject([{ seq: 1 + taken, text: "request".slice(taken) }]);
+  });
+
+  it("delivers data and FIN from the SYN-ACK", () => {
+    const server = clientWithCookie().dial();
+    expect(lines(server.sendAndWait("SFA", { data: "answer" }))).toEqual(["A 8 ack 8"]);
+    expect([server.app.text, server.app.ended, server.report.synAckDataBytes]).toEqual(["answer", true, 6]);
+  });
+
+  it("never puts FIN on its SYN", () => {
+    const { rig, cache } = clientWithCookie();
+    const server = rig.peer({ port: 443 });
+    const connect = rig.engine.connect.bind(rig.engine);
+    rig.engine.connect = (...all) => {
+      const stream = connect(...all);
+      stream.write(Buffer.from("request"), 0, 7);
+      stream.end();
+      return stream;
+    };
+    expect(lines([...server.dial({ fastOpen: cache }), ...server.send("SA")])).toEqual(["S 0+7", "FA 8 ack 1"]);
+  });
+
+  it.each([
+    ["a cookie request", client],
+    ["a cookie and data", clientWithCookie],
+  ])("follows %s with a bare SYN after a timeout", (_, make) => {
+    const server = make().dial();
+    const again = server.next();
+    expect([lines(again), again[0].fastOpen]).toEqual([["S 0"], undefined]);
+    expect(textOf(server.send("SA", { ack: 1 }))).toBe("request");
+  });
+
+  it("takes a late SYN-ACK for the data of its first SYN, and holds nothing against the path", () => {
+    const { dial } = clientWithCookie();
+    const server = dial();
+    server.next();
+    expect(lines(server.send("SA", { ack: 8 }))).toEqual(["A 8 ack 1"]);
+    expect(dial().engineSyn.text).toBe("request");
+  });
+
+  it("meets a simultaneous open, and each side's data arrives once", () => {
+    const other = clientWithCookie().dial();
+    const [synAck] = other.syn({ data: "theirs", ...offer() });
+    expect(synAck).toMatchObject({ flags: "SA", seq: 0 });
+    const sent = [...other.send("SA", { ack: 1 }), ...other.send("A", { ack: 1, data: "theirs" }), ...other.next()];
+    expect([other.app.text, sent.find(({ text }) => text)]).toMatchObject(["theirs", { seq: 1, text: "request" }]);
+  });
+
+  it("sees its own request reflected", () => {
+    const server = client().dial();
+    server.send("SA", { options: [option.fastOpen()] });
+    expect([server.report.reflected, server.state]).toEqual([true, "ESTABLISHED"]);
+  });
+});
+
+describe("the negative cache", () => {
+  it.each([
+    ["data that is not acknowledged", clientWithCookie, (server) => server.send("SA", { ack: 1 })],
+    ["an ICMP error", clientWithCookie, (server) => server.icmp("prohibited", server.engineSyn)],
+    ["no answer at all", clientWithCookie, (server) => server.rig.wait(10 * MINUTE, () => server.app.closed)],
+    ["an answer only to the bare SYN", clientWithCookie, (server) => [server.next(), server.send("SA", { ack: 1 })]],
+    ["a request that got no cookie", client, (server) => server.send("SA")],
+  ])("turns Fast Open off on that port for a while after %s", (_, make, misbehave) => {
+    const { dial, rig } = make();
+    misbehave(dial());
+    const during = dial();
+    expect([during.engineSyn.fastOpen, during.engineSyn.text]).toEqual([undefined, ""]);
+    during.send("RA");
+    const otherPort = dial("request", { port: 8443 });
+    expect(otherPort.engineSyn.fastOpen).toBeDefined();
+    rig.wait(120 * MINUTE);
+    expect(dial().engineSyn.fastOpen).toBeDefined();
+  });
+
+  it("forgives one rejected cookie, as after a key rotation, but not a server that rejects its own", () => {
+    const { dial } = clientWithCookie();
+    dial().send("SA", { ack: 1, ...offer(hex("aabbccdd")) });
+    const second = dial();
+    expect(second.engineSyn).toMatchObject({ fastOpen: hex("aabbccdd"), text: "request" });
+    second.send("SA", { ack: 1, ...offer(hex("11223344")) });
+    expect(dial().engineSyn.text).toBe("");
+  });
+
+  it("is bounded, with the cookies", () => {
+    const rig = new Rig();
+    const cache = new FastOpenCache(() => rig.now, 10);
+    for (let host = 0; host < 100; host++) {
+      const server = rig.peer({ address: `198.19.0.${host}` });
+      server.dial({ fastOpen: cache });
+      server.send("SA", host % 2 ? offer() : {});
+    }
+    expect(cache.export().map(({ remote }) => remote)).toEqual(
+      Array.from({ length: 10 }, (_, n) => `198.19.0.${90 + n}`),
+    );
+  });
+});

@@ -1,0 +1,358 @@
+import { describe, expect, it } from "vitest";
+import { createReplayMemory } from "../../agent/tcp/replay-memory.js";
+import { option } from "../kit/index.js";
+import { pattern } from "./support/application.js";
+import { fastOpenCookie } from "./support/front.js";
+import { lines, textOf } from "./support/peer.js";
+import { MINUTE, Rig, SECOND } from "./support/rig.js";
+
+const REQUEST = "GET / HTTP/1.1\r\n\r\n";
+const ACCEPTED = 1 + REQUEST.length;
+
+const answering = (answer) => (app) => {
+  app.onData = () => {
+    app.onData = () => {};
+    app.end(answer);
+  };
+};
+
+/** Whether the SYN-ACK took the data. */
+const fastOpens = (peer) => peer.fastOpen(REQUEST)[0].ack === ACCEPTED;
+
+/** Sends the request again with the last ACK, as a client does whose SYN data was not taken. */
+function expectFallback(peer) {
+  expect([peer.engineSyn.ack, peer.app]).toEqual([1, undefined]);
+  peer.send("A", { seq: 1, data: REQUEST });
+  expect([peer.app.text, peer.app.stream.fastOpened]).toEqual([REQUEST, false]);
+}
+
+describe.each([4, 6])("Fast Open cookies over IPv%i", (family) => {
+  it.each(["fastOpen", "fastOpenExperimental"])("answers a request in the client's form, %s", (form) => {
+    const peer = new Rig().peer({ family });
+    expect(peer.syn({ options: [option[form]()] })).toMatchObject([
+      {
+        flags: "SA",
+        fastOpen: fastOpenCookie(peer.address),
+        fastOpenExperimental: form !== "fastOpen",
+        windowScale: 7,
+      },
+    ]);
+    expect(peer.rig.fastOpens).toEqual({ cookie_requested: 1 });
+  });
+
+  it("acknowledges and delivers the data of a SYN with a valid cookie", () => {
+    const peer = new Rig().peer({ family });
+    expect(lines(peer.fastOpen(REQUEST))).toEqual([`SA 0 ack ${ACCEPTED}`]);
+    expect(peer.app).toMatchObject({ text: REQUEST, stream: { fastOpened: true, established: false } });
+    expect([peer.rig.fastOpens, peer.rig.gauge("pending"), peer.rig.gauge("halfOpen")]).toEqual([
+      { accepted: 1 },
+      1,
+      0,
+    ]);
+    peer.send("A");
+    expect([peer.state, peer.app.calls, peer.rig.gauge("pending")]).toEqual([
+      "ESTABLISHED",
+      ["readable", "established"],
+      0,
+    ]);
+  });
+
+  it("gives a normal handshake and the right cookie for a cookie of another address", () => {
+    const peer = new Rig().peer({ family });
+    const [synAck] = peer.fastOpen(REQUEST, { options: [option.fastOpen(fastOpenCookie("198.18.9.9"))] });
+    expect([synAck.fastOpen, peer.rig.fastOpens]).toEqual([fastOpenCookie(peer.address), { invalid_cookie: 1 }]);
+    expectFallback(peer);
+  });
+});
+
+describe("a Fast Open server", () => {
+  it("takes the data under an older key, and sends the current cookie", () => {
+    const peer = new Rig().peer();
+    const answer = peer.fastOpen(REQUEST, { options: [option.fastOpen(fastOpenCookie(peer.address, "previous"))] });
+    expect(answer).toMatchObject([{ ack: ACCEPTED, fastOpen: fastOpenCookie(peer.address) }]);
+    expect(peer.rig.fastOpens).toEqual({ accepted_other_key: 1 });
+  });
+
+  it("finds the option after 28 NOPs", () => {
+    const peer = new Rig().peer({ mss: null, sack: false, timestamps: false, windowScale: null });
+    const [synAck] = peer.syn({ options: [option.nop(28), option.fastOpenExperimental(Buffer.alloc(8))] });
+    expect(synAck).toMatchObject({ fastOpen: fastOpenCookie(peer.address), fastOpenExperimental: true });
+  });
+
+  it("takes no data with a cookie request", () => {
+    const peer = new Rig().peer();
+    peer.syn({ data: REQUEST, options: [option.fastOpen()] });
+    expectFallback(peer);
+  });
+
+  it("ignores cookies where Fast Open is off", () => {
+    const peer = new Rig({ listener: { fastOpen: false } }).peer();
+    expect(peer.fastOpen(REQUEST)[0].fastOpen).toBeUndefined();
+    expectFallback(peer);
+  });
+
+  it("takes no data when Fast Open was turned off after XDP's verdict", () => {
+    const peer = new Rig({ listener: { fastOpen: false } }).peer();
+    peer.rig.front.fastOpen = true;
+    peer.fastOpen(REQUEST);
+    expectFallback(peer);
+  });
+
+  it("ignores the option on a segment without SYN", () => {
+    const peer = new Rig().peer().open();
+    const answer = peer.sendAndWait("A", { data: "text", options: [option.fastOpen()] });
+    expect([lines(answer), answer[0].fastOpen, peer.rig.fastOpens]).toEqual([["A 1 ack 5"], undefined, {}]);
+  });
+
+  it("takes data without a cookie on a cookieless listener", () => {
+    const peer = new Rig({ cookieless: true }).peer();
+    const [synAck] = peer.syn({ data: REQUEST });
+    expect([synAck.ack, synAck.fastOpen, peer.app.text]).toEqual([ACCEPTED, undefined, REQUEST]);
+    expect(peer.rig.fastOpens).toEqual({ accepted_cookieless: 1 });
+  });
+
+  it("sends the response before the last ACK", () => {
+    const peer = new Rig({ serve: answering("response") }).peer();
+    expect(textOf(peer.fastOpen(REQUEST))).toBe("response");
+    peer.send("FA");
+    expect([peer.app.closed, peer.rig.leftovers()]).toEqual(["closed", {}]);
+  });
+
+  it("sends no more than the initial window before the handshake ends", () => {
+    const peer = new Rig({ serve: answering(pattern(100_000)) }).peer();
+    const early = peer.fastOpen(REQUEST);
+    expect(textOf(early)).toBe(pattern(10_000));
+    peer.wait(10 * MINUTE);
+    expect(peer.heard).toBe(10_001);
+    expect([peer.app.closed, peer.rig.held]).toEqual(["timed_out", {}]);
+  });
+
+  it("keeps within the SYN's window, which is never scaled", () => {
+    const peer = new Rig({ serve: answering(pattern(100_000)) }).peer({ window: 2100 });
+    expect(textOf(peer.fastOpen(REQUEST))).toBe(pattern(2000));
+  });
+
+  it("repeats a SYN-ACK with neither data nor cookie, and then the lost response", () => {
+    const peer = new Rig({ serve: answering("response") }).peer();
+    peer.fastOpen(REQUEST, { options: [option.fastOpen(fastOpenCookie(peer.address, "previous"))] });
+    const again = peer.next();
+    expect([lines(again), again[0].fastOpen]).toEqual([[`SA 0 ack ${ACCEPTED}`], undefined]);
+    expect(textOf([...peer.send("A", { ack: 1 }), ...peer.next()])).toContain("response");
+  });
+
+  it("repeats the answer to a cookie request without the cookie", () => {
+    const peer = new Rig().peer();
+    peer.syn({ options: [option.fastOpen()] });
+    expect(peer.next().map(({ flags, fastOpen }) => [flags, fastOpen])).toEqual([["SA", undefined]]);
+  });
+
+  it("acknowledges the data again when the client falls back to a bare SYN", () => {
+    const peer = new Rig().peer();
+    peer.fastOpen(REQUEST);
+    peer.wait(900);
+    expect(lines(peer.syn())).toEqual([`SA 0 ack ${ACCEPTED}`]);
+    peer.send("A", { data: `${REQUEST}more` });
+    expect(peer.app.text).toBe(`${REQUEST}more`);
+  });
+
+  it.each([
+    ["no option", []],
+    ["a cookie request", [option.fastOpen()]],
+    ["a cookie and no data", [option.fastOpen(fastOpenCookie("198.18.0.2"))]],
+  ])("greets a client that sends %s and waits", (_, options) => {
+    const peer = new Rig({ serve: (app) => app.write("220 ready\r\n") }).peer();
+    expect(textOf([...peer.syn({ options }), ...peer.send("A")])).toBe("220 ready\r\n");
+  });
+
+  it("drops a SYN with FIN", () => {
+    const peer = new Rig().peer();
+    peer.rig.front.decide = () => ({ verdict: { kind: "syn", fastOpen: "valid", listener: 3 } });
+    expect([peer.send("SF", { data: REQUEST }), peer.app, peer.rig.held]).toEqual([[], undefined, {}]);
+  });
+});
+
+describe("pending fast opens", () => {
+  it("fall back above max_pending, complete, and are counted", () => {
+    const rig = new Rig({ listener: { maxPending: 5 } });
+    const peers = Array.from({ length: 8 }, (_, host) => rig.peer({ address: `198.18.1.${host}` }));
+    expect(peers.map(fastOpens)).toEqual([true, true, true, true, true, false, false, false]);
+    expect(rig.fastOpens).toEqual({ accepted: 5, over_limit: 3 });
+    peers.slice(5).forEach(expectFallback);
+    peers[0].send("A");
+    expect([rig.peer(), rig.peer()].map(fastOpens)).toEqual([true, false]);
+  });
+
+  it("are limited for each source, at no cost to the others", () => {
+    const rig = new Rig({ listener: { maxPendingPerSource: 2 } });
+    const greedy = [rig.peer(), rig.peer(), rig.peer()];
+    expect([...greedy, rig.peer({ address: "198.18.0.3" })].map(fastOpens)).toEqual([true, true, false, true]);
+    expect(rig.fastOpens).toEqual({ accepted: 3, over_source_limit: 1 });
+    expectFallback(greedy[2]);
+  });
+
+  it("keep their place for reset_hold after a reset", () => {
+    const rig = new Rig({ listener: { maxPending: 1, resetHoldMs: 10 * SECOND } });
+    const spoofed = rig.peer();
+    spoofed.fastOpen(REQUEST);
+    spoofed.send("R");
+    expect(spoofed.app.closed).toBe("reset");
+    rig.wait(9900);
+    expect(fastOpens(rig.peer())).toBe(false);
+    rig.wait(200);
+    expect(fastOpens(rig.peer())).toBe(true);
+    expect(rig.leftovers()).toEqual({});
+  });
+
+  it("are not freed by an ACK that misses the SYN-ACK", () => {
+    const peer = new Rig().peer();
+    peer.fastOpen(REQUEST);
+    peer.send("A", { ack: 0 });
+    peer.send("A", { ack: 5000 });
+    expect([peer.rig.gauge("pending"), peer.app.stream.established]).toEqual([1, false]);
+  });
+
+  it("share one limit between workers", () => {
+    const first = new Rig({ listener: { maxPending: 2 } });
+    const second = new Rig({ listener: { maxPending: 2 }, ledger: first.ledger });
+    expect([first.peer(), second.peer(), first.peer(), second.peer()].map(fastOpens)).toEqual([
+      true,
+      true,
+      false,
+      false,
+    ]);
+  });
+});
+
+describe("replayed SYN data", () => {
+  function transact(peer) {
+    const accepted = fastOpens(peer);
+    peer.send("FA");
+    peer.end();
+    peer.send("A");
+    return accepted;
+  }
+
+  it("is read once when the same SYN comes three times", () => {
+    const peer = new Rig().peer();
+    const syn = peer.frame("S", { data: REQUEST, options: [option.fastOpen(fastOpenCookie(peer.address))] });
+    peer.rig.deliver(syn, syn);
+    peer.send("A");
+    peer.rig.deliver(syn);
+    expect(peer.rig.applications.map(({ text }) => text)).toEqual([REQUEST]);
+    expect(peer.state).toBe("ESTABLISHED");
+  });
+
+  it.each([0, 59, 119])("gets a normal handshake %i seconds after the close", (seconds) => {
+    const rig = new Rig();
+    expect(transact(rig.peer({ port: 5000 }))).toBe(true);
+    rig.wait(seconds * SECOND);
+    const copy = rig.peer({ port: 5000 });
+    copy.fastOpen(REQUEST);
+    expect(rig.fastOpens).toEqual({ accepted: 1, replayed: 1 });
+    expectFallback(copy);
+  });
+
+  it("is known to every worker", () => {
+    const replayMemory = createReplayMemory(1024);
+    expect(transact(new Rig({ replayMemory, seed: 1 }).peer())).toBe(true);
+    expect(fastOpens(new Rig({ replayMemory, seed: 2 }).peer())).toBe(false);
+  });
+
+  it("is not confused with a new request from the same port", () => {
+    const rig = new Rig();
+    expect([1, 2, 3].map((isn) => transact(rig.peer({ port: 5000, isn })))).toEqual([true, true, true]);
+  });
+
+  it("is never forgotten for lack of room, and the room comes back", () => {
+    const rig = new Rig({ replayMemory: createReplayMemory(64) });
+    const ports = Array.from({ length: 640 }, (_, index) => 2000 + index);
+    const delivered = ports.filter((port) => {
+      const peer = rig.peer({ port });
+      const accepted = fastOpens(peer);
+      peer.send("A", { seq: peer.engineSyn.ack });
+      peer.send("R", { seq: peer.engineSyn.ack });
+      return accepted;
+    });
+    expect(rig.fastOpens).toEqual({ accepted: delivered.length, replay_memory_full: 640 - delivered.length });
+    expect(delivered.length).toBeGreaterThan(30);
+    expect(delivered.length).toBeLessThan(640);
+    expect(delivered.filter((port) => fastOpens(rig.peer({ port })))).toEqual([]);
+    rig.wait(5 * MINUTE);
+    expect(fastOpens(rig.peer())).toBe(true);
+  });
+});
+
+describe("a cautious listener", () => {
+  it("holds the response until the handshake ends, without early_response", () => {
+    const peer = new Rig({ listener: { earlyResponse: false }, serve: answering("response") }).peer();
+    expect(lines([...peer.fastOpen(REQUEST), ...peer.wait(500)])).toEqual([`SA 0 ack ${ACCEPTED}`]);
+    expect(peer.app.text).toBe(REQUEST);
+    expect(textOf(peer.send("A"))).toBe("response");
+  });
+
+  it.each([
+    ["GET / HTTP/1.1\r\n\r\n", true],
+    ["HEAD / HTTP/1.1\r\n\r\n", true],
+    ["OPTIONS * HTTP/1.1\r\n\r\n", true],
+    ["POST / HTTP/1.1\r\n\r\n", false],
+    ["GETAWAY / HTTP/1.1\r\n\r\n", false],
+    ["get / HTTP/1.1\r\n\r\n", false],
+    ["GE", false],
+    ["\x16\x03\x01\x02\x00", false],
+  ])("under safe-http, passes on %j before the handshake ends: %s", (request, early) => {
+    const peer = new Rig({ listener: { synData: "safe-http" } }).peer();
+    const [synAck] = peer.fastOpen(request);
+    expect(peer.app?.text ?? "").toBe(early ? request : "");
+    peer.send("A", { seq: synAck.ack, data: request.slice(synAck.ack - 1) });
+    expect(peer.app.text).toBe(request);
+  });
+
+  it("under safe-http, holds back a POST that hides behind a GET", () => {
+    const peer = new Rig({ listener: { synData: "safe-http" } }).peer();
+    const requests = `${REQUEST}POST /pay HTTP/1.1\r\n\r\n`;
+    const [synAck] = peer.fastOpen(requests);
+    expect(peer.app?.text ?? "").not.toContain("POST");
+    peer.send("A", { seq: synAck.ack, data: requests.slice(synAck.ack - 1) });
+    expect(peer.app.text).toBe(requests);
+  });
+});
+
+describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
+  /** 400 clients from as many addresses; each `loses` one needs a second SYN-ACK. */
+  function crowd(rig, loses) {
+    const peers = Array.from({ length: 400 }, (_, host) => rig.peer({ address: `198.19.${host >> 8}.${host & 255}` }));
+    for (const peer of peers) peer.fastOpen(REQUEST);
+    for (const peer of peers.filter((_, index) => !loses(index))) peer.send("A");
+    rig.wait(1500);
+    for (const peer of peers.filter((_, index) => loses(index))) peer.send("A");
+  }
+
+  it("pauses Fast Open for a while, and says so", () => {
+    const rig = new Rig();
+    crowd(rig, () => true);
+    const during = rig.peer();
+    during.fastOpen(REQUEST);
+    expectFallback(during);
+    expect([rig.fastOpens.paused, rig.gauge("pausedBy")]).toEqual([1, 1]);
+    expect(rig.warnings).toMatchObject([{ message: expect.stringMatching(/paus/i) }]);
+    rig.wait(10 * MINUTE);
+    expect([rig.gauge("pausedBy"), fastOpens(rig.peer())]).toEqual([0, true]);
+  });
+
+  it("is not seen in a loss of 2%", () => {
+    const rig = new Rig();
+    crowd(rig, (index) => index % 50 === 0);
+    expect([fastOpens(rig.peer()), rig.warnings]).toEqual([true, []]);
+  });
+
+  it("cannot be feigned by one source that never answers", () => {
+    const rig = new Rig();
+    for (let round = 0; round < 20; round++) {
+      for (let count = 0; count < 64; count++) rig.peer().fastOpen(REQUEST);
+      rig.wait(10 * SECOND);
+      const honest = rig.peer({ address: "198.18.0.3" });
+      expect(fastOpens(honest)).toBe(true);
+      honest.send("A");
+    }
+  });
+});

@@ -1,0 +1,282 @@
+import { describe, expect, it } from "vitest";
+import { option } from "../kit/index.js";
+import { pattern } from "./support/application.js";
+import { gaps, lines, textOf } from "./support/peer.js";
+import { MINUTE, Rig, SECOND } from "./support/rig.js";
+import { TCPCT_REQUEST, TcpctPeer } from "./support/tcpct-peer.js";
+
+const responder = (options = {}, rig = new Rig()) => rig.peer({ port: 80, enginePort: 40_000, ...options }, TcpctPeer);
+
+function dialled(request = {}, data = "", server = responder()) {
+  server.dial({ tcpct: { ...TCPCT_REQUEST, ...request } }, data);
+  return server;
+}
+
+describe("the Initiator's SYN", () => {
+  it.each([8, 10, 12, 14, 16])("has a Cookie of %i bytes, with timestamps and the base options", (cookieBytes) => {
+    const { engineSyn } = dialled({ cookieBytes });
+    expect(engineSyn).toMatchObject({
+      cookie: { length: cookieBytes },
+      timestamps: { echo: 0 },
+      mss: 1460,
+      windowScale: 7,
+    });
+    expect([engineSyn.sackPermitted, engineSyn.dontFragment]).toEqual([true, true]);
+  });
+
+  it("has a new cookie, sequence number and timestamp offset for each exchange", () => {
+    const rig = new Rig();
+    const syns = Array.from(
+      { length: 50 },
+      (_, host) => dialled({}, "", responder({ address: `198.19.0.${host}` }, rig)).engineSyn,
+    );
+    for (const part of [
+      ({ cookie }) => cookie.toString("hex"),
+      ({ wireSeq }) => wireSeq,
+      ({ timestamps }) => timestamps.value,
+    ]) {
+      expect(new Set(syns.map(part)).size).toBe(50);
+    }
+  });
+
+  it("is repeated with the same cookie and sequence number", () => {
+    const server = dialled();
+    const { cookie, wireSeq } = server.engineSyn;
+    expect(server.next()).toMatchObject([{ flags: "S", cookie, wireSeq }]);
+  });
+
+  it.each([
+    { synDataLimit: 0, size: 5, carried: 0 },
+    { synDataLimit: 100, size: 100, carried: 100 },
+    { synDataLimit: 100, size: 101, carried: 0 },
+    { synDataLimit: 496, size: 496, carried: 496 },
+    { synDataLimit: 9000, size: 500, carried: 0 },
+  ])("carries all of the data or none, without PSH or FIN: %j", ({ synDataLimit, size, carried }) => {
+    const server = dialled({ synDataLimit }, pattern(size));
+    expect([server.engineSyn.flags, server.engineSyn.text]).toEqual(["S", pattern(carried)]);
+  });
+});
+
+describe("the Initiator's ACK(SYN)", () => {
+  it("has the pair and every option of the SYN, in the extension", () => {
+    const server = dialled({ cookieBytes: 14 });
+    const { mss, windowScale, userTimeoutSeconds } = server.engineSyn;
+    const answer = server.synAck();
+    expect(userTimeoutSeconds).toBeGreaterThan(0);
+    expect(answer).toMatchObject([
+      { seq: 1, ack: 1, cookiePair: server.pair, mss, windowScale, userTimeoutSeconds, sackPermitted: true },
+    ]);
+    expect([answer[0].payload[12] >> 4, answer[0].timestamps.echo, server.app.stream.tcpct]).toEqual([
+      6,
+      server.clock,
+      true,
+    ]);
+  });
+
+  it.each([1, 6])("carries the SYN's data again, after a SYN-ACK that acknowledges %i", (ack) => {
+    const server = dialled({ synDataLimit: 100 }, "query");
+    expect(server.synAck({ ack })).toMatchObject([{ seq: 1, ack: 1, text: "query", cookiePair: server.pair }]);
+  });
+
+  it.each(["", "request"])("is repeated until the Responder answers, with the data %j", (text) => {
+    const server = dialled({}, text);
+    const echo = server.clock;
+    server.synAck();
+    expect([...server.next(), ...server.next()]).toMatchObject(
+      Array(2).fill({ seq: 1, ack: 1, text, cookiePair: server.pair, mss: 1460, timestamps: { echo } }),
+    );
+    server.send("A", { pair: true });
+    expect(server.wait(MINUTE)).toEqual([]);
+    expect(server.write("later")[0].options.map(({ kind }) => kind)).toEqual([8]);
+  });
+
+  it("is never a FIN without data", () => {
+    const server = dialled();
+    server.end();
+    expect(lines(server.synAck())).toEqual(["A 1 ack 1"]);
+    expect(server.send("A", { pair: true })).toMatchObject([{ flags: "FA", cookiePair: server.pair }]);
+  });
+
+  it("takes the cookie of a later SYN-ACK, so that a forged first one does no harm", () => {
+    const server = dialled();
+    server.synAck();
+    server.wait(5);
+    server.cookie = Buffer.alloc(16, 0x77);
+    const answers = [...server.send("SA", { ack: 1, seq: 500 }), ...server.next()];
+    expect(answers.at(-1)).toMatchObject({ ack: 501, cookiePair: server.pair });
+  });
+
+  it.each([64, 128])(
+    "proposes timestamps of %i bits with random prefixes, and keeps them if agreed",
+    (timestampBits) => {
+      const server = responder().answer({ timestampBits });
+      const [{ extension }] = server.write("later");
+      expect([extension.bits, extension.value >> 32n > 0n, extension.echo >> 32n > 0n]).toEqual([
+        timestampBits,
+        true,
+        true,
+      ]);
+      server.send("A", { data: "reply" });
+      expect(server.app.text).toBe("reply");
+    },
+  );
+
+  it("gives way to a Responder that returns smaller timestamps", () => {
+    const server = dialled({ timestampBits: 128 });
+    server.synAck();
+    Object.assign(server, { bits: 32, prefix: 0n, enginePrefix: 0n });
+    server.send("A", { pair: true, data: "hello" });
+    expect([server.app.text, server.write("later")[0].extension]).toEqual(["hello", undefined]);
+  });
+});
+
+describe("the Initiator's check of a SYN-ACK", () => {
+  it("discards and logs its own cookie, reflected", () => {
+    const server = dialled();
+    server.cookie = server.engineSyn.cookie;
+    expect([server.send("SA"), server.state, server.report.reflected]).toEqual([[], "SYN-SENT", true]);
+    expect([server.rig.drops, server.rig.warnings.length]).toEqual([{ tcpct_reflected: 1 }, 1]);
+  });
+
+  it.each([
+    ["a cookie of another size", () => ({ options: [option.cookie(Buffer.alloc(8, 1))] })],
+    ["two cookies", () => ({ options: [option.cookie(Buffer.alloc(10, 1)), option.cookieless()] })],
+
+    ["an echo of a time that it never sent", (server) => ({ timestamps: { echo: server.recentTimestamp - 5000 } })],
+  ])("discards one with %s", (_, fields) => {
+    const server = dialled({ cookieBytes: 10 });
+    expect([server.synAck(fields(server)), server.state]).toEqual([[], "SYN-SENT"]);
+  });
+
+  it.each([
+    ["no Cookie", []],
+    ["a Cookie of an invalid length", [option.cookie(Buffer.alloc(9))]],
+    ["a Cookie beside an MD5 signature", [option.cookie(Buffer.alloc(8)), option.raw(19, Buffer.alloc(6))]],
+  ])("falls back to plain TCP at one with %s", (_, options) => {
+    const server = dialled({ cookieBytes: 8, synDataLimit: 100 }, "query");
+    const [first] = server.send("SA", { ack: 1, options });
+    expect([first.text, first.options.map(({ kind }) => kind), server.app.stream.tcpct]).toEqual(["query", [8], false]);
+    server.send("FA", { pair: false });
+    expect(server.app.ended).toBe(true);
+  });
+
+  it("falls back to plain TCP at one without timestamps", () => {
+    const server = dialled({}, "query");
+    expect([server.synAck({ timestamps: null })[0].options, server.app.stream.tcpct]).toEqual([[], false]);
+  });
+
+  it("uses the header extension after an exchange of Cookie-less options", () => {
+    const server = dialled({ cookieBytes: 0, timestampBits: 64 }, "query");
+    expect(server.engineSyn.cookie.length).toBe(0);
+    const [first] = server.synAck();
+    expect([first.extension.bits, first.cookiePair, first.text]).toEqual([64, undefined, "query"]);
+  });
+
+  it("is refused by a closed port, whose reset can have no pair", () => {
+    const server = dialled();
+    server.send("RA", { pair: false, timestamps: null });
+    expect(server.app.closed).toBe("refused");
+  });
+});
+
+describe("the Initiator's accelerated open", () => {
+  it("takes a whole answer from the SYN-ACK, sends nothing more, and enters TIME-WAIT", () => {
+    const server = dialled({ synDataLimit: 100 }, "query");
+    const sent = [...server.synAck({ data: "answer", ack: 6 }, "SFA"), ...server.end(), ...server.wait(5 * SECOND)];
+    expect([sent, server.app.text, server.app.closed, server.state]).toEqual([[], "answer", "closed", "TIME-WAIT"]);
+    expect(server.rig.leftovers()).toEqual({});
+  });
+
+  it.each([1, 6])("SACKs the start of a longer answer, and reads it once if the rest starts at %i", (seq) => {
+    const server = dialled({ synDataLimit: 100 }, "query");
+    expect(server.synAck({ data: "first", ack: 6 })).toMatchObject([{ seq: 1, ack: 1, text: "query", sack: [[1, 6]] }]);
+    expect(server.app.text).toBe("first");
+    const answer = server.sendAndWait("A", { seq, pair: true, data: "first and second".slice(seq - 1) });
+    expect([server.app.text, answer.at(-1).ack]).toEqual(["first and second", 17]);
+  });
+});
+
+describe("the Initiator's close", () => {
+  it("sends FIN and the last ACK with the pair, and enters TIME-WAIT", () => {
+    const server = responder().answer();
+    expect(server.end("bye")).toMatchObject([{ flags: "FPA", text: "bye", cookiePair: server.pair }]);
+    expect(server.send("FA")).toMatchObject([{ flags: "A", ack: 2, cookiePair: server.pair }]);
+    expect([server.state, server.app.closed]).toEqual(["TIME-WAIT", "closed"]);
+    expect(server.send("FA", { seq: 1 })).toMatchObject([{ flags: "A", ack: 2, cookiePair: server.pair }]);
+    expect(server.rig.leftovers()).toEqual({});
+  });
+
+  it.each(["A", "R"])("enters TIME-WAIT also when the Responder closed first, at its last %s", (flags) => {
+    const server = responder().answer();
+    expect(lines(server.send("FA"))).toEqual(["A 1 ack 2"]);
+    expect(server.end()).toMatchObject([{ flags: "FA", ack: 2, cookiePair: server.pair }]);
+    server.send(flags, { pair: true, timestamps: { echo: server.recentTimestamp } });
+    expect([server.state, server.app.closed]).toEqual(["TIME-WAIT", "closed"]);
+  });
+
+  it("loses no unread byte when the Responder's last ACK is lost, and its reset answers a FIN with data", () => {
+    const server = responder().answer();
+    server.app.reading = false;
+    server.send("FA", { data: "answer" });
+    server.end("last words");
+    server.next();
+    server.send("R", { timestamps: { echo: server.recentTimestamp } });
+    server.act((app) => app.read());
+    expect(server.app).toMatchObject({ text: "answer", ended: true, closed: "closed" });
+  });
+
+  it("keeps repeating its FIN when a whole flight's ACKs are lost, since only that draws the reset", () => {
+    const server = responder().answer();
+    server.send("FA");
+    server.end(pattern(3000));
+    server.wait(SECOND);
+    expect(server.wait(10 * SECOND).some(({ flags }) => flags.includes("F"))).toBe(true);
+  });
+
+  it("repeats FIN without backoff", () => {
+    const server = responder().answer();
+    const sent = [...server.end(), ...server.wait(2 * SECOND)];
+    expect([sent.length > 4, Math.max(...gaps(sent)) < 400]).toEqual([true, true]);
+  });
+
+  it("treats a reset without the pair as advice, and goes on until the user timeout", () => {
+    const server = responder().answer();
+    server.write("anyone?");
+    server.send("R", { pair: false });
+    expect([textOf(server.next()), server.rig.drops]).toEqual(["anyone?", { tcpct_advisory_reset: 1 }]);
+    server.wait(20 * MINUTE);
+    expect(server.app.closed).toBe("timed_out");
+  });
+
+  it("uses its port again at once, with a new cookie and a later timestamp", () => {
+    const old = responder().answer();
+    old.end();
+    const [last] = old.send("FA");
+    const fresh = dialled({}, "again", responder({ isn: 5 }, old.rig));
+    expect((fresh.engineSyn.timestamps.value - last.timestamps.value) | 0).toBeGreaterThan(0);
+    expect(fresh.engineSyn.cookie).not.toEqual(old.engineSyn.cookie);
+    expect(textOf(fresh.synAck())).toBe("again");
+    expect(fresh.rig.engine.usage()).toMatchObject({ flows: 1, timeWait: 0 });
+  });
+});
+
+describe("a simultaneous open", () => {
+  it.each([
+    { by: "port", port: 50_000, address: "198.18.0.0", responds: true },
+    { by: "port", port: 80, address: "198.18.0.2", responds: false },
+    { by: "address", port: 40_000, address: "198.18.0.2", responds: true },
+    { by: "address", port: 40_000, address: "198.18.0.0", responds: false },
+    { by: "cookie", port: 40_000, address: "198.18.0.1", fill: 0xff, responds: true },
+    { by: "cookie", port: 40_000, address: "198.18.0.1", fill: 0, responds: false },
+  ])("makes the lesser $by the Responder: $responds", ({ port, address, fill = 0x80, responds }) => {
+    const other = dialled({ cookieBytes: 14 }, "", responder({ port, address }));
+    other.cookie = Buffer.alloc(14, fill);
+    expect([lines(other.syn()), other.rig.warnings.length]).toEqual([responds ? ["SA 0 ack 1"] : [], 1]);
+    if (responds) other.ackSyn({ data: "hello" });
+    else {
+      other.synAck();
+      other.send("A", { pair: true, data: "hello" });
+    }
+    expect([other.state, other.app.text, other.app.stream.tcpct]).toEqual(["ESTABLISHED", "hello", true]);
+  });
+});
