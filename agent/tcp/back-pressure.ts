@@ -12,6 +12,8 @@ export function roomToWrite(connection: Connection): number {
   if (sender.queued < sender.capacity(core.budget) && !core.starved.has(connection)) {
     core.count(Event.buffer_starved);
     core.starved.add(connection);
+    core.budget.rationAmong(core.flows.size - core.timeWait.size);
+    core.reclaimer.start();
   }
   return 0;
 }

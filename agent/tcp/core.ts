@@ -7,6 +7,7 @@ import { ResetHolds } from "./handshake/reset-holds.js";
 import type { EngineHost, EngineLimits, EngineOptions, HandshakeEvent } from "./host.js";
 import type { Listener } from "./listener.js";
 import { ScoreboardPool } from "./loss/scoreboard.js";
+import { Reclaimer } from "./reclaim.js";
 import { ReplayMemory } from "./replay-memory.js";
 import { Replies } from "./replies.js";
 import { AgeList } from "./support/age-list.js";
@@ -54,6 +55,7 @@ export class Core {
   readonly eventful: Queue<Connection> = new Queue();
   readonly sendable: Queue<Connection> = new Queue();
   readonly starved: Set<Connection> = new Set();
+  readonly reclaimer: Reclaimer = new Reclaimer(this);
   readonly replies: Replies = new Replies(this);
   /** A `transmit` is sure to come, so the host need not be woken. */
   awake = false;

@@ -68,6 +68,7 @@ export const EngineEvent = enumeration("engine_event", {
   time_wait_evicted: "TIME-WAIT was cut short to stay within a limit",
   closing_evicted: "The oldest released connection was reset to stay within the limit",
   buffer_starved: "A writer had to wait for the buffer budget",
+  out_of_order_reclaimed: "Data behind a gap that stayed open was discarded, because buffers were short",
   buffer_reclaimed: "A stalled connection was reset because others waited for its buffers",
   tcpct_transaction: "A TCPCT SYN's data was answered in the SYN-ACK",
   tcpct_transaction_declined: "A TCPCT SYN's data got a bare SYN-ACK: a limit was reached, or no answer came in time",

@@ -148,6 +148,7 @@ export class Engine {
       if (entry instanceof Connection) discardUnread(entry);
     }
     core.resetHolds.releaseAll();
+    core.reclaimer.stop();
     for (const listener of core.listeners) listener?.pause?.resume();
     core.wake();
   }

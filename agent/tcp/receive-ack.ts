@@ -49,7 +49,10 @@ function settle(
   for (let block = reportedTwice ? 1 : 0; block < options.sackCount; block++) {
     const start = options.sackEdges[2 * block];
     const end = options.sackEdges[2 * block + 1];
-    if (after(end, start) && !after(end, sender.next)) scoreboard.sack(start, end, delivery);
+    if (!after(end, start) || after(end, sender.next)) continue;
+    // Not every peer counts a FIN in its block, but one that rode on the data came with it.
+    const withFin = end === sender.end && sender.finSent && scoreboard.lastLength > 1;
+    scoreboard.sack(start, withFin ? sender.next : end, delivery);
   }
   if (delivery.bytes > 0) deadlines.tailProbe = NEVER;
   sampleRoundTrip(connection, options, delivery, acknowledged > 0);

@@ -30,7 +30,7 @@ export function receiveDuplicate(connection: Connection, segment: Segment): void
 }
 
 function reassemblyOf(connection: Connection): Reassembly {
-  connection.receiver.reassembly ??= new Reassembly();
+  connection.receiver.reassembly ??= new Reassembly(connection.core.clock.tick);
   return connection.receiver.reassembly;
 }
 
@@ -65,6 +65,7 @@ function receiveInOrder(connection: Connection, segment: Segment): void {
   const fin = segment.has(FIN) ? end : reassembly?.fin;
   if (reassembly?.holdsData) {
     end = reassembly.fill(segment.sequence, end);
+    reassembly.advancedAt = connection.core.clock.tick;
     if (fin !== undefined) end = earlier(end, fin);
     acknowledgeDisorder(connection);
   } else {
@@ -86,11 +87,11 @@ function receiveOutOfOrder(connection: Connection, segment: Segment): void {
   const reassembly = reassemblyOf(connection);
   acknowledgeDisorder(connection);
   if (after(end, start)) {
-    if (core.budget.tight || !reassembly.hasRoomFor(start, end)) {
-      core.drop(Drop.out_of_order_limit);
-      return;
-    }
-    if (!store(connection, segment)) return;
+    const admitted = !core.budget.tight && reassembly.hasRoomFor(start, end);
+    const stored = admitted && store(connection, segment);
+    if (core.budget.tight) core.reclaimer.start();
+    if (!admitted) core.drop(Drop.out_of_order_limit);
+    if (!stored) return;
     core.count(Event.out_of_order);
     reassembly.add(start, end);
   }

@@ -81,6 +81,7 @@ export class Sender {
 
   /** Twice what the path can hold, so that the next window's worth is ready when this one is acknowledged. */
   capacity(budget: BufferBudget): number {
+    if (budget.ration > 0) return budget.ration;
     if (budget.tight) return TIGHT_BUFFER_BYTES;
     return Math.min(Math.max(2 * Math.min(this.congestionWindow, this.window), SMALLEST_BUFFER), LARGEST_BUFFER);
   }

@@ -102,7 +102,7 @@ export function ethernet(spec: LinkSpec, etherType: number, payload: Bytes): Buf
     be16(etherType),
     payload,
   );
-  return spec.padTo > frame.length ? Buffer.concat([frame], spec.padTo) : frame;
+  return (spec.padTo ?? 0) > frame.length ? Buffer.concat([frame], spec.padTo) : frame;
 }
 
 const isIpv6 = (spec: IpSpec): boolean => spec.src.includes(":");

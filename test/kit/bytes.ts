@@ -39,7 +39,7 @@ export function remembering<Result>(convert: (key: string) => Result): (key: str
   return (key) => {
     if (known.size > 1000) known.clear();
     if (!known.has(key)) known.set(key, convert(key));
-    return known.get(key);
+    return known.get(key) as Result;
   };
 }
 
@@ -57,7 +57,7 @@ export function mappedAddress(text: string): Buffer {
 
 export function addressText(address: Uint8Array): string {
   if (address.length === 4) return `${address[0]}.${address[1]}.${address[2]}.${address[3]}`;
-  return ipv6Text(String.fromCharCode.apply(null, address));
+  return ipv6Text(String.fromCharCode.apply(null, address as unknown as number[]));
 }
 
 /** RFC 1071: the folded ones' complement sum, not yet inverted. */

@@ -173,7 +173,7 @@ describe("reassembly", () => {
   }
 
   test("reports the newest range first, merges, and fills (RFC 2018 section 7, case 3)", () => {
-    const reassembly = new Reassembly();
+    const reassembly = new Reassembly(0);
     for (const start of [6000, 7000, 8000]) reassembly.add(start, start + 500);
     expect(blocks(reassembly)).toEqual([8000, 8500, 7000, 7500, 6000, 6500]);
     reassembly.add(6500, 7000);
@@ -183,7 +183,7 @@ describe("reassembly", () => {
   });
 
   test("reports a duplicate once, before the range that holds it", () => {
-    const reassembly = new Reassembly();
+    const reassembly = new Reassembly(0);
     reassembly.add(4500, 5500);
     reassembly.add(5000, 5500);
     expect([blocks(reassembly), blocks(reassembly)]).toEqual([
@@ -193,7 +193,7 @@ describe("reassembly", () => {
   });
 
   test("at its limit takes only what joins a range", () => {
-    const reassembly = new Reassembly();
+    const reassembly = new Reassembly(0);
     for (let range = 0; range < MAX_RANGES; range++) reassembly.add(10 * range, 10 * range + 1);
     expect([reassembly.hasRoomFor(5, 6), reassembly.hasRoomFor(5, 10)]).toEqual([false, true]);
   });

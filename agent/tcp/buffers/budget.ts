@@ -15,6 +15,8 @@ export class BufferBudget {
   readonly receiving: BufferAccount;
   readonly spareChunks: Memory[] = [];
   readonly chunks: number;
+  /** While writers wait for memory, what each may hold, so that the first to be woken do not take it all. Else 0. */
+  ration = 0;
 
   constructor(bytes: number) {
     this.chunks = Math.max(Math.floor(bytes / CHUNK_BYTES), FEWEST_CHUNKS);
@@ -29,6 +31,14 @@ export class BufferBudget {
   /** Over half is in use: buffers stop growing. */
   get tight(): boolean {
     return 2 * this.usedChunks > this.chunks;
+  }
+
+  rationAmong(connections: number): void {
+    this.ration = Math.min(Math.max(Math.floor(this.chunks / 2 / connections), 1) * CHUNK_BYTES, TIGHT_BUFFER_BYTES);
+  }
+
+  endRationing(): void {
+    this.ration = 0;
   }
 }
 

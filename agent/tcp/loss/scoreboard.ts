@@ -93,6 +93,10 @@ export class Scoreboard {
     return this.size >= MAX_SEGMENTS;
   }
 
+  get lastLength(): number {
+    return this.last?.length ?? 0;
+  }
+
   startAt(sequence: number): void {
     this.highestDelivered = sequence;
     this.transmissions = this.deliveredOrder = 0;
