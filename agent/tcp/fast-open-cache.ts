@@ -1,6 +1,6 @@
 /** Why Fast Open is off for a while on a path (RFC 7413 section 4.1.3.1). */
 export type FastOpenFailure = (typeof FAILURES)[number];
-const FAILURES = ["no_cookie", "cookie_rejected", "data_not_acknowledged", "timed_out", "icmp_error"] as const;
+const FAILURES = ["no_cookie", "cookie_rejected", "data_not_acknowledged", "timed_out", "icmp_error", "reset"] as const;
 
 export interface CachedFailure {
   readonly port: number;
@@ -53,9 +53,7 @@ export class FastOpenCache {
 
   advise(path: FastOpenPath): FastOpenAdvice {
     const { cookie, mss, failures } = this.find(path);
-    const left = (failures.find((failure) => failure.port === path.remotePort)?.until ?? 0) - this.wallClock();
-    // A pause longer than any that we set means that the clock stepped back.
-    const disabled = left > 0 && left <= LONGEST_PAUSE_MS;
+    const disabled = this.isRunning(failures.find((failure) => failure.port === path.remotePort));
     return { disabled, cookie: cookie === undefined ? undefined : Uint8Array.from(Buffer.from(cookie, "hex")), mss };
   }
 
@@ -73,12 +71,16 @@ export class FastOpenCache {
     this.store({ ...known, failures: known.failures.filter((failure) => failure.port !== path.remotePort) });
   }
 
-  /** Each failure in a row doubles the pause. One rejected cookie earns none, as a rotated key explains it. */
+  /**
+   * Each failure in a row doubles the pause. One during the pause only restarts it, since its SYN left before. One
+   * rejected cookie earns none, as a rotated key explains it.
+   */
   failed(path: FastOpenPath, reason: FastOpenFailure): void {
     const known = this.find(path);
     const port = path.remotePort;
-    const count = (known.failures.find((failure) => failure.port === port)?.count ?? 0) + 1;
-    const excused = reason === "cookie_rejected" && count === 1;
+    const last = known.failures.find((failure) => failure.port === port);
+    const count = (last?.count ?? 0) + (this.isRunning(last) ? 0 : 1);
+    const excused = reason === "cookie_rejected" && last === undefined;
     const until = this.wallClock() + (excused ? 0 : Math.min(FIRST_PAUSE_MS * 2 ** (count - 1), LONGEST_PAUSE_MS));
     const others = known.failures.filter((failure) => failure.port !== port);
     this.store({ ...known, failures: [...others, { port, reason, count, until }].slice(-MAX_FAILED_PORTS) });
@@ -98,6 +100,12 @@ export class FastOpenCache {
     if (!Array.isArray(data) || !data.every(isCachedPath)) return false;
     for (const path of data) this.store(path);
     return true;
+  }
+
+  /** A pause longer than any that we set means that the clock stepped back. */
+  private isRunning(pause: CachedFailure | undefined): boolean {
+    const left = (pause?.until ?? 0) - this.wallClock();
+    return left > 0 && left <= LONGEST_PAUSE_MS;
   }
 
   private find({ localAddress: local, remoteAddress: remote }: FastOpenPath): CachedPath {

@@ -3,7 +3,7 @@ import { FastOpenCache } from "../../agent/tcp/fast-open-cache.js";
 import { hex, option } from "../kit/index.js";
 import { pattern } from "./support/application.js";
 import { lines, type PeerOptions, textOf } from "./support/peer.js";
-import { MINUTE, Rig } from "./support/rig.js";
+import { MINUTE, Rig, SECOND } from "./support/rig.js";
 
 const COOKIE = hex("0102030405060708");
 const offer = (cookie = COOKIE) => ({ options: [option.fastOpen(cookie)] });
@@ -152,6 +152,7 @@ describe("the negative cache", () => {
     ["data that is not acknowledged", clientWithCookie, (server) => server.send("SA", { ack: 1 })],
     ["an ICMP error", clientWithCookie, (server) => server.icmp("prohibited", server.engineSyn)],
     ["no answer at all", clientWithCookie, (server) => server.rig.wait(10 * MINUTE, () => server.app.closed)],
+    ["a reset", clientWithCookie, (server) => server.send("RA")],
     ["an answer only to the bare SYN", clientWithCookie, (server) => [server.next(), server.send("SA", { ack: 1 })]],
     ["a request that got no cookie", client, (server) => server.send("SA")],
   ])("turns Fast Open off on that port for a while after %s", (_, make, misbehave) => {
@@ -173,6 +174,30 @@ describe("the negative cache", () => {
     expect(second.engineSyn).toMatchObject({ fastOpen: hex("aabbccdd"), text: "request" });
     second.send("SA", { ack: 1, ...offer(hex("11223344")) });
     expect(dial().engineSyn.text).toBe("");
+  });
+
+  it("learns from a connection that gives up before its SYN is repeated", () => {
+    const { rig, cache, dial } = clientWithCookie();
+    const server = rig.peer({ port: 443 });
+    server.dial({ fastOpen: cache, connectTimeoutMs: 500 }, "request");
+    server.wait(600);
+    expect([server.app.closed, dial().engineSyn.fastOpen]).toEqual(["timed_out", undefined]);
+  });
+
+  it("counts one outage once, however many connections it hit", () => {
+    const { rig, dial } = clientWithCookie();
+    const servers = Array.from({ length: 8 }, () => dial());
+    rig.wait(1500);
+    for (const server of servers) server.send("SA", { ack: 1 });
+    expect(dial().engineSyn.text).toBe("");
+    rig.wait(61 * SECOND);
+    expect(dial().engineSyn.text).toBe("request");
+  });
+
+  it("counts one expired cookie once, however many connections carried it", () => {
+    const { dial } = clientWithCookie();
+    for (const server of [dial(), dial(), dial()]) server.send("SA", { ack: 1, ...offer(hex("aabbccdd")) });
+    expect(dial().engineSyn).toMatchObject({ fastOpen: hex("aabbccdd"), text: "request" });
   });
 
   it("is bounded, with the cookies", () => {

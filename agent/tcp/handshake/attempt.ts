@@ -1,5 +1,5 @@
 import { sameBytes } from "../../wire/memory.js";
-import { ABSENT, type Options } from "../../wire/options.js";
+import type { Options } from "../../wire/options.js";
 import { CWR, ECE, fixedHeaders, type Header, type Segment } from "../../wire/segment.js";
 import { distance } from "../../wire/sequence.js";
 import { optionsLength } from "../../wire/write-options.js";
@@ -91,6 +91,17 @@ export class Attempt {
     return true;
   }
 
+  /**
+   * The connection closed in its handshake. A path that swallows or resets SYNs with the option must get a plain one
+   * next, whether this attempt outlasted the pause or ended before its first timeout (RFC 7413 section 4.1.3.1).
+   */
+  onFailure(connection: Connection): void {
+    const { closeReason, endpoints } = connection;
+    if (!this.wantsFastOpen) return;
+    if (closeReason === "timed_out") this.request.fastOpen?.failed(endpoints, "timed_out");
+    else if (closeReason === "refused" && !this.retreated) this.request.fastOpen?.failed(endpoints, "reset");
+  }
+
   /** Call it before the SYN-ACK changes the connection. */
   onSynAck(connection: Connection, synAck: Segment, roundTripMicros: number): void {
     const { report } = this;
@@ -110,7 +121,8 @@ export class Attempt {
     const echoed = length === cookie.length && sameBytes(options.fastOpenCookie, cookie, length);
     report.reflected = echoed && !dataTaken && (length === 0 || report.synDataBytes > 0);
     if (length > 0 && !report.reflected) report.cookie = options.fastOpenCookie.slice(0, length);
-    cache?.learn(connection.endpoints, report.cookie, options.mss === ABSENT ? undefined : options.mss);
+    const cached = cache?.advise(connection.endpoints).cookie ?? NO_COOKIE;
+    cache?.learn(connection.endpoints, report.cookie, options.mss > 0 ? options.mss : undefined);
 
     const dataRefused = report.synDataBytes > 0 && !dataTaken;
     if (dataTaken || (report.cookie !== undefined && !dataRefused)) {
@@ -118,8 +130,13 @@ export class Attempt {
       cache?.succeeded(connection.endpoints);
     } else if (this.retreated) {
       return;
+    } else if (dataRefused && report.cookie === undefined) {
+      this.fallBack(connection, "data_not_acknowledged");
     } else if (dataRefused) {
-      this.fallBack(connection, report.cookie === undefined ? "data_not_acknowledged" : "cookie_rejected");
+      // Connections that left together with one expired cookie are one rejection, not several in a row.
+      const firstToHear = cached.length === cookie.length && sameBytes(cached, cookie, cookie.length);
+      if (firstToHear) this.fallBack(connection, "cookie_rejected");
+      else connection.core.count(Event.fast_open_fallback);
     } else if (report.sent === "cookie_request") {
       this.fallBack(connection, "no_cookie");
     }

@@ -1,5 +1,6 @@
 import type { Connection } from "../connection.js";
 import type { Gauge } from "../listener.js";
+import { CLOSED } from "../state.js";
 import type { Transaction } from "../tcpct/transaction.js";
 import type { Attempt } from "./attempt.js";
 
@@ -41,6 +42,7 @@ export class Handshake {
   /** Gives back the gauges. Call it once. */
   release(connection: Connection): void {
     const { listener, core } = connection;
+    if (connection.state === CLOSED) this.attempt?.onFailure(connection);
     if (this.holdsHalfOpen) {
       listener?.halfOpen.add(-1);
       core.halfOpen--;
