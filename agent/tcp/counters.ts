@@ -33,6 +33,7 @@ export const EngineDrop = enumeration("engine_drop", {
   tcpct_advisory_reset: "A reset without the connection's Cookie-Pair",
   tcpct_replayed: "An ACK(SYN) that had opened a connection before",
   tcpct_simultaneous_syn: "The SYN of a simultaneous open in which we stay the Initiator",
+  syn_cookie_replayed: "An ACK whose SYN cookie had opened a connection before",
   fault: "Handling the segment raised an exception",
 });
 

@@ -11,7 +11,7 @@ import { acceptSyn } from "./handshake/passive-open.js";
 import { acceptCookieAck } from "./handshake/syn-cookie.js";
 import { receiveIcmpError } from "./icmp.js";
 import { receiveSegment } from "./input.js";
-import { close, describe, fail, finish } from "./lifecycle.js";
+import { describe, fail, finish } from "./lifecycle.js";
 import { CLOSING, LAST_ACK } from "./state.js";
 import { acceptCookiePair } from "./tcpct/responder.js";
 import { beginTransaction } from "./tcpct/transaction.js";
@@ -127,12 +127,8 @@ export class Demultiplexer {
       // A repeated SYN may have been answered both by us and by XDP. The client chose XDP's answer.
       const superseded =
         (entry.handshake?.holdsHalfOpen || awaitsLastAck(entry)) && entry.sender.initial !== initialSequence;
-      if (!superseded) {
-        receiveSegment(entry, segment);
-        return;
-      }
-      close(entry, "closed");
-      acceptCookieAck(core, segment, verdict, undefined);
+      if (superseded) acceptCookieAck(core, segment, verdict, entry);
+      else receiveSegment(entry, segment);
     } else if (entry?.initialSequence === initialSequence) {
       core.timeWait.receive(entry, segment);
     } else {

@@ -211,6 +211,22 @@ describe("a stateless handshake", () => {
     expect([peer.rig.applications.map(({ text }) => text), peer.rig.held]).toEqual([["POST /pay"], {}]);
   });
 
+  it("resets a client that repeats its request to a connection that was aborted", () => {
+    const peer = new Rig({ stateless: true, serve: (app) => app.stream.abort() }).peer();
+    peer.syn();
+    peer.send("A", { data: "POST /pay" });
+    expect(lines(peer.send("A", { seq: 1, data: "POST /pay" }))).toEqual(["R 1"]);
+    expect([peer.rig.applications.length, peer.rig.drops]).toEqual([1, { syn_cookie_replayed: 1 }]);
+  });
+
+  it("opens at the client's next try when max_connections had no place for the first", () => {
+    const rig = new Rig({ stateless: true, listener: { maxConnections: 1 } });
+    const [first, second] = [rig.peer().open(), rig.peer().open()];
+    first.send("R");
+    second.send("A", { data: "request" });
+    expect([second.app.text, rig.drops]).toEqual(["request", { max_connections: 1 }]);
+  });
+
   it("makes one connection of a last ACK, a request and a follower in one batch", () => {
     const peer = new Rig({ stateless: true }).peer();
     peer.syn();

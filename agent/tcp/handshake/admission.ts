@@ -16,6 +16,8 @@ import type { VerdictView } from "../verdict.js";
 // The steps that every way of opening a connection on a listener shares.
 
 export const NO_RESULT = -1;
+/** A client repeats a lost segment after this long, with the same echo, so the time may be its timer's (RFC 6298 section 3). */
+const DOUBTFUL_ROUND_TRIP_MS = 1000;
 
 /** The verdict's listener, if it still exists and the flow table has room. */
 export function admit(
@@ -100,7 +102,8 @@ export function resumeStateless(
     connection.timestamps = Timestamps.resumed(options.timestampEcho, roundTripMs, core.clock);
     connection.timestamps.record(options.timestamp, core.clock);
   }
-  if (roundTripMs > 0) connection.roundTrip.sample(roundTripMs * 1000);
+  if (roundTripMs >= DOUBTFUL_ROUND_TRIP_MS) connection.roundTrip.assumeSlowPath();
+  else if (roundTripMs > 0) connection.roundTrip.sample(roundTripMs * 1000);
   connection.notify(ON_ACCEPT);
   core.publish(connection);
   return connection;

@@ -1,18 +1,37 @@
 import { NO_WINDOW_SCALE, VERDICT_ECN, VERDICT_SACK } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
-import { USES_ECN } from "../connection.js";
+import { Connection, USES_ECN } from "../connection.js";
 import type { Core } from "../core.js";
+import { Drop } from "../counters.js";
 import { receiveSegment } from "../input.js";
+import { close } from "../lifecycle.js";
 import type { TimeWait } from "../time-wait.js";
 import type { VerdictView } from "../verdict.js";
 import { admit, identify, NO_RESULT, report, resumeStateless, takePlace } from "./admission.js";
 import { agree } from "./negotiate.js";
 
-/** Opens a connection from an ACK whose SYN cookie XDP has verified and decoded (RFC 4987 section 3.6). */
-export function acceptCookieAck(core: Core, ack: Segment, verdict: VerdictView, previous: TimeWait | undefined): void {
+/**
+ * Opens a connection from an ACK whose SYN cookie XDP has verified and decoded (RFC 4987 section 3.6).
+ * It takes the place of `entry`.
+ */
+export function acceptCookieAck(
+  core: Core,
+  ack: Segment,
+  verdict: VerdictView,
+  entry: Connection | TimeWait | undefined,
+): void {
+  // The cookie outlives a short connection, and one that the client closed first leaves no TIME-WAIT.
+  if (core.replayMemory.knows(ack.endpoints, ack.acknowledgment, core.clock.seconds)) {
+    core.drop(Drop.syn_cookie_replayed);
+    if (entry === undefined) core.replies.reset(ack);
+    return;
+  }
+  if (entry instanceof Connection) close(entry, "closed");
+  const previous = entry instanceof Connection ? undefined : entry;
   const listener = admit(core, ack, verdict, previous);
   if (listener === undefined || !takePlace(core, listener, ack)) return;
+  core.replayMemory.witness(ack.endpoints, ack.acknowledgment, core.clock.seconds);
   const connection = resumeStateless(core, identify(core, ack, previous), listener, ack, verdict.roundTrip);
   const { windowScale } = verdict;
   connection.opened = "syn_cookie";
