@@ -1,5 +1,6 @@
 rule_files: [../../packaging/alerts.yml]
 
+# Each case gives its interval, for which promtool 2.42 has no default.
 tests:
   - name: a flood fires, also in bursts; one burst does not
     interval: 15s
@@ -16,6 +17,7 @@ tests:
       - { expr: ALERTS, eval_time: 17m, exp_samples: [] }
 
   - name: valid cookies that fall back fire; wrong cookies and an idle listener do not
+    interval: 1m
     input_series:
       - { series: 'tfoctl_fast_open_total{instance="a",listener=":80",result="accepted"}', values: 0+600x20 }
       - { series: 'tfoctl_fast_open_total{instance="a",listener=":80",result="accepted_other_key"}', values: 0+300x20 }
@@ -36,6 +38,7 @@ tests:
               description: Those clients are served a round trip later. `tfoctl trace` gives each one's address and reason.
 
   - name: a failed reload fires until a good one
+    interval: 1m
     input_series:
       - { series: 'tfoctl_last_reload_successful{instance="a"}', values: 1 0x9 1x5 }
     promql_expr_test:
@@ -45,6 +48,7 @@ tests:
       - { expr: ALERTS, eval_time: 12m, exp_samples: [] }
 
   - name: an agent that is gone or has no link fires
+    interval: 1m
     input_series:
       - { series: 'up{job="tfoctl",instance="a"}', values: 0x5 }
       - { series: 'tfoctl_serving{job="tfoctl",instance="b"}', values: 0x5 }
@@ -57,6 +61,7 @@ tests:
           - { labels: '{alertname="TfoctlNotServing",instance="b"}', value: 1 }
 
   - name: two secrets in one job fire
+    interval: 1m
     input_series:
       - { series: 'tfoctl_info{job="split",instance="a",secret_fingerprint="11"}', values: 1x40 }
       - { series: 'tfoctl_info{job="split",instance="b",secret_fingerprint="22"}', values: 1x40 }
