@@ -13,6 +13,8 @@ import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, typ
 import { type Tally, tallyOf } from "./tally.js";
 
 const VERIFIER_LINES_SHOWN = 4;
+/** How the verifier words the stricter rules that it applies to a loader without CAP_PERFMON. */
+const UNPRIVILEGED_RULE = /prohibited for !root|CAP_PERFMON/;
 
 export interface ListenerTallies {
   readonly syns: Tally;
@@ -26,13 +28,18 @@ interface Published {
   readonly entries: readonly [BpfMap, readonly MapEntry[]][];
 }
 
-export function loadRefusal(error: SystemError): TfoctlError {
+function loadRefusal(error: SystemError): TfoctlError {
   const verifierLog = /BEGIN PROG LOAD LOG --\n([\s\S]*)\n-- END PROG LOAD LOG/.exec(error.detail ?? "")?.[1];
   const lastLines = (verifierLog ?? error.detail ?? "").split("\n").slice(-VERIFIER_LINES_SHOWN).join("\n  ");
   if (verifierLog === undefined) {
     const problem = `The kernel would not load the BPF programs (${error.code}):\n  ${lastLines}\n`;
     const remedy = "Check that bpf() is allowed here (seccomp, lockdown, a user namespace), and run `tfoctl doctor`.";
     return new TfoctlError("TFOCTL_LOAD_FAILED", problem, remedy, { cause: error });
+  }
+  if (UNPRIVILEGED_RULE.test(lastLines)) {
+    const problem = "Loading the BPF programs is not permitted: the kernel finds that this process lacks CAP_PERFMON.";
+    const remedy = "Run it as root (with sudo), or grant it that capability outside any user namespace.";
+    return new TfoctlError("TFOCTL_NOT_PERMITTED", problem, remedy, { cause: error });
   }
   const problem = `The verifier of Linux ${release()} refused the BPF programs:\n  ${lastLines}\n`;
   const remedy = "Run `tfoctl doctor` to check the kernel, and `tfoctl build` to compile them afresh.";

@@ -143,8 +143,17 @@ test("the kernel refuses the agent without any one of the capabilities", async (
     const rest = all.filter((name) => name !== missing);
     const agent = network.server.spawn(asService(words("ExecStart"), rest), { env });
     await agent.untilOutput(/^error: |"serving"/m);
-    console.log(missing, agent.stderr.slice(0, 400));
     expect(agent.stderr, missing).toMatch(/not permitted|permission denied|no buffer space/i);
+    if (missing === "CAP_PERFMON") expect(agent.stderr).toMatch(/lacks CAP_PERFMON\.\s.*grant it/);
     await agent.exited;
   }
+});
+
+test("the agent's own check names the capability that is missing, and the remedy", async () => {
+  configure(CONFIGURATION);
+  const rest = words("AmbientCapabilities").filter((name) => name !== "CAP_PERFMON");
+  expect(await network.server.run(asService(words("ExecStart"), rest))).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^error: This process lacks CAP_PERFMON\.\s.*grant it/),
+  });
 });
