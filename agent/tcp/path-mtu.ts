@@ -1,6 +1,6 @@
-import { TIMESTAMPS_BYTES } from "../wire/options.js";
+import { MAX_OPTION_BYTES, TIMESTAMPS_BYTES } from "../wire/options.js";
 import { fixedHeaders } from "../wire/segment.js";
-import { before, distance } from "../wire/sequence.js";
+import { before } from "../wire/sequence.js";
 import type { Connection } from "./connection.js";
 import { Event } from "./counters.js";
 import type { SentSegment } from "./loss/scoreboard.js";
@@ -66,7 +66,11 @@ export function suspectBlackHole(connection: Connection, oldest: SentSegment, ti
   const { path, core } = connection;
   if (path.search !== undefined) path.search.probeMtu = 0;
   if (timeouts < BLACK_HOLE_TIMEOUTS) return;
-  const size = Math.min(distance(oldest.start, oldest.end), path.segmentSize) + overhead(connection);
+  const size = Math.min(
+    oldest.length + mostOverhead(connection),
+    path.mtu,
+    path.mss + fixedHeaders(connection.endpoints),
+  );
   const lastResort = timeouts >= 2 * BLACK_HOLE_TIMEOUTS || size <= SMALLEST_IPV6_MTU;
   const mtu = lastResort && timeouts > BLACK_HOLE_TIMEOUTS ? smallestMtu(connection) : SMALLEST_IPV6_MTU;
   if (size <= mtu) return;
@@ -129,8 +133,10 @@ function usualOptions(connection: Connection): number {
   return connection.tcpct?.usualOptionBytes ?? TIMESTAMPS_BYTES;
 }
 
-function overhead(connection: Connection): number {
-  return fixedHeaders(connection.endpoints) + usualOptions(connection);
+/** SACK blocks or a Cookie-Pair can be what makes a segment too large. */
+function mostOverhead(connection: Connection): number {
+  const plain = connection.receiver.reassembly === undefined ? usualOptions(connection) : MAX_OPTION_BYTES;
+  return fixedHeaders(connection.endpoints) + (connection.tcpct?.mostOptionBytes ?? plain);
 }
 
 function smallestMtu(connection: Connection): number {

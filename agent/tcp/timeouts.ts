@@ -7,6 +7,7 @@ import { onReorderTimeout, onRetransmissionTimeout } from "./loss/response.js";
 import { onTailProbeTimeout, tailProbeDeadline } from "./loss/tail-probe.js";
 import { CLOSED, FIN_WAIT_2 } from "./state.js";
 import { NEVER, sooner } from "./support/clock.js";
+import { finDeadline, onFinDeadline, repeatFinAfterTimeout, repeatsFin } from "./tcpct/repeat-fin.js";
 
 /** How long a released connection waits in FIN-WAIT-2. */
 const LINGER_MS = 60_000;
@@ -47,7 +48,9 @@ function setWaitingDeadlines(connection: Connection): void {
     return;
   }
   deadlines.retransmit ||= clock.afterMicros(roundTrip.timeout);
-  deadlines.tailProbe ||= tcpct?.probeDeadline(connection, scoreboard) ?? tailProbeDeadline(connection, scoreboard);
+  // Until a TCPCT Responder holds the connection, only the first segment can draw an answer.
+  if (tcpct?.confirmed === false) return;
+  deadlines.tailProbe ||= repeatsFin(connection) ? finDeadline(connection) : tailProbeDeadline(connection, scoreboard);
 }
 
 function setIdleDeadlines(connection: Connection): void {
@@ -74,7 +77,8 @@ export function onDeadline(connection: Connection): void {
   if (recovery !== undefined && clock.reached(recovery.reorderDeadline)) onReorderTimeout(connection, recovery);
   if (clock.reached(deadlines.tailProbe)) {
     deadlines.tailProbe = NEVER;
-    if (connection.sender.scoreboard !== undefined) onTailProbeTimeout(connection);
+    if (repeatsFin(connection)) onFinDeadline(connection);
+    else if (connection.sender.scoreboard !== undefined) onTailProbeTimeout(connection);
   }
   if (clock.reached(deadlines.retransmit)) onRetransmitDeadline(connection);
   if (clock.reached(deadlines.keepAlive)) onKeepAliveDeadline(connection);
@@ -104,6 +108,7 @@ function onRetransmitDeadline(connection: Connection): void {
     abort(connection, "aborted");
   } else if (sender.scoreboard !== undefined) {
     onRetransmissionTimeout(connection, sender.scoreboard);
+    repeatFinAfterTimeout(connection, sender.scoreboard);
   } else {
     deadlines.windowProbes++;
     if (connection.tcpct?.confirmed === false) repeatOpeningAck(connection);

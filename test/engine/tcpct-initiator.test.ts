@@ -231,12 +231,15 @@ describe("the Initiator's close", () => {
     server.end(pattern(3000));
     server.wait(SECOND);
     expect(server.wait(10 * SECOND).some(({ flags }) => flags.includes("F"))).toBe(true);
+    expect(server.wait(MINUTE).at(-1)).toMatchObject({ flags: "FA", seq: 3001, cookiePair: server.pair });
+    server.send("R", { timestamps: { echo: server.recentTimestamp } });
+    expect([server.state, server.app.closed]).toEqual(["TIME-WAIT", "closed"]);
   });
 
-  it("repeats FIN without backoff", () => {
+  it.each([0, 3000])("repeats FIN without backoff, behind %i bytes", (size) => {
     const server = responder().answer();
-    const sent = [...server.end(), ...server.wait(2 * SECOND)];
-    expect([sent.length > 4, Math.max(...gaps(sent)) < 400]).toEqual([true, true]);
+    const sent = [...server.end(pattern(size)), ...server.wait(1500)].filter(({ flags }) => flags.includes("F"));
+    expect([sent.length > 12, Math.max(...gaps(sent)) < 120]).toEqual([true, true]);
   });
 
   it("treats a reset without the pair as advice, and goes on until the user timeout", () => {

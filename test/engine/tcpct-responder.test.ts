@@ -267,9 +267,13 @@ describe("the Responder's accelerated close", () => {
     expect(peer.rig.leftovers()).toEqual({});
   });
 
-  it("still finds a black hole when the segment that it swallows has the FIN", () => {
-    const peer = initiator(responder(), { mss: 1460 }).open(300);
-    const sent = [...peer.end(pattern(1300)), ...peer.wait(5 * SECOND)];
+  it.each([
+    { family: 4, size: 1300 },
+    { family: 6, size: 1200 },
+  ])("still finds a black hole when the segment that it swallows has the FIN: %j", ({ family, size }) => {
+    const peer = initiator(responder(), { family, mss: 1440 }).open(300);
+    const sent = [...peer.end(pattern(size)), ...peer.wait(5 * SECOND)].filter(({ data }) => data.length > 0);
+    expect(sent[0].packet.length).toBeGreaterThan(1280);
     expect(sent.at(-1).packet.length).toBeLessThanOrEqual(1280);
   });
 

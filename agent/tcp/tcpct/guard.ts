@@ -2,6 +2,7 @@ import { FIN, type Header, RST } from "../../wire/segment.js";
 import { plus } from "../../wire/sequence.js";
 import { type Connection, USES_SACK, USES_SCALING } from "../connection.js";
 import { ownMss } from "../path-mtu.js";
+import { finishProbe } from "./repeat-fin.js";
 import type { Tcpct } from "./tcpct.js";
 import { encodeUserTimeout } from "./user-timeout.js";
 
@@ -9,6 +10,7 @@ import { encodeUserTimeout } from "./user-timeout.js";
 export function guardSegment(connection: Connection, tcpct: Tcpct, header: Header, withData: boolean): void {
   const { receiver } = connection;
   const { options } = header;
+  finishProbe(connection, header);
   const first = header.sequence === tcpct.firstSequence;
   const announces = tcpct.initiator ? first && !tcpct.confirmed : tcpct.owesOptions || (first && withData);
   const opens = announces && tcpct.guarded && (header.flags & RST) === 0;

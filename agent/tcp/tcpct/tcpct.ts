@@ -1,14 +1,10 @@
 import { sameBytes } from "../../wire/memory.js";
-import { MIN_EXTEND_WORDS, type Options, TIMESTAMPS_BYTES } from "../../wire/options.js";
+import { MAX_SACK_BLOCKS, MIN_EXTEND_WORDS, type Options, TIMESTAMPS_BYTES } from "../../wire/options.js";
 import { EXTENDED_OPTION_BYTES } from "../../wire/write-options.js";
-import type { Connection } from "../connection.js";
-import type { Scoreboard } from "../loss/scoreboard.js";
-import { NEVER } from "../support/clock.js";
 import { WideTimestamp } from "./wide-timestamp.js";
 
-/** A FIN is repeated every round trip this often. After that the peer is likely gone, and the usual backoff applies. */
-const QUICK_FIN_RETRIES = 16;
-const SHORTEST_FIN_INTERVAL_MICROS = 10_000;
+/** MSS, User Timeout, window scale, and the heads of the Cookie-Pair and of SACK, each with its padding. */
+const OPENING_OPTION_BYTES = 20;
 
 /** One stateless SYN-ACK, as the Initiator must return it. */
 export interface Offer {
@@ -60,6 +56,11 @@ export class Tcpct {
     return this.wide ? EXTENDED_OPTION_BYTES + 4 * MIN_EXTEND_WORDS : TIMESTAMPS_BYTES;
   }
 
+  /** With the pair, the SYN's options and every SACK block. */
+  get mostOptionBytes(): number {
+    return EXTENDED_OPTION_BYTES + 8 * this.words + this.pair.length + OPENING_OPTION_BYTES + 8 * MAX_SACK_BLOCKS;
+  }
+
   private get wide(): boolean {
     return this.words > 1 && !this.sizeUnknown;
   }
@@ -82,15 +83,6 @@ export class Tcpct {
   /** Until the Responder holds the connection, only the ACK(SYN) can carry a FIN, and only with data (section 6.3). */
   mayFinish(sequence: number, length: number): boolean {
     return this.confirmed || (sequence === this.firstSequence && length > 0);
-  }
-
-  /** Overrides the tail loss probe's deadline, or gives undefined. Section 5 repeats a FIN without backoff. */
-  probeDeadline(connection: Connection, scoreboard: Scoreboard): number | undefined {
-    const { sender, roundTrip, recovery } = connection;
-    if (!this.confirmed) return NEVER;
-    if (!sender.finSent || scoreboard.first?.end !== sender.next) return undefined;
-    if ((recovery?.probes ?? 0) >= QUICK_FIN_RETRIES) return NEVER;
-    return connection.core.clock.afterMicros(Math.max(roundTrip.smoothed, SHORTEST_FIN_INTERVAL_MICROS));
   }
 }
 
