@@ -22,7 +22,7 @@ export function createReplayMemory(entries: number = DEFAULT_ENTRIES): SharedArr
 export type Sighting = "new" | "replayed" | "full";
 
 /**
- * The SYNs whose data was delivered lately, shared by the workers without a lock. Tiers of growing size fill in order,
+ * The openings whose data was delivered lately, shared by the workers without a lock. Tiers of growing size fill in order,
  * so the pages that are touched follow the rate of fast opens and not the size of the memory.
  */
 export class ReplayMemory {
@@ -50,11 +50,21 @@ export class ReplayMemory {
 
   /** Remembers the opening that the endpoints and `nonce` name, unless it is known or there is no room. */
   witness(endpoints: Endpoints, nonce: number, seconds: number): Sighting {
+    return this.enter(endpoints, nonce, seconds, BUCKET_WORDS);
+  }
+
+  /** For an opening that goes ahead even without room. Half of the largest tier stays for those that would not. */
+  note(endpoints: Endpoints, nonce: number, seconds: number): void {
+    this.enter(endpoints, nonce, seconds, BUCKET_WORDS / 2);
+  }
+
+  private enter(endpoints: Endpoints, nonce: number, seconds: number, wordsInLastTier: number): Sighting {
+    const lastTier = this.tierStarts.length - 2;
     const place = this.placeOf(endpoints, nonce);
     const fingerprint = this.fingerprintOf(endpoints, nonce);
     if (this.copies(place, fingerprint, seconds) > 0) return "replayed";
-    for (let tier = 0; tier < this.tierStarts.length - 1; tier++) {
-      if (!this.claim(tier, place, fingerprint, seconds)) continue;
+    for (let tier = 0; tier <= lastTier; tier++) {
+      if (!this.claim(tier, place, fingerprint, seconds, tier === lastTier ? wordsInLastTier : BUCKET_WORDS)) continue;
       // Two workers that raced with the same SYN cannot both miss the other's entry.
       return this.copies(place, fingerprint, seconds) > 1 ? "replayed" : "new";
     }
@@ -87,11 +97,11 @@ export class ReplayMemory {
     return copies;
   }
 
-  private claim(tier: number, place: number, fingerprint: number, seconds: number): boolean {
+  private claim(tier: number, place: number, fingerprint: number, seconds: number, room: number): boolean {
     const { words } = this;
     const bucket = this.bucketOf(tier, place);
     const expiry = seconds + REMEMBER_SECONDS + 1;
-    for (let at = bucket; at < bucket + BUCKET_WORDS; at += 2) {
+    for (let at = bucket; at < bucket + room; at += 2) {
       const old = words[at];
       if (old > seconds || Atomics.compareExchange(words, at, old, expiry) !== old) continue;
       if (words[KEY_WORDS + tier] < expiry) Atomics.store(words, KEY_WORDS + tier, expiry);

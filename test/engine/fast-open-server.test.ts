@@ -127,6 +127,38 @@ describe("a Fast Open server", () => {
     expect([peer.app.closed, peer.rig.held]).toEqual(["timed_out", {}]);
   });
 
+  it("sends the early data once, however often the SYN is repeated", () => {
+    const peer = new Rig({ serve: answering(pattern(100_000)) }).peer();
+    const sent = Array.from({ length: 50 }, () => [...peer.fastOpen(REQUEST), ...peer.wait(SECOND)]).flat();
+    expect(textOf(sent)).toBe(pattern(10_000));
+  });
+
+  it("sends no more early data once its SYN-ACK has timed out", () => {
+    const peer = new Rig().peer();
+    peer.fastOpen(REQUEST);
+    peer.next();
+    expect(peer.write("late answer")).toEqual([]);
+    expect(textOf(peer.send("A"))).toBe("late answer");
+  });
+
+  it.each([
+    ["the network doubled the SYN", (peer) => [peer.wait(20), peer.fastOpen(REQUEST), peer.wait(80)]],
+    ["the round trip is over a second", (peer) => peer.wait(1200)],
+  ])("sees no loss in a second SYN-ACK when %s", (_, meanwhile) => {
+    const peer = new Rig({ serve: answering(pattern(5000)) }).peer();
+    const [synAck] = peer.fastOpen(REQUEST);
+    meanwhile(peer);
+    expect(peer.send("A", { ack: 1, ...peer.echoing(synAck) })).toEqual([]);
+    expect(peer.info.congestionWindow).toBe(10);
+  });
+
+  it("starts again from one segment when the early data was lost with the SYN-ACK", () => {
+    const peer = new Rig({ serve: answering(pattern(5000)) }).peer();
+    peer.fastOpen(REQUEST);
+    peer.next();
+    expect(lines(peer.send("A", { ack: 1 }))).toEqual([`A 1+1000 ack ${ACCEPTED}`]);
+  });
+
   it("keeps within the SYN's window, which is never scaled", () => {
     const peer = new Rig({ serve: answering(pattern(100_000)) }).peer({ window: 2100 });
     expect(textOf(peer.fastOpen(REQUEST))).toBe(pattern(2000));
@@ -203,6 +235,38 @@ describe("pending fast opens", () => {
     expect(rig.leftovers()).toEqual({});
   });
 
+  it("keep their place when the application aborts them, or an ICMP error ends them", () => {
+    const aborting = new Rig({ listener: { maxPending: 2 }, serve: (app) => app.stream.abort() });
+    for (let count = 0; count < 10; count++) aborting.peer().fastOpen(REQUEST);
+    expect([aborting.fastOpens, aborting.leftovers()]).toEqual([{ accepted: 2, over_limit: 8 }, {}]);
+
+    const unreachable = new Rig().peer();
+    unreachable.icmp("portUnreachable", unreachable.fastOpen(REQUEST)[0]);
+    expect([unreachable.state, unreachable.rig.gauge("pending")]).toEqual(["CLOSED", 1]);
+    expect(unreachable.rig.leftovers()).toEqual({});
+  });
+
+  it("count against their source when they fall back for want of buffers, so that XDP stops a flood", () => {
+    const serve = (app) => Object.assign(app, { reading: false });
+    const rig = new Rig({ listener: { maxPendingPerSource: 2 }, limits: { bufferBytes: 16 * 1024 }, serve });
+    const hoarders = Array.from({ length: 4 }, () => rig.peer().open());
+    for (const hoarder of hoarders) hoarder.send("A", { data: "unread" });
+    expect([rig.peer(), rig.peer(), rig.peer()].map(fastOpens)).toEqual([false, false, false]);
+    for (const hoarder of hoarders) hoarder.act((app) => app.stream.abort());
+    expect([rig.fastOpens, rig.leftovers()]).toEqual([{ over_limit: 2, over_source_limit: 1 }, {}]);
+  });
+
+  it("give their places back after their listener is removed", () => {
+    const rig = new Rig();
+    const peers = [rig.peer(), rig.peer(), rig.peer()];
+    expect(peers.map(fastOpens)).toEqual([true, true, true]);
+    rig.engine.setListeners([]);
+    peers[0].send("A");
+    peers[0].send("R");
+    peers[1].send("R");
+    expect([rig.gauge("pending"), rig.leftovers()]).toEqual([2, {}]);
+  });
+
   it("are not freed by an ACK that misses the SYN-ACK", () => {
     const peer = new Rig().peer();
     peer.fastOpen(REQUEST);
@@ -250,6 +314,31 @@ describe("replayed SYN data", () => {
     copy.fastOpen(REQUEST);
     expect(rig.fastOpens).toEqual({ accepted: 1, replayed: 1 });
     expectFallback(copy);
+  });
+
+  it.each([false, true])("is not taken from a slow SYN that the bare one overtook; stateless: %s", (stateless) => {
+    const rig = new Rig({ stateless });
+    const peer = rig.peer({ port: 5000 }).open();
+    peer.send("FA", { data: REQUEST });
+    peer.end();
+    peer.send("A");
+    expect([fastOpens(rig.peer({ port: 5000 })), rig.fastOpens]).toEqual([false, { replayed: 1 }]);
+  });
+
+  it("is not taken from a copy of a SYN that fell back", () => {
+    const rig = new Rig({ listener: { maxPending: 1 } });
+    const [holder, peer] = [rig.peer(), rig.peer({ port: 5000 })];
+    expect([holder, peer].map(fastOpens)).toEqual([true, false]);
+    expectFallback(peer);
+    peer.send("R", { seq: ACCEPTED });
+    holder.send("A");
+    expect([fastOpens(rig.peer({ port: 5000 })), rig.fastOpens.replayed]).toEqual([false, 1]);
+  });
+
+  it.each([false, true])("is not crowded out by ordinary handshakes; stateless: %s", (stateless) => {
+    const rig = new Rig({ stateless, replayMemory: createReplayMemory(16) });
+    for (let count = 0; count < 100; count++) rig.peer().open(1);
+    expect([rig.applications.length, fastOpens(rig.peer())]).toEqual([100, true]);
   });
 
   it("is known to every worker", () => {
@@ -337,6 +426,15 @@ describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
     expect(rig.warnings).toMatchObject([{ message: expect.stringMatching(/paus/i) }]);
     rig.wait(10 * MINUTE);
     expect([rig.gauge("pausedBy"), fastOpens(rig.peer())]).toEqual([0, true]);
+  });
+
+  it("is not seen in a round trip of over a second", () => {
+    const rig = new Rig();
+    const peers = Array.from({ length: 64 }, (_, host) => rig.peer({ address: `198.19.0.${host}` }));
+    const synAcks = peers.map((peer) => peer.fastOpen(REQUEST)[0]);
+    rig.wait(1500);
+    for (const [index, peer] of peers.entries()) peer.send("A", peer.echoing(synAcks[index]));
+    expect([fastOpens(rig.peer()), rig.warnings]).toEqual([true, []]);
   });
 
   it("is not seen in a loss of 2%", () => {

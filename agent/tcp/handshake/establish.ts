@@ -11,8 +11,9 @@ import {
 } from "../connection.js";
 import { receiveData } from "../receive-data.js";
 import { ESTABLISHED, FIN_WAIT_1 } from "../state.js";
-import { NEVER } from "../support/clock.js";
+import { type Clock, NEVER } from "../support/clock.js";
 import { takePlace } from "./admission.js";
+import { rememberHandshake } from "./fast-open.js";
 import { FastOpenPause } from "./fast-open-pause.js";
 import type { Handshake } from "./handshake.js";
 
@@ -29,10 +30,13 @@ export function establish(connection: Connection, handshake: Handshake, segment:
   if (listener !== undefined && !connection.has(HOLDS_CONNECTION_GAUGE)) {
     if (!takePlace(core, listener, segment)) return false;
     connection.flags |= HOLDS_CONNECTION_GAUGE;
+    rememberHandshake(connection, listener);
   }
+  const echoed = connection.timestamps?.roundTripOf(segment.options, core.clock) ?? 0;
+  const firstLost = wasFirstLost(handshake, echoed, core.clock);
   if (listener !== undefined && handshake.holdsPending) {
     listener.pause ??= new FastOpenPause(core, listener);
-    listener.pause.observe(handshake.transmissions > 1, handshake.sourceBucket);
+    listener.pause.observe(firstLost, handshake.sourceBucket);
   }
   handshake.release(connection);
   connection.handshake = undefined;
@@ -40,7 +44,8 @@ export function establish(connection: Connection, handshake: Handshake, segment:
   connection.flags |= WAS_ESTABLISHED;
   deadlines.retransmit = deadlines.giveUp = NEVER;
   acknowledgeSyn(connection, handshake, segment);
-  measurePath(connection, handshake, segment);
+  measurePath(connection, handshake, echoed);
+  if (firstLost) respondToLoss(connection, handshake, segment);
   if (handshake.awaitsAccept) connection.notify(ON_ACCEPT);
   else if (connection.handler !== undefined) connection.notify(ON_ESTABLISHED);
   if (connection.has(WANTS_ROOM)) offerRoom(connection);
@@ -65,16 +70,21 @@ function acknowledgeSyn(connection: Connection, handshake: Handshake, segment: S
   sender.acknowledge(connection.core.budget, plus(sender.initial, 1 + (handshake.attempt ? sender.bytesSent : 0)));
 }
 
-function measurePath(connection: Connection, handshake: Handshake, segment: Segment): void {
-  const { sender, roundTrip } = connection;
-  const { clock } = connection.core;
-  if (handshake.transmissions === 1) {
-    roundTrip.sample(clock.microsSince(handshake.sentAt));
-    return;
-  }
-  const echoed = connection.timestamps?.roundTripOf(segment.options, clock) ?? 0;
-  if (echoed > 0) roundTrip.sample(echoed);
+/** A slow path or a doubled SYN also causes a repeat, but then the answer echoes our first timestamp (RFC 3522). */
+function wasFirstLost(handshake: Handshake, echoedMicros: number, clock: Clock): boolean {
+  if (handshake.transmissions === 1) return false;
+  return echoedMicros === 0 || echoedMicros < 1000 * distance(handshake.firstSentAtTick, clock.tick);
+}
+
+function measurePath(connection: Connection, handshake: Handshake, echoedMicros: number): void {
+  const { roundTrip, core } = connection;
+  if (handshake.transmissions === 1) roundTrip.sample(core.clock.microsSince(handshake.sentAt));
+  else if (echoedMicros > 0) roundTrip.sample(echoedMicros);
   else if (handshake.timeouts > 0) roundTrip.assumeSlowPath();
+}
+
+function respondToLoss(connection: Connection, handshake: Handshake, segment: Segment): void {
+  const { sender } = connection;
   // A client that missed the first SYN-ACK has thrown away the data behind it.
   const earlyDataLost = sender.scoreboard !== undefined && segment.acknowledgment === sender.unacknowledged;
   if (earlyDataLost) sender.scoreboard?.loseAll();

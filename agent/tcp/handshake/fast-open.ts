@@ -3,6 +3,7 @@ import { FastOpenVerdict, VERDICT_HAS_COOKIE } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
 import { CHUNK_BYTES } from "../buffers/byte-queue.js";
+import type { Connection } from "../connection.js";
 import type { Core } from "../core.js";
 import type { Listener } from "../listener.js";
 import type { VerdictView } from "../verdict.js";
@@ -49,6 +50,15 @@ export function offerCookie(syn: Segment, verdict: VerdictView, handshake: Hands
   handshake.experimentalForm = options.fastOpenExperimental;
 }
 
+/**
+ * An ordinary handshake may stand in for a SYN with data that fell back, or that a bare SYN overtook. If that SYN comes
+ * after the close, it must not deliver its data again (RFC 7413 section 2.1).
+ */
+export function rememberHandshake(connection: Connection, listener: Listener): void {
+  const { core, endpoints, receiver } = connection;
+  if (listener.settings.fastOpen) core.replayMemory.note(endpoints, receiver.initial, core.clock.seconds);
+}
+
 /** Returns the reason to fall back, if there is one. */
 function checkLimits(
   core: Core,
@@ -59,7 +69,6 @@ function checkLimits(
 ): number | undefined {
   const { settings, pending, connections } = listener;
   if (listener.pausedBy.value > 0) return Result.paused;
-  if (syn.length > core.budget.receiving.freeChunks * CHUNK_BYTES) return Result.over_limit;
   if (!pending.take(settings.maxPending)) return Result.over_limit;
   const source = listener.pendingFrom(verdict.sourceBucket);
   if (!source.take(settings.maxPendingPerSource)) {
@@ -69,7 +78,8 @@ function checkLimits(
   // Kept even by a SYN that falls back below: XDP lets valid cookies through a flood, and only this gauge stops them.
   handshake.sourcePending = source;
   handshake.sourceBucket = verdict.sourceBucket;
-  const hasPlace = connections.take(settings.maxConnections);
+  const fits = syn.length <= core.budget.receiving.freeChunks * CHUNK_BYTES;
+  const hasPlace = fits && connections.take(settings.maxConnections);
   const fallback = hasPlace ? checkReplay(core, syn) : Result.over_limit;
   if (fallback !== undefined) {
     pending.add(-1);

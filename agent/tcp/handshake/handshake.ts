@@ -12,6 +12,7 @@ export class Handshake {
   timeouts = 0;
   /** The last transmission, in microseconds. */
   sentAt = 0;
+  firstSentAtTick = 0;
   /** Data may follow the SYN-ACK without waiting for the ACK (RFC 7413 section 4.2.2). */
   sendsEarly = false;
   /** The service has not been given the connection yet. */
@@ -43,6 +44,8 @@ export class Handshake {
   release(connection: Connection): void {
     const { listener, core } = connection;
     if (connection.state === CLOSED) this.attempt?.onFailure(connection);
+    // A forged request that the application turns down must not make room for the next at once.
+    if (connection.closeReason === "aborted") this.holdPlace(connection);
     if (this.holdsHalfOpen) {
       listener?.halfOpen.add(-1);
       core.halfOpen--;

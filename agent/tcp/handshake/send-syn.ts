@@ -27,6 +27,7 @@ export function sendSyn(connection: Connection, handshake: Handshake): number {
 
   if (opening) attempt?.onSynSent(length);
   if (handshake.transmissions++ > 0) core.count(Event.syn_retransmitted);
+  else handshake.firstSentAtTick = core.clock.tick;
   handshake.due = false;
   handshake.sentAt = core.clock.micros;
   // RFC 7413 section 4.2.2: a repeated SYN-ACK goes bare, in case the option is what the path dropped.
@@ -44,6 +45,8 @@ export function onHandshakeTimeout(connection: Connection, handshake: Handshake)
   handshake.due = true;
   if (handshake.transaction !== undefined) return;
   handshake.timeouts++;
+  // The path is congested or the source forged, and a client without the SYN-ACK would throw the data away.
+  handshake.sendsEarly = false;
   if (connection.state !== SYN_SENT) return;
   handshake.attempt?.retreatFromFastOpen(connection, "timed_out");
   connection.core.host.stalled(connection);

@@ -9,6 +9,7 @@ import { close } from "../lifecycle.js";
 import type { TimeWait } from "../time-wait.js";
 import type { VerdictView } from "../verdict.js";
 import { admit, identify, NO_RESULT, report, resumeStateless, takePlace } from "./admission.js";
+import { rememberHandshake } from "./fast-open.js";
 import { agree } from "./negotiate.js";
 
 /**
@@ -31,12 +32,13 @@ export function acceptCookieAck(
   const previous = entry instanceof Connection ? undefined : entry;
   const listener = admit(core, ack, verdict, previous);
   if (listener === undefined || !takePlace(core, listener, ack)) return;
-  core.replayMemory.witness(ack.endpoints, ack.acknowledgment, core.clock.seconds);
+  core.replayMemory.note(ack.endpoints, ack.acknowledgment, core.clock.seconds);
   const connection = resumeStateless(core, identify(core, ack, previous), listener, ack, verdict.roundTrip);
   const { windowScale } = verdict;
   connection.opened = "syn_cookie";
   if (verdict.has(VERDICT_ECN)) connection.flags |= USES_ECN;
   agree(connection, verdict.mss, windowScale === NO_WINDOW_SCALE ? ABSENT : windowScale, verdict.has(VERDICT_SACK));
+  rememberHandshake(connection, listener);
   report(core, listener, ack, "cookie_verified", NO_RESULT);
   receiveSegment(connection, ack);
 }
