@@ -1,5 +1,6 @@
 import { lookup } from "node:dns/promises";
 import { addAbortSignal } from "node:stream";
+import ipaddr from "ipaddr.js";
 import { z } from "zod";
 import { TfoctlError } from "../base/error.js";
 import { nearest } from "../control/config/nearest.js";
@@ -14,6 +15,7 @@ import type { ConnectOptions, TcpctConnectOptions } from "./options.js";
 
 export const MAX_TCPCT_SYN_DATA = 496;
 const DEFAULT_TIMEOUT_MS = 30_000;
+const GROUP_RANGES = ["multicast", "broadcast"];
 
 const tcpctSchema = z.strictObject({
   cookieBytes: z.literal([0, 8, 10, 12, 14, 16]).optional(),
@@ -53,7 +55,10 @@ function checkOptions(options: ConnectOptions): void {
 /** In the order that the host prefers. */
 export async function resolveHost(host: string, family?: 4 | 6): Promise<Uint8Array[]> {
   const found = await lookup(host, { all: true, family });
-  const addresses = found.map(({ address }) => parseAddress(address)).filter((address) => address !== undefined);
+  // RFC 9293 section 3.9.1.1.
+  const single = found.filter(({ address }) => !GROUP_RANGES.includes(ipaddr.process(address).range()));
+  if (single.length === 0) throw badOptions(`${host} is a multicast or broadcast address.`, "Give one host's address.");
+  const addresses = single.map(({ address }) => parseAddress(address)).filter((address) => address !== undefined);
   if (addresses.length > 0) return addresses;
   throw badOptions(`The address ${host} has a zone, which is not supported.`, "Use an address that is not link-local.");
 }

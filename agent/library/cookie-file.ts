@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { existsSync } from "node:fs";
-import { mkdir, rename, rm, writeFile } from "node:fs/promises";
+import { mkdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { readTextFile } from "../control/text-file.js";
 import { FastOpenCache } from "../tcp/fast-open-cache.js";
@@ -19,6 +19,8 @@ export async function loadCookies(file: string): Promise<LoadedCookies> {
   const cookies = new FastOpenCache(Date.now, CAPACITY);
   if (!existsSync(file)) return { cookies, damaged: false };
   try {
+    // Opening a FIFO would wait for ever.
+    if (!(await stat(file)).isFile()) return { cookies, damaged: true };
     const { version, paths } = JSON.parse((await readTextFile(file, "cookie cache", "Remove it.")).text);
     return { cookies, damaged: version !== VERSION || !cookies.import(paths) };
   } catch {

@@ -28,7 +28,7 @@ export interface ProbeReport {
   /** The least time from the SYN to the answer's first byte, if the server answers the payload. */
   readonly plainFirstByteMs?: number;
   readonly earlyFirstByteMs?: number;
-  /** The difference of those two, or else the round trip by which the data arrived sooner; 0 if the SYN took none. */
+  /** The round trip by which the data arrived sooner, or the difference of those two if less; 0 if the SYN took none. */
   readonly savedMs: number;
   readonly attempts: readonly Attempt[];
 }
@@ -104,7 +104,8 @@ export async function probe(request: ProbeRequest): Promise<ProbeReport> {
     roundTripMs,
     plainFirstByteMs,
     earlyFirstByteMs,
-    savedMs: saves ? (measured ?? roundTripMs ?? 0) : 0,
+    // The plain connections go first, so a larger difference is only both ends warming up.
+    savedMs: saves ? (least([measured, roundTripMs]) ?? 0) : 0,
     attempts,
   };
 }

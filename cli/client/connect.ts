@@ -53,11 +53,11 @@ async function withCookies<Result>(
   }
 }
 
-function describeOpening({ handshake, tcpct }: ClientSocket): string {
+function describeOpening({ handshake, tcpct }: ClientSocket, { fastOpen }: ConnectFlags): string {
   const { sent, synDataBytes, synDataAcknowledged, synTransmissions, cookie } = handshake;
   if (synDataAcknowledged) return `${tcpct ? "TCPCT" : "Fast Open"}, with ${synDataBytes} bytes in the SYN`;
   if (tcpct) return "TCPCT";
-  if (sent === "plain") return "plain TCP";
+  if (sent === "plain") return fastOpen ? "plain TCP; Fast Open failed here lately, so it is paused" : "plain TCP";
   if (synTransmissions > 1) return "plain TCP, after the first SYN got no answer";
   if (sent === "tcpct") return "plain TCP; the server did not answer with TCPCT";
   if (cookie) return "plain TCP; a cookie came for next time";
@@ -70,12 +70,19 @@ async function splice(socket: ClientSocket, { stdin, stdout }: Environment): Pro
   stdin.on("error", (error) => {
     socket.destroy(new TfoctlError("TFOCTL_INPUT", `Input cannot be read: ${reasonOf(error)}.`, "Check its source."));
   });
-  stdout.on("error", (error) => {
+  let outputError: TfoctlError | undefined;
+  const onOutputError = (error?: Error | null): void => {
+    if (!error) return;
     const problem = `Output cannot be written: ${reasonOf(error)}.`;
-    socket.destroy(new TfoctlError("TFOCTL_OUTPUT", problem, "Check where it goes.", { cause: error }));
-  });
+    outputError ??= new TfoctlError("TFOCTL_OUTPUT", problem, "Check where it goes.", { cause: error });
+    socket.destroy(outputError);
+  };
+  stdout.on("error", onOutputError);
   stdin.pipe(socket).pipe(stdout, { end: false });
   await finished(socket);
+  // The write of the last bytes can fail after the connection has ended.
+  await new Promise((resolve) => stdout.write("", (error) => resolve(onOutputError(error))));
+  if (outputError) throw outputError;
 }
 
 export async function runConnect(text: string, flags: ConnectFlags, environment: Environment): Promise<void> {
@@ -97,7 +104,7 @@ export async function runConnect(text: string, flags: ConnectFlags, environment:
     const open = (cookies: FastOpenCache) => connectUsing(cookies, options);
     socket = await (fastOpen ? withCookies(environment, open) : open(new FastOpenCache(Date.now)));
     const peer = formatEndpoint(socket.remoteAddress, port);
-    if (flags.verbose) printLines(environment.stderr, [`Connected to ${peer} by ${describeOpening(socket)}.`]);
+    if (flags.verbose) printLines(environment.stderr, [`Connected to ${peer} by ${describeOpening(socket, flags)}.`]);
     await splice(socket, environment);
   } catch (error) {
     if (interrupted.signal.aborted) environment.setExitStatus(EXIT_FAILURE);

@@ -38,6 +38,7 @@ const CHECK_THE_PATH = "Check the address, this host's routes (`ip route get`) a
 const REMEDIES: Record<string, string> = {
   ECONNREFUSED: "Check the port, and that the server runs. An agent on this same host cannot be reached from it.",
   ECONNRESET: "The server, or a box on the path, ended it; the server's log may say why.",
+  EACCES: "Give one host's address, not a broadcast address, and check for a `prohibit` route.",
   EMFILE: "Raise the limit on open files.",
 };
 

@@ -1,3 +1,4 @@
+import { execFileSync } from "node:child_process";
 import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
@@ -135,6 +136,15 @@ test("a program that exits in mid-connection resets it", async () => {
   expect(await waitFor("the reset", () => failure)).toBe("ECONNRESET");
 });
 
+test("it refuses a multicast or broadcast address", async () => {
+  const said = await runProgram(
+    network.lab.addHost("unlinked"),
+    `for (const host of ["224.0.0.1", "255.255.255.255", "ff02::1", "::ffff:224.0.0.1"])
+      await connect({ host, port: 7 }).catch((error) => say(error.problem));`,
+  );
+  expect(said).toEqual(Array(4).fill(expect.stringContaining("is a multicast or broadcast address")));
+});
+
 test("it needs two capabilities, and names those that are missing", async () => {
   const body = `${ECHO_ONCE} await echoOnce("${network.server.address()}").catch((error) => say(error.message));`;
   const holding = (capabilities) => runProgram(network.client, body, ["setpriv", `--bounding-set=${capabilities}`]);
@@ -178,6 +188,26 @@ describe("tfoctl connect", () => {
     writeFileSync(file, '{"version":1,"paths":[{"loc');
     await expectCookieThenFastOpen(run);
     expect(JSON.parse(readFileSync(file, "utf8")).paths).toHaveLength(1);
+  });
+
+  test("does not wait on a cache that is a FIFO", async () => {
+    const { run, folder, file } = user();
+    mkdirSync(folder, { recursive: true });
+    execFileSync("mkfifo", [file]);
+    expect(await run("one")).toMatchObject({ code: 0, stdout: "one", stderr: expect.stringContaining("afresh") });
+  });
+
+  test("says why it stays plain with a server that offered no cookie", async () => {
+    await serve(network.server, { port: 12 }, echo);
+    const { run } = user();
+    expect((await run("one", 12)).stderr).toContain("offered no cookie");
+    expect((await run("two", 12)).stderr).toContain("so it is paused");
+  });
+
+  test("exits 1 when the last of its output cannot be written", async () => {
+    await serve(network.server, { port: 13 }, (socket) => socket.resume().end("short"));
+    const command = ["sh", "-c", 'exec "$@" >/dev/full', "sh", ...TFOCTL, "connect", network.server.endpoint(13)];
+    expect(await network.client.run(command)).toMatchObject({ code: 1, stderr: expect.stringContaining("no space") });
   });
 
   test("works beside an agent on the same interface", async () => {

@@ -15,6 +15,7 @@ const PORT = {
   silent: 88,
   closed: 89,
   records: 90,
+  warmsUp: 91,
 };
 const network = sharedNetwork({ router: true });
 const answer = (socket) => socket.once("data", () => socket.end("answer"));
@@ -67,6 +68,10 @@ beforeAll(async () => {
     await serve(server, { port, fastOpenQueue: 16 }, answer);
   }
   await serve(server, { port: PORT.off }, answer);
+  const delays = [100, 100];
+  await serve(server, { port: PORT.warmsUp, fastOpenQueue: 16 }, (socket) =>
+    setTimeout(answer, delays.pop() ?? 0, socket),
+  );
   await serve(server, { port: PORT.records, fastOpenQueue: 16 }, (socket) =>
     socket.on("data", (data) => recorded.add(data.toString("latin1"))).on("end", () => socket.end()),
   );
@@ -115,6 +120,12 @@ describe.concurrent("tfoctl probe", () => {
     const { code, stdout } = await probe(PORT.works, [], family);
     expect(stdout).toMatch(/data acknowledged +8 .*\nFast Open works with .*saved [\d.]+ ms/s);
     expect(code).toBe(0);
+  });
+
+  test("claims no more than a round trip from a server that is slow at first", async ({ expect }) => {
+    const report = JSON.parse((await probe(PORT.warmsUp, ["--json"])).stdout);
+    expect(report.verdict).toBe("works");
+    expect(report.savedMs).toBeLessThanOrEqual(report.roundTripMs);
   });
 
   test("sends --data, and judges a server that never answers it", async ({ expect }) => {
