@@ -40,6 +40,27 @@ describe("a Fast Open client", () => {
     expect([server.report.sent, [...server.report.cookie]]).toEqual(["cookie_request", [...COOKIE]]);
   });
 
+  it("sends neither cookie nor data on a connection that did not ask for Fast Open", () => {
+    const [syn] = clientWithCookie().rig.peer({ port: 443 }).dial({}, "request");
+    expect([syn.fastOpen, syn.text]).toEqual([undefined, ""]);
+  });
+
+  it("has room for the longest cookie beside every other option", () => {
+    const { dial, learn } = client();
+    learn(Buffer.alloc(16, 9));
+    const { options } = dial().engineSyn;
+    expect(options.map(({ kind }) => kind).sort((one, other) => one - other)).toEqual([2, 3, 4, 8, 34]);
+  });
+
+  it("keeps its cookie when the SYN-ACK to a bare SYN has none", () => {
+    const { rig, dial } = clientWithCookie();
+    const server = dial();
+    server.next();
+    server.send("SA", { ack: 1 });
+    rig.wait(2 * MINUTE);
+    expect(dial().engineSyn.fastOpen).toEqual(COOKIE);
+  });
+
   it.each([4, 8, 16])("sends its data in the next SYN, with a cached cookie of %i bytes", (size) => {
     const { dial, learn } = client();
     learn(Buffer.alloc(size, 9));
