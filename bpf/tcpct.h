@@ -76,7 +76,8 @@ static __always_inline struct syn_cookie make_tcpct_cookie(const struct visit *v
 {
 	struct packet *packet = visit->packet;
 	struct syn_cookie cookie = make_syn_cookie(visit, false);
-	cookie.timestamp = packet->now + timestamp_offset(visit);
+	/* The engine goes on by the precise clock, so the coarse one could fall behind the last connection's. */
+	cookie.timestamp = precise_ms() + timestamp_offset(visit);
 	responder_cookie(packet, visit->settings, visit->settings->tcpct_issuing,
 			 join(cookie.sequence + 1, sequence_of(packet) + 1), cookie.timestamp);
 	__builtin_memcpy(packet->verdict.cookie, packet->hash.digest, sizeof(packet->verdict.cookie));

@@ -55,6 +55,7 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     const { reply } = rig.run(cookieSyn(newFlow(family)));
     const echo = (0xabcdef0123456789abcdef01n << 32n) | BigInt(reply.timestamps.value);
     expect(rig.outcome(ackSynOf(reply, { bits, echo }))).toBe(OPENS);
+    expect(rig.outcome(ackSynOf(reply, { bits, echo, value: 9999 }))).toBe(OPENS);
     expect(rig.outcome(ackSynOf(reply, { bits, echo: echo ^ 1n }))).toBe(BAD_COOKIE);
   });
 
@@ -119,6 +120,33 @@ describe("the SYN", () => {
     expect(rig.run(ackOf(rig.run(cookieSyn()).reply)).reply.flags).toBe("R");
   });
 
+  it("is discarded if it has FIN", () => {
+    const outcomes = ["", "query"].map((data) => rig.outcome(cookieSyn(newFlow(), 16, { flags: "SF", data })));
+    expect(outcomes).toEqual(["drop: bad_flags", "drop: bad_flags"]);
+  });
+
+  it("gets a sequence number and a timestamp offset of its flow's own, and DF", () => {
+    const replies = Array.from({ length: 200 }, () => rig.run(cookieSyn()).reply);
+    for (const part of [({ seq }) => seq, ({ timestamps }) => timestamps.value]) {
+      expect(new Set(replies.map((reply) => part(reply) >>> 24)).size).toBeGreaterThan(100);
+    }
+    expect(replies.every(({ dontFragment }) => dontFragment)).toBe(true);
+  });
+
+  it("gets a timestamp that keeps up with the engine's clock, between two kernel ticks too", () => {
+    const flow = newFlow();
+    // Each reading puts the flow's offset between two bounds, and one offset must fit them all.
+    const first = rig.run(cookieSyn(flow)).reply.timestamps.value;
+    const bounds = Array.from({ length: 300 }, () => {
+      const before = monotonicMs();
+      const elapsed = (rig.run(cookieSyn(flow)).reply.timestamps.value - first) | 0;
+      return { least: elapsed - monotonicMs(), most: elapsed - before };
+    });
+    expect(Math.max(...bounds.map(({ least }) => least))).toBeLessThanOrEqual(
+      Math.min(...bounds.map(({ most }) => most)),
+    );
+  });
+
   it("leaves a known flow alone, and its timestamp does not step back", () => {
     const flow = newFlow();
     const started = coarseMs();
@@ -144,6 +172,15 @@ describe("the ACK(SYN)", () => {
       })),
     ];
     expect(new Set(changed.map((segment) => rig.outcome(segment)))).toEqual(new Set([BAD_COOKIE]));
+  });
+
+  it("has a cookie that differs from the Initiator's, even where the two would be equal", () => {
+    const numbers = { endpoints: endpointsOfFlow(newFlow()), sequence: 1, acknowledgment: 1 };
+    // No 8-byte cookie is known to hash to itself, but among cookies of one byte many do.
+    const equal = Array.from({ length: 4096 }, (_, timestamp) =>
+      responderCookie(TCPCT_SECRETS[0], 0, { ...numbers, timestamp, initiatorCookie: Uint8Array.of(4) }),
+    ).filter(([byte]) => byte === 4);
+    expect(equal).toEqual([]);
   });
 
   it("is discarded for an invalid extension, or for duplicate or exclusive options", () => {
