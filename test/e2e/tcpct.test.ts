@@ -163,6 +163,16 @@ test.each(FAMILIES)("one listener serves TCPCT, Fast Open and plain clients over
   ]);
 });
 
+test("the Initiator's ports are above 1024 and in no order", async () => {
+  const ports = await initiator(`for (let count = 0; count < 16; count++) {
+      const socket = await connect({ host, port: 80, tcpct: true, data });
+      say(socket.localPort);
+      await greeted(socket);
+    }`);
+  expect([new Set(ports).size, Math.min(...ports) > 1024]).toEqual([16, true]);
+  expect(ports).not.toEqual(ports.toSorted((one, other) => one - other));
+});
+
 test("the commands speak it", async () => {
   const run = (command, port, ...flags) =>
     network.client.run([...TFOCTL, command, network.server.endpoint(port), "--tcpct", ...flags], { input: "hello" });

@@ -95,3 +95,11 @@ describe.each([
     expect(Math.max(...sizes([...peer.next(), ...peer.send("A"), ...peer.write(pattern(3000))]))).toBe(1400);
   });
 });
+
+it("finds a black hole that swallows a segment only for its SACK blocks", () => {
+  const peer = new Rig().peer({ family: 6, mss: 1440 }).open();
+  peer.send("A", { seq: 11, data: "behind a gap" });
+  const sent = [...peer.write(pattern(1200)), ...peer.wait(5000)];
+  expect(sent[0].packet.length).toBeGreaterThan(1280);
+  expect(sent.at(-1).packet.length).toBeLessThanOrEqual(1280);
+});

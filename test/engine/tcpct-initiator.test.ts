@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { option } from "../kit/index.js";
+import { hex, option } from "../kit/index.js";
 import { pattern } from "./support/application.js";
 import { gaps, lines, textOf } from "./support/peer.js";
 import { MINUTE, Rig, SECOND } from "./support/rig.js";
@@ -87,7 +87,43 @@ describe("the Initiator's ACK(SYN)", () => {
     );
     server.send("A", { pair: true });
     expect(server.wait(MINUTE)).toEqual([]);
+  });
+
+  it("has its options repeated on every segment, until data has carried them", () => {
+    const server = responder().answer();
+    const opening = { cookiePair: server.pair, mss: 1460, windowScale: 7, sackPermitted: true };
+    expect(server.sendAndWait("A", { data: "greeting" })).toMatchObject([opening]);
+    expect([...server.write("first"), ...server.next()]).toMatchObject([opening, opening]);
+    server.send("A");
     expect(server.write("later")[0].options.map(({ kind }) => kind)).toEqual([8]);
+  });
+
+  it.each([
+    { name: "A.2", timestampBits: 32, data: "early", head: "fe041001" },
+    { name: "A.3", timestampBits: 64, data: "", head: "fe040f02" },
+  ])("is laid out as in appendix $name, after a SYN as in A.1", ({ timestampBits, data, head }) => {
+    const server = dialled({ cookieBytes: 14, timestampBits });
+    const [ack] = server.synAck({ data });
+    const digits = (value, bits = 32) => value.toString(16).padStart(bits / 4, "0");
+    const [ours, theirs] = [server.pair.initiator, server.pair.responder].map((cookie) => cookie.toString("hex"));
+    const limits = "020405b4 1c040078";
+    expect(server.engineSyn.payload.subarray(20)).toEqual(
+      hex(`${limits} 0402080a ${digits(server.engineSyn.timestamps.value)} 00000000 fd10 ${ours} 03030700`),
+    );
+    const stamps = digits(ack.extension.value, timestampBits) + digits(ack.extension.echo, timestampBits);
+    const sack = data && `0101050a ${digits(server.isn + 1)} ${digits(server.isn + 1 + data.length)}`;
+    expect(ack.payload.subarray(20)).toEqual(
+      hex(`${head} ${stamps} ${data ? "0101" : "0402"} fd1e ${ours} ${theirs} ${limits} ${sack} 03030700`),
+    );
+  });
+
+  it("follows the Responder's User Timeout option, up to ten minutes", () => {
+    const server = dialled({ cookieBytes: 8 }, "anyone?");
+    server.synAck({ options: [option.cookie(Buffer.alloc(8, 0xd7)), option.userTimeout(60, true)] });
+    server.wait(9 * MINUTE);
+    expect(server.app.closed).toBeUndefined();
+    server.wait(2 * MINUTE);
+    expect(server.app.closed).toBe("timed_out");
   });
 
   it("is never a FIN without data", () => {
@@ -126,6 +162,7 @@ describe("the Initiator's ACK(SYN)", () => {
     server.synAck();
     Object.assign(server, { bits: 32, prefix: 0n, enginePrefix: 0n });
     server.send("A", { pair: true, data: "hello" });
+    server.write("first");
     expect([server.app.text, server.write("later")[0].extension]).toEqual(["hello", undefined]);
   });
 });
@@ -185,6 +222,25 @@ describe("the Initiator's accelerated open", () => {
     const sent = [...server.synAck({ data: "answer", ack: 6 }, "SFA"), ...server.end(), ...server.wait(5 * SECOND)];
     expect([sent, server.app.text, server.app.closed, server.state]).toEqual([[], "answer", "closed", "TIME-WAIT"]);
     expect(server.rig.leftovers()).toEqual({});
+  });
+
+  it("repeats its SYN when it had no memory for the answer", () => {
+    const rig = new Rig({ limits: { bufferBytes: 16_384 } });
+    const hoarder = rig.peer().open();
+    hoarder.app.reading = false;
+    for (let count = 0; count < 12; count++) hoarder.send("A", { data: pattern(1000) });
+    const server = dialled({ synDataLimit: 100 }, "query", responder({}, rig));
+    expect([server.synAck({ data: "answer" }, "SFA"), rig.drops]).toEqual([[], { buffer_budget: 1 }]);
+    hoarder.act((app) => app.read());
+    expect(server.next()).toMatchObject([{ flags: "S", text: "query" }]);
+    server.synAck({ data: "answer" }, "SFA");
+    expect([server.app.text, server.app.closed]).toEqual(["answer", "closed"]);
+  });
+
+  it("keeps FIN out of a SYN whose data is the whole request", () => {
+    const server = dialled({ synDataLimit: 100 }, "query");
+    expect([...server.end(), ...server.next()]).toMatchObject([{ flags: "S", text: "query" }]);
+    expect(server.synAck()).toMatchObject([{ flags: "FPA", text: "query", cookiePair: server.pair }]);
   });
 
   it.each([1, 6])("SACKs the start of a longer answer, and reads it once if the rest starts at %i", (seq) => {
@@ -251,6 +307,13 @@ describe("the Initiator's close", () => {
     expect(server.app.closed).toBe("timed_out");
   });
 
+  it("takes neither a FIN nor the ACK of its own without the right pair", () => {
+    const server = responder().answer();
+    server.end();
+    for (const pair of [false, server.forgedPair]) server.send("FA", { seq: 1, pair });
+    expect([server.state, server.app.ended]).toEqual(["FIN-WAIT-1", false]);
+  });
+
   it("uses its port again at once, with a new cookie and a later timestamp", () => {
     const old = responder().answer();
     old.end();
@@ -281,5 +344,18 @@ describe("a simultaneous open", () => {
       other.send("A", { pair: true, data: "hello" });
     }
     expect([other.state, other.app.text, other.app.stream.tcpct]).toEqual(["ESTABLISHED", "hello", true]);
+  });
+
+  it("discards and logs a SYN that returns our own cookie", () => {
+    const other = dialled({}, "", responder({ port: 50_000 }));
+    other.cookie = other.engineSyn.cookie;
+    expect([other.syn(), other.rig.drops, other.rig.warnings.length]).toEqual([[], { tcpct_reflected: 1 }, 1]);
+  });
+
+  it("goes on as plain TCP where the other SYN has no Cookie", () => {
+    const other = dialled();
+    expect(other.syn({ options: [] }).map(({ flags, cookie }) => [flags, cookie])).toEqual([["SA", undefined]]);
+    other.send("A", { data: "hello" });
+    expect([other.app.text, other.app.stream.tcpct]).toEqual(["hello", false]);
   });
 });

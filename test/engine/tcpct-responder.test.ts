@@ -10,9 +10,9 @@ const responder = (tcpct = {}, options = {}) => new Rig({ listener: { tcpct: { .
 const initiator = (rig = responder(), options = {}) => rig.peer(options, TcpctPeer);
 
 describe("the Responder's cookie exchange", () => {
-  it.each([8, 10, 12, 14])("makes its state at the ACK(SYN), and returns the pair: cookies of %i bytes", (size) => {
+  it.each([8, 10, 12, 14, 16])("makes its state at the ACK(SYN), and returns the pair: cookies of %i bytes", (size) => {
     const peer = initiator();
-    peer.cookie = peer.cookie.subarray(0, size);
+    peer.cookie = Buffer.alloc(size, 0xc0);
     peer.syn();
     expect(peer.rig.held).toEqual({});
     const answer = [...peer.ackSyn({ data: "request" }), ...peer.write("response")];
@@ -66,6 +66,28 @@ describe("the Responder's cookie exchange", () => {
     expect(update(true, 600)).toMatchObject([{ cookiePair: peer.pair }]);
     const [segment] = peer.write(pattern(2000));
     expect(segment.data.length + segment.optionBytes.length).toBe(600);
+  });
+
+  it("repeats its own options until data has carried them, at the start and after an update", () => {
+    const peer = initiator().open();
+    const carried = () =>
+      [peer.sendAndWait("A", { data: "x" }), peer.write("first"), peer.write("second")].map(([{ mss }]) => mss);
+    expect(carried()).toEqual([1460, 1460, undefined]);
+    peer.send("A");
+    expect(carried()).toEqual([undefined, undefined, undefined]);
+    peer.send("A", { pair: true, options: [option.mss(600)] });
+    expect(carried()).toEqual([1460, 1460, undefined]);
+  });
+
+  it("answers Cookie-less in kind, and then has the extension and no TIME-WAIT", () => {
+    const peer = initiator(responder({ timestampBits: 64 }));
+    Object.assign(peer, { cookie: Buffer.alloc(0), bits: 64, prefix: 5n, enginePrefix: 6n });
+    expect(peer.syn()).toMatchObject([{ flags: "SA", cookie: { length: 0 } }]);
+    peer.send("A", { data: "request" });
+    const [last] = peer.end("bye");
+    expect([last.text, last.cookiePair, last.extension.bits]).toEqual(["bye", undefined, 64]);
+    peer.send("FA", { pair: false });
+    expect([peer.app.text, peer.app.closed, peer.rig.held]).toEqual(["request", "closed", {}]);
   });
 
   it("follows the Initiator's User Timeout option", () => {
@@ -256,6 +278,13 @@ describe("the Responder's accelerated close", () => {
     peer.send("FA", { seq: 8 });
     peer.send("A", { pair: true });
     expect(peer.rig.held).toEqual({});
+  });
+
+  it("acknowledges a FIN without delay, once all before it has come", () => {
+    const peer = initiator().open();
+    expect(lines(peer.send("FA", { seq: 3, data: "c" }))).toEqual(["A 1 ack 1"]);
+    expect(peer.send("A", { data: "ab" })).toMatchObject([{ ack: 5, cookiePair: peer.pair }]);
+    expect(lines(initiator().open().send("FA", { data: "x" }))).toEqual(["A 1 ack 3"]);
   });
 
   it("repeats FIN at the round-trip time without backoff, and still gives up", () => {

@@ -10,9 +10,9 @@ import { encodeUserTimeout } from "./user-timeout.js";
 export function guardSegment(connection: Connection, tcpct: Tcpct, header: Header, withData: boolean): void {
   const { receiver } = connection;
   const { options } = header;
-  finishProbe(connection, header);
-  const first = header.sequence === tcpct.firstSequence;
-  const announces = tcpct.initiator ? first && !tcpct.confirmed : tcpct.owesOptions || (first && withData);
+  if (!withData) finishProbe(connection, header);
+  // Section 2.5: a bare ACK may be lost unnoticed, so the options go with each until data or a FIN has taken them.
+  const announces = header.sequence === tcpct.optionsAt || tcpct.owesOptions;
   const opens = announces && tcpct.guarded && (header.flags & RST) === 0;
   tcpct.extend(options, opens || receiver.finished || (header.flags & (FIN | RST)) !== 0);
   if (!tcpct.confirmed) {

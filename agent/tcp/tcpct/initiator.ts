@@ -2,6 +2,7 @@ import { sameBytes } from "../../wire/memory.js";
 import { ABSENT, type Options, PREFIX_WORDS } from "../../wire/options.js";
 import { FIN, type Segment } from "../../wire/segment.js";
 import { plus, within } from "../../wire/sequence.js";
+import { CHUNK_BYTES } from "../buffers/byte-queue.js";
 import type { Connection } from "../connection.js";
 import { Drop, Event } from "../counters.js";
 import type { Attempt } from "../handshake/attempt.js";
@@ -18,7 +19,9 @@ const MOST_EARLIER_OFFERS = 8;
 export function screenSynAck(connection: Connection, attempt: Attempt, synAck: Segment): boolean {
   const { options } = synAck;
   if (!answersCookie(options)) return true;
-  const reason = objectionTo(connection, attempt.cookie, options);
+  // An answer with FIN is never sent again unless the SYN is.
+  const fits = synAck.length <= connection.core.budget.receiving.freeChunks * CHUNK_BYTES;
+  const reason = objectionTo(connection, attempt.cookie, options) ?? (fits ? undefined : Drop.buffer_budget);
   if (reason === undefined) return true;
   connection.core.drop(reason);
   if (reason === Drop.tcpct_reflected) noteReflection(connection, attempt);
@@ -43,7 +46,7 @@ export function enterTcpct(connection: Connection, handshake: Handshake, attempt
   if (options.userTimeout !== ABSENT) adoptUserTimeout(connection.deadlines, options.userTimeout);
   if (tcpct.guarded && !whole) {
     // Section 6.3: the Responder has kept nothing, so whatever it acknowledged, our data goes again.
-    synAck.acknowledgment = tcpct.firstSequence = sender.next;
+    synAck.acknowledgment = tcpct.optionsAt = sender.next;
     synAck.flags &= ~FIN;
     tcpct.confirmed = false;
   }
@@ -68,7 +71,7 @@ export function replaceOffer(connection: Connection, tcpct: Tcpct, synAck: Segme
   if (tcpct.confirmed || receiver.bytesReceived > 0 || tcpct.earlierOffers.length >= MOST_EARLIER_OFFERS) return false;
   if (!answersCookie(options) || objectionTo(connection, tcpct.initiatorCookie, options) !== undefined) return false;
   const pair = pairOf(tcpct.initiatorCookie, options);
-  if (!within(synAck.acknowledgment, tcpct.firstSequence, sender.end) || sameBytes(pair, tcpct.pair, pair.length))
+  if (!within(synAck.acknowledgment, tcpct.optionsAt, sender.end) || sameBytes(pair, tcpct.pair, pair.length))
     return false;
   tcpct.earlierOffers.push({ pair: tcpct.pair, sequence: receiver.initial, timestamp: timestamps?.recent ?? 0 });
   takeOffer(connection, tcpct, { pair, sequence: synAck.sequence, timestamp: options.timestamp });
@@ -106,7 +109,7 @@ export function answerSimultaneousSyn(connection: Connection, attempt: Attempt, 
   const ours = new Uint8Array(theirs.length);
   core.secrets.fill(ours);
   connection.tcpct = new Tcpct(false, Uint8Array.of(...theirs, ...ours), attempt.request.tcpct?.timestampBits ?? 32);
-  connection.tcpct.firstSequence = connection.sender.next;
+  connection.tcpct.optionsAt = connection.sender.next;
   connection.opened = "tcpct";
   return true;
 }

@@ -89,7 +89,7 @@ function open(
   adoptOptions(connection, tcpct, options);
   connection.sender.congestionWindow = initialWindow(connection.path.segmentSize);
   skipKnownAnswer(connection, ack, options);
-  tcpct.firstSequence = connection.sender.next;
+  tcpct.optionsAt = connection.sender.next;
   tcpct.owesOptions = true;
   connection.receiver.oweAck();
   report(core, listener, ack, "tcpct_verified", NO_RESULT);

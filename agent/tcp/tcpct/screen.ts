@@ -1,6 +1,7 @@
 import { ABSENT, type Options } from "../../wire/options.js";
 import { readExtension } from "../../wire/read-options.js";
 import { FIN, RST, type Segment } from "../../wire/segment.js";
+import { within } from "../../wire/sequence.js";
 import { type Connection, USES_SACK, USES_SCALING } from "../connection.js";
 import { Drop } from "../counters.js";
 import { setPeerScale } from "../handshake/negotiate.js";
@@ -22,6 +23,7 @@ export function screenSegment(connection: Connection, tcpct: Tcpct, segment: Seg
   if (options.cookieLength > 0) {
     if (!tcpct.initiator && proposesOptions(options)) {
       tcpct.owesOptions = true;
+      if (!within(tcpct.optionsAt, sender.unacknowledged, sender.next)) tcpct.optionsAt = sender.next;
       connection.receiver.oweAck();
     }
   } else if (tcpct.guarded) {

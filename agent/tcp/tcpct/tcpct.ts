@@ -25,8 +25,8 @@ export class Tcpct {
   confirmed = true;
   /** The Responder is to answer SYN options with its own (section 2.5). */
   owesOptions = false;
-  /** Where our data starts, for the segment that must carry the SYN's options. */
-  firstSequence = 0;
+  /** Segments that start here carry our SYN options. It is where our data starts, until the Initiator updates its own. */
+  optionsAt = 0;
   /** SYN-ACKs that a later one replaced. The Responder may have acted on any of them. */
   earlierOffers: Offer[] = [];
 
@@ -82,7 +82,7 @@ export class Tcpct {
 
   /** Until the Responder holds the connection, only the ACK(SYN) can carry a FIN, and only with data (section 6.3). */
   mayFinish(sequence: number, length: number): boolean {
-    return this.confirmed || (sequence === this.firstSequence && length > 0);
+    return this.confirmed || (sequence === this.optionsAt && length > 0);
   }
 }
 

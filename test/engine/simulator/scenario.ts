@@ -92,7 +92,7 @@ export function drawScenario(random: Random) {
     ecn: random.chance(0.5),
     earlyResponse: random.chance(0.7),
     sinkFrames: random.pick([1, 4, 256, 256]),
-    cookieBytes: random.pick([8, 10, 12, 14, 16]),
+    cookieBytes: random.pick([0, 8, 10, 12, 14, 16]),
     timestampBits: [0, 1].map(() => random.pick([32, 64, 128] as const)),
     conversations: [0, ...later].map((after) => drawConversation(random, after)),
   };
