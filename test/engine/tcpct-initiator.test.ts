@@ -133,6 +133,16 @@ describe("the Initiator's ACK(SYN)", () => {
     expect(server.send("A", { pair: true })).toMatchObject([{ flags: "FA", cookiePair: server.pair }]);
   });
 
+  it("is never split so that a FIN could overtake it, and draw a reset", () => {
+    const server = dialled({}, pattern(900));
+    server.end();
+    const [whole] = server.synAck();
+    const parts = [...server.icmp("tooBig", whole, { mtu: 576 }), ...server.wait(5 * SECOND)];
+    expect(parts[0].packet.length).toBe(576);
+    expect(parts.filter(({ flags }) => flags.includes("F"))).toEqual([]);
+    expect(server.send("A", { pair: true }).at(-1)).toMatchObject({ flags: "FA", seq: 901 });
+  });
+
   it("takes the cookie of a later SYN-ACK, so that a forged first one does no harm", () => {
     const server = dialled();
     server.synAck();

@@ -5,6 +5,7 @@ import { WideTimestamp } from "./wide-timestamp.js";
 
 /** MSS, User Timeout, window scale, and the heads of the Cookie-Pair and of SACK, each with its padding. */
 const OPENING_OPTION_BYTES = 20;
+const MSS_OF_ANY_PATH = 536;
 
 /** One stateless SYN-ACK, as the Initiator must return it. */
 export interface Offer {
@@ -80,9 +81,13 @@ export class Tcpct {
     options.echoPrefix.set(this.peerTimestamp.prefix);
   }
 
-  /** Until the Responder holds the connection, only the ACK(SYN) can carry a FIN, and only with data (section 6.3). */
+  /**
+   * Until the Responder holds the connection, only the ACK(SYN) can carry a FIN, and only with data (section 6.3).
+   * No path MTU must be able to split it: a FIN that arrived first would draw a reset with our pair (section 5.2).
+   */
   mayFinish(sequence: number, length: number): boolean {
-    return this.confirmed || (sequence === this.optionsAt && length > 0);
+    if (this.confirmed) return true;
+    return sequence === this.optionsAt && length > 0 && length + this.mostOptionBytes <= MSS_OF_ANY_PATH;
   }
 }
 
