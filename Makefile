@@ -38,6 +38,7 @@ test: root build
 	@.ci/install-packages $(TEST_PACKAGES)
 	$(BIN)/biome ci --error-on-warnings .
 	$(BIN)/tsc -p test/bench
+	$(BIN)/tsc -p test/soak
 	$(BIN)/vitest run
 
 # For example: sudo make bench ARGS="--quick connections download"
@@ -53,6 +54,7 @@ fuzz: root build
 SOAK_SECONDS ?= 420
 soak: root build
 	@.ci/install-packages $(SOAK_PACKAGES)
+	$(BIN)/tsc -p test/soak
 	SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/vitest run --config test/soak/vitest.config.ts
 
 clean:

@@ -1,0 +1,69 @@
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { FAMILIES, type Family } from "../../cli/lab/addresses.js";
+import { connect } from "../../cli/lab/kernel-tcp.js";
+import { nodeCommand } from "../../cli/lab/process.js";
+import { converseUntil, emptyTally, failureOf, type Open, readBack, type Tally } from "./conversation.js";
+import { PORT, type Soak } from "./setup.js";
+
+export interface ClientReport extends Tally {
+  readonly kind: "plain" | "TFO" | "TCPCT" | "lasting";
+  readonly mode: "engine" | "kernel";
+  readonly family: Family;
+}
+
+function kernelClient({ client, server }: Soak, port: number, family: Family, fastOpen: boolean): Open {
+  return async (data) => {
+    const socket = connect(client, server, { port, family, fastOpen, data }).on("error", () => {});
+    while (socket.info.connecting && !socket.destroyed) await sleep(1);
+    return { socket, isOfItsKind: () => socket.info.synDataAcked === fastOpen };
+  };
+}
+
+async function tcpctClient({ client }: Soak, family: Family, stop: AbortSignal): Promise<Tally> {
+  const program = nodeCommand("../build/test/soak/tcpct-client-main.js");
+  const started = client.spawn([...program, String(family), String(PORT.engine)]);
+  await Promise.race([once(stop, "abort"), started.exited]);
+  started.child.stdin.end();
+  const { code, stdout, stderr } = await started.exited;
+  if (code !== 0) throw new Error(`The TCPCT client failed. ${stderr}`);
+  return JSON.parse(stdout);
+}
+
+/** One connection that talks from start to end. */
+async function lastingClient(soak: Soak, port: number, family: Family, stop: AbortSignal): Promise<Tally> {
+  const tally = emptyTally();
+  const from = Date.now();
+  const endless = Buffer.alloc(4, 0xff);
+  const { socket } = await kernelClient(soak, port, family, false)(endless);
+  try {
+    await readBack(socket, endless, endless.length);
+    while (!stop.aborted) {
+      const sent = randomBytes(20_000);
+      socket.write(sent);
+      tally.bytes += await readBack(socket, sent, sent.length);
+      await sleep(100);
+    }
+    tally.completed = tally.ofItsKind = 1;
+  } catch (error) {
+    tally.failures.push(failureOf(error, from));
+  }
+  socket.destroy();
+  return tally;
+}
+
+/** Runs every kind of client side by side. */
+export function runClients(soak: Soak, stop: AbortSignal): Promise<ClientReport[]> {
+  const reports: Promise<ClientReport>[] = [];
+  const add = (kind: ClientReport["kind"], mode: ClientReport["mode"], run: (family: Family) => Promise<Tally>) => {
+    for (const family of FAMILIES) reports.push(run(family).then((tally) => ({ kind, mode, family, ...tally })));
+  };
+  for (const mode of ["engine", "kernel"] as const) {
+    add("plain", mode, (family) => converseUntil(stop, kernelClient(soak, PORT[mode], family, false)));
+    add("TFO", mode, (family) => converseUntil(stop, kernelClient(soak, PORT[mode], family, true)));
+    if (mode === "engine") add("TCPCT", mode, (family) => tcpctClient(soak, family, stop));
+    add("lasting", mode, (family) => lastingClient(soak, mode === "engine" ? PORT.steady : PORT.kernel, family, stop));
+  }
+  return Promise.all(reports);
+}

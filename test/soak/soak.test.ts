@@ -1,0 +1,118 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import { expect, onTestFinished, test } from "vitest";
+import { receiveFramesFor } from "../../agent/datapath/geometry.js";
+import type { Metrics } from "../../cli/lab/agent.js";
+import { createNetwork } from "../../cli/lab/network.js";
+import { type ClientReport, runClients } from "./clients.js";
+import type { Failure } from "./conversation.js";
+import { type Disturbances, disturb } from "./disturbances.js";
+import { countReceiveFrames, type Holdings, holdings, memory, WITH_HEAP_PROBE } from "./resources.js";
+import { PORT, setUp, WORKERS } from "./setup.js";
+
+const MOST_SECONDS = 420;
+/** A forged handshake is given up after 63 s, and TIME-WAIT lasts 60. */
+const MOST_REST_MS = 100_000;
+/** What a worker keeps by design: compiled code, spare buffers, and the pages of its rings and replay memory. */
+const KEPT_MIB_PER_WORKER = { heap: 5, resident: 24 };
+
+function loadSeconds(): number {
+  const seconds = Number(process.env.SOAK_SECONDS);
+  if (seconds >= 1 && seconds <= MOST_SECONDS) return seconds;
+  throw new Error(`SOAK_SECONDS is "${process.env.SOAK_SECONDS}". Give a number from 1 to ${MOST_SECONDS}.`);
+}
+
+const nameOf = ({ kind, mode, family }: ClientReport) => `${kind} ${mode} IPv${family}`;
+
+/** A restart may cut the connections of that upstream, and a dead link those that are being opened. */
+function isExcused({ kind, mode }: ClientReport, failure: Failure, done: Disturbances): boolean {
+  if (failure.kind !== "cut" || kind === "lasting") return false;
+  const during = ({ from, to }) => failure.from <= to && failure.to >= from;
+  if (mode === "engine" && done.upstreamRestarts.some(during)) return true;
+  return /UNREACH/.test(failure.detail) && done.linkFlaps.some(during);
+}
+
+/** The agent's own evidence of each disturbance. */
+function sightings(metrics: Metrics): Record<string, number> {
+  const count = (name: string, labels?) => metrics.sum(`tfoctl_${name}_total`, labels);
+  const seen = {
+    "key rotations": count("key_rotations"),
+    "cookies of another key": count("fast_open", { result: "accepted_other_key" }),
+    "forged ACKs": count("xdp_events", { event: "reset_sent" }) + count("drops", { reason: "reset_limit" }),
+    "forged RSTs": count("drops", { reason: "stray_reset" }),
+    "upstream refusals": count("drops", { reason: "upstream_unreachable" }),
+    "TCPCT cookies verified": count("xdp_events", { event: "tcpct_cookie_verified" }),
+  };
+  for (const mode of ["engine", "kernel"]) {
+    const listener = `:${PORT[mode]}`;
+    seen[`${mode} SYN cookies verified`] = count("xdp_events", { listener, event: "syn_cookie_verified" });
+    seen[`${mode} valid cookies turned back`] = count("fast_open", { listener, result: "over_source_limit" });
+  }
+  return seen;
+}
+
+function printLoad(clients: ClientReport[], done: Disturbances, seen: Record<string, number>): void {
+  const row = ({ completed, ofItsKind, bytes, failures }: ClientReport) => {
+    const corrupt = failures.filter(({ kind }) => kind === "corrupt").length;
+    return { completed, "of its kind": ofItsKind, MB: Math.round(bytes / 1e6), failed: failures.length, corrupt };
+  };
+  console.table(Object.fromEntries(clients.map((client) => [nameOf(client), row(client)])));
+  const counts = {
+    "forged frames": Object.values(done.floods).reduce((sum, sent) => sum + sent),
+    reloads: done.reloads,
+    "upstream restarts": done.upstreamRestarts.length,
+    "link flaps": done.linkFlaps.length,
+    ...seen,
+  };
+  console.log(Object.entries(counts).reduce((text, [name, count]) => `${text}${name}: ${count}\n`, ""));
+}
+
+function printLevels(levels: Record<string, { held: Holdings; memory: Record<string, number> }>): void {
+  const rows = {};
+  for (const [when, { held, memory }] of Object.entries(levels)) {
+    const all = { "heap MiB": memory.heap, "resident MiB": memory.resident, ...held };
+    for (const [name, count] of Object.entries(all)) rows[name] = { ...rows[name], [when]: count };
+  }
+  console.table(rows);
+}
+
+test("under every disturbance no byte is corrupt, and at rest the agent holds what it did at the start", async () => {
+  const seconds = loadSeconds();
+  const network = await createNetwork({ queues: WORKERS });
+  onTestFinished(() => network.lab.close());
+  const soak = await setUp(network, WITH_HEAP_PROBE);
+  const { agent } = soak;
+  const start = { held: await holdings(agent), memory: await memory(agent) };
+
+  const stop = new AbortController();
+  const [clients, done] = await Promise.all([
+    runClients(soak, stop.signal),
+    disturb(soak, seconds).finally(() => stop.abort()),
+  ]);
+  const loaded = { held: await holdings(agent), memory: await memory(agent) };
+  const metrics = await agent.metrics();
+  const seen = sightings(metrics);
+  printLoad(clients, done, seen);
+  for (const client of clients) {
+    const unexcused = client.failures.filter((failure) => !isExcused(client, failure, done));
+    expect.soft(unexcused.slice(0, 5), `${unexcused.length} failures of ${nameOf(client)}`).toEqual([]);
+    expect.soft(client.ofItsKind, nameOf(client)).toBeGreaterThan(client.completed / 2);
+  }
+  for (const [name, count] of Object.entries({ ...seen, ...done.floods })) expect.soft(count, name).toBeGreaterThan(0);
+  expect.soft(metrics.sum("tfoctl_reloads_total", { result: "ok" }), "reloads").toBe(done.reloads);
+  expect.soft(metrics.sum("tfoctl_engine_events_total", { event: "fault" }), "faults").toBe(0);
+
+  const restEnds = performance.now() + MOST_REST_MS;
+  let held: Holdings;
+  do held = await sleep(3000, agent).then(holdings);
+  while (!isDeepStrictEqual(held, start.held) && performance.now() < restEnds);
+  const rest = { held, memory: await memory(agent) };
+  start.held["receive frames"] = WORKERS * receiveFramesFor(WORKERS);
+  rest.held["receive frames"] = await countReceiveFrames(soak);
+  printLevels({ start, "after the load": loaded, "at rest": rest });
+  expect.soft(rest.held).toEqual(start.held);
+  for (const [name, kept] of Object.entries(KEPT_MIB_PER_WORKER)) {
+    expect.soft(rest.memory[name], name).toBeLessThan(start.memory[name] + WORKERS * kept);
+  }
+  expect((await agent.stop()).code).toBe(0);
+});
