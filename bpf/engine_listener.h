@@ -175,7 +175,8 @@ static __noinline int serve_unknown_segment(struct xdp_md *context, const struct
 		return XDP_PASS;
 
 	/* RFC 6013 section 4.4 discards a failed ACK(SYN), while section 5.2 resets a FIN that outlived its flow. */
-	if (options->tcpct_bytes && !(packet->tcp.flags & (TCP_SYN | TCP_FIN | TCP_RST)))
+	bool late_fin = packet->tcp.flags & TCP_FIN && !(failed_pair && packet->data_bytes);
+	if (options->tcpct_bytes && !late_fin && !(packet->tcp.flags & (TCP_SYN | TCP_RST)))
 		return drop(packet, DROP_TCPCT_BAD_COOKIE);
 	/* Its sender will repeat the first segment; a reset would end a connection that is about to open. */
 	if (match == COOKIE_LATER_SEGMENT && !reset && !options->tcpct_bytes)

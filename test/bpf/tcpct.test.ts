@@ -204,6 +204,12 @@ describe("the ACK(SYN)", () => {
     expect(rig.outcome(ackOf(reply, { options: [...ackOf(reply).options, pairOf(reply)] }))).toBe(OPENS);
   });
 
+  it("is discarded, not reset, when it has data and FIN and does not verify", () => {
+    const { reply } = rig.run(cookieSyn());
+    const options = [option.cookiePair(COOKIE, Buffer.alloc(16, 0xee))];
+    expect(rig.outcome({ ...ackSynOf(reply, { options }), flags: "FA", data: "x" })).toBe(BAD_COOKIE);
+  });
+
   it("may carry FIN only with data", () => {
     const ack = { ...ackSynOf(rig.run(cookieSyn()).reply), flags: "FA" };
     expect(rig.outcome(ack)).toBe("drop: bad_flags");
