@@ -1,4 +1,3 @@
-import { distance } from "../wire/sequence.js";
 import { type Connection, MAY_SEND_SHORT, OWES_PROBE, RELEASED } from "./connection.js";
 import { Event } from "./counters.js";
 import { onHandshakeTimeout } from "./handshake/send-syn.js";
@@ -13,8 +12,6 @@ import { finDeadline, onFinDeadline, repeatFinAfterTimeout, repeatsFin } from ".
 const LINGER_MS = 60_000;
 const KEEP_ALIVE_PROBES = 6;
 const KEEP_ALIVE_INTERVAL_MS = 10_000;
-/** A connection that has made no progress for this long gives its buffers up to those that wait for some. */
-const RECLAIM_AFTER_MS = 10_000;
 
 /**
  * Starts each deadline that should run and does not, and puts the nearest on the wheel. So the other mechanisms only
@@ -98,14 +95,10 @@ function giveUp(connection: Connection): void {
 }
 
 function onRetransmitDeadline(connection: Connection): void {
-  const { deadlines, handshake, sender, core } = connection;
+  const { deadlines, handshake, sender } = connection;
   deadlines.retransmit = deadlines.tailProbe = NEVER;
-  const stalledMs = deadlines.userTimeoutMs - distance(core.clock.tick, deadlines.giveUp);
   if (handshake !== undefined) {
     onHandshakeTimeout(connection, handshake);
-  } else if (core.starved.size > 0 && sender.queue !== undefined && stalledMs >= RECLAIM_AFTER_MS) {
-    core.count(Event.buffer_reclaimed);
-    abort(connection, "aborted");
   } else if (sender.scoreboard !== undefined) {
     onRetransmissionTimeout(connection, sender.scoreboard);
     repeatFinAfterTimeout(connection, sender.scoreboard);
