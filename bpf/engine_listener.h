@@ -4,6 +4,7 @@
 
 #include "handovers.h"
 #include "kernel_sockets.h"
+#include "repeated_syns.h"
 #include "reset.h"
 #include "syn_ack.h"
 #include "tcpct.h"
@@ -62,6 +63,7 @@ static __always_inline int admit_fast_open(struct xdp_md *context, const struct 
 	__u32 limit = broken_limit(visit);
 	if (limit != NO_RESULT)
 		return answer_with_syn_cookie(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
+	remember_fast_open(visit->packet);
 	return hand_off_new_syn(context, visit, VERDICT_KIND_SYN);
 }
 
@@ -73,6 +75,8 @@ static __always_inline int admit_syn(struct xdp_md *context, const struct visit 
 		return admit_fast_open(context, visit);
 
 	enum stateless_reason reason = or_always(visit, engine_pressure(visit));
+	if (reason && repeats_fast_open(packet))
+		return drop(packet, DROP_REPEATED_SYN);
 	if (reason)
 		return answer_with_syn_cookie(context, visit, reason,
 					      fast_open ? FAST_OPEN_RESULT_PAUSED : result_without_cookie(packet));

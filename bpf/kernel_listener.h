@@ -4,6 +4,7 @@
 
 #include "kernel_fast_opens.h"
 #include "pressure.h"
+#include "repeated_syns.h"
 #include "syn_ack.h"
 
 /* Lets the TC program skip every packet while no kernel listener has a cookie outstanding. */
@@ -103,6 +104,7 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	if (limit == NO_RESULT) {
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
+		remember_fast_open(packet);
 		return pass_syn(visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
@@ -133,6 +135,8 @@ static __noinline int serve_kernel_syn(struct xdp_md *context, const struct visi
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
 	if (!reason || queues.flow_exists)
 		return pass_syn(visit, result_without_cookie(packet));
+	if (repeats_fast_open(packet))
+		return drop(packet, DROP_REPEATED_SYN);
 	return answer_for_kernel(context, visit, reason, result_without_cookie(packet));
 }
 

@@ -104,6 +104,15 @@ it('a valid cookie reaches the engine with syn_cookies = "always"', async () => 
   expect(rig.outcome(fastOpenSyn(newFlow()))).toBe("engine: syn");
 });
 
+it("the repeat of a Fast Open SYN gets no SYN cookie before the engine has published the flow", async () => {
+  await rig.listen({ synCookies: "always" });
+  const flow = newFlow();
+  expect(rig.outcome(fastOpenSyn(flow))).toBe("engine: syn");
+  expect(rig.outcome(syn(flow))).toBe("drop: repeated_syn");
+  expect([rig.outcome(syn(flow, { seq: 7 })), rig.outcome(syn(newFlow()))]).toEqual(["reply", "reply"]);
+  await expect.poll(() => rig.outcome(syn(flow)), { timeout: 20_000 }).toBe("reply");
+});
+
 it("a valid cookie without data, or during a pause, is no way round pressure", () => {
   rig.setGauge("pausedBy", 1);
   expect(rig.run(fastOpenSyn(newFlow())).verdict.fastOpen).toBe("valid");

@@ -258,3 +258,9 @@ it("carries an upload through a stateless handshake", async () => {
   const { response } = await exchange(net.client, net.server, { port, data, halfClose: true });
   expect(response.equals(data)).toBe(true);
 });
+
+it("the repeat of a Fast Open SYN gets no SYN cookie before the kernel has seen the first", async () => {
+  await start({ synCookies: "always" });
+  const flow = flowTo();
+  expect([rig.outcome(fastOpenSyn(flow)), rig.outcome(syn(flow))]).toEqual(["pass", "drop: repeated_syn"]);
+});

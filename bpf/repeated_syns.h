@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * A client repeats a Fast Open SYN without cookie or data, and a queue on the path can deliver the two together. The
+ * first has no connection to show yet. A SYN cookie for the second would overtake its SYN-ACK, and the client, having
+ * taken the wrong sequence number, would be reset after its request was delivered.
+ */
+#pragma once
+
+#include "maps.h"
+
+#define RECENT_FAST_OPENS 4096
+/* Less than a client's first timeout, so the repeat of a SYN that was lost after XDP is answered. */
+#define REPEAT_MS 500
+
+struct recent_fast_open {
+	__u32 tag;
+	__u32 time;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, RECENT_FAST_OPENS);
+	__type(key, __u32);
+	__type(value, struct recent_fast_open);
+} recent_fast_opens SEC(".maps");
+
+/* Needs no key: to aim at another client's tag takes its sequence number. */
+static __always_inline __u32 syn_tag(const struct packet *packet)
+{
+	const struct flow_key *flow = &packet->flow;
+	__u32 ports = (__u32)flow->local_port << 16 | flow->remote_port;
+	return ((packet->tcp.sequence ^ flow->remote_address[3]) * 0x9e3779b1 ^ ports) * 0x9e3779b1;
+}
+
+static __always_inline struct recent_fast_open *recent_fast_open(__u32 tag)
+{
+	return entry(&recent_fast_opens, (tag >> 20) % RECENT_FAST_OPENS);
+}
+
+static __always_inline void remember_fast_open(const struct packet *packet)
+{
+	__u32 tag = syn_tag(packet);
+	struct recent_fast_open *recent = recent_fast_open(tag);
+	if (recent)
+		*recent = (struct recent_fast_open){ tag, coarse_ms() };
+}
+
+static __always_inline bool repeats_fast_open(const struct packet *packet)
+{
+	__u32 tag = syn_tag(packet);
+	struct recent_fast_open *recent = recent_fast_open(tag);
+	return !packet->data_bytes && recent && recent->tag == tag && packet->now - recent->time <= REPEAT_MS;
+}
