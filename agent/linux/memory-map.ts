@@ -5,9 +5,11 @@ const PROT_READ_WRITE = 3;
 const MAP_SHARED = 0x01;
 const MAP_FIXED = 0x10;
 const MAP_PRIVATE_ANONYMOUS = 0x22;
+const MADV_HUGEPAGE = 14;
 
 const mmap = libc.func("intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)");
 const munmap = libc.func("int munmap(uintptr_t, size_t)");
+const madvise = libc.func("int madvise(uintptr_t, size_t, int)");
 const unmapWhenUnreachable = new FinalizationRegistry<[bigint, number]>(([address, size]) => munmap(address, size));
 
 export class MemoryMap {
@@ -20,6 +22,11 @@ export class MemoryMap {
     if (this.address === -1n) throw new SystemError("mmap", errno());
     this.buffer = koffi.view(this.address, size);
     unmapWhenUnreachable.register(this.buffer, [this.address, size]);
+  }
+
+  /** Fewer TLB misses, where the kernel has huge pages to give. Call it before the memory is touched. */
+  preferHugePages(): void {
+    madvise(this.address, this.buffer.byteLength, MADV_HUGEPAGE);
   }
 
   /**

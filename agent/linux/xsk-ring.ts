@@ -40,9 +40,14 @@ export class XskRing {
     this.entries = offsets.entries >> 2;
   }
 
+  /** The index of the first word of the entry this far past the cursor. */
+  ahead(entries: number): number {
+    return this.entries + ((this.cursor + entries) & (this.size - 1)) * this.entryWords;
+  }
+
   /** Steps over the entry at the cursor, and returns the index of its first word. */
   next(): number {
-    const word = this.entries + (this.cursor & (this.size - 1)) * this.entryWords;
+    const word = this.ahead(0);
     this.cursor = (this.cursor + 1) | 0;
     return word;
   }

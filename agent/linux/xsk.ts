@@ -33,6 +33,7 @@ const RINGS = [
   { name: "completion", option: 6, pageOffset: 0x180000000, entryWords: 2 },
 ] as const;
 const SMALLEST_RING = 8;
+const CACHE_LINE = 64;
 const { EAGAIN, EBUSY } = constants.errno;
 
 /** The kernel keeps this much at the start of each received frame. */
@@ -79,10 +80,13 @@ export class Xsk {
   private readonly freeFrames: Int32Array;
   private freeCount: number;
   private transmitRefused = 0;
+  /** Kept only so that the compiler keeps the loads. */
+  prefetched = 0;
 
   constructor(private readonly options: XskOptions) {
     const { frameBytes, receiveFrames, transmitFrames } = options;
     this.umem = new MemoryMap((receiveFrames + transmitFrames) * frameBytes);
+    this.umem.preferHugePages();
     this.bytes = new Uint8Array(this.umem.buffer);
     this.freeFrames = Int32Array.from({ length: transmitFrames }, (_, index) => (receiveFrames + index) * frameBytes);
     this.freeCount = transmitFrames;
@@ -111,6 +115,7 @@ export class Xsk {
     const { rx, fill } = this;
     const count = Math.min(rx.available(), limit);
     const frameMask = -this.options.frameBytes;
+    this.prefetch(count);
     for (let index = 0; index < count; index++) {
       const word = rx.next();
       const offset = rx.words[word];
@@ -175,6 +180,17 @@ export class Xsk {
     for (const ring of this.rings) ring.release();
     close(this.fd);
     this.umem.release();
+  }
+
+  /** Another core wrote the frames. Touching all their headers first lets the cache misses overlap. */
+  private prefetch(count: number): void {
+    const { rx, bytes } = this;
+    let touched = 0;
+    for (let index = 0; index < count; index++) {
+      const offset = rx.words[rx.ahead(index)];
+      touched |= bytes[offset] | bytes[offset + CACHE_LINE] | bytes[offset + 2 * CACHE_LINE];
+    }
+    this.prefetched = touched;
   }
 
   private reclaim(): void {
