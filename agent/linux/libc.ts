@@ -56,9 +56,11 @@ export const ioctl: (fd: number, request: number, argument: Bytes) => number = l
 
 const setsockopt = libc.func("int setsockopt(int, int, int, void *, int)");
 const getsockopt = libc.func("int getsockopt(int, int, int, void *, void *)");
+const integerOption = new Int32Array(new ArrayBuffer(4));
 
 export function setSocketOption(fd: number, level: number, option: number, value: number | ArrayBufferView): void {
-  const bytes = typeof value === "number" ? Int32Array.of(value) : value;
+  if (typeof value === "number") integerOption[0] = value;
+  const bytes = typeof value === "number" ? integerOption : value;
   check("setsockopt", setsockopt(fd, level, option, bytes, bytes.byteLength));
 }
 

@@ -21,6 +21,7 @@ import {
   type SocketAddress,
   shutdown,
   TCP_NODELAY,
+  TCP_QUICKACK,
 } from "../linux/socket.js";
 import type { CloseReason, Stream, StreamHandler } from "../tcp/stream.js";
 import type { ProxyDropReason } from "./proxy-drops.js";
@@ -106,7 +107,9 @@ export class Relay implements StreamHandler, Polled {
 
   /** Returns false if it has to wait for room in the upstream's backlog. */
   connect(): boolean {
-    const { bytes } = this.route.address;
+    const { bytes, family } = this.route.address;
+    // The handshake's last ACK can then ride on the bytes, and the upstream wakes once instead of twice.
+    if (family !== AF_UNIX && this.stream.readable > 0) setSocketOption(this.fd, IPPROTO_TCP, TCP_QUICKACK, 0);
     const error = connect(this.fd, bytes, bytes.length) < 0 ? errno() : 0;
     if (error === EAGAIN) return this.state === "queued" && this.expire();
     if (this.state === "queued") this.route.backlog.remove(this);
