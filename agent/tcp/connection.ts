@@ -37,6 +37,8 @@ export const MAY_SEND_SHORT = 0x800;
 // The connection's place in the engine.
 export const IN_SEND_QUEUE = 0x1000;
 export const HOLDS_CONNECTION_GAUGE = 0x2000;
+/** The engine saw the SYN, and it had no data. */
+export const HAD_BARE_SYN = 0x4000;
 
 // News for the handler, in the order in which it is told.
 export const ON_ACCEPT = 0x1;

@@ -95,7 +95,10 @@ export class Core {
     if (this.flows.put(entry)) this.host.flowOpened(entry.endpoints);
   }
 
-  withdraw(entry: Connection | TimeWait): void {
-    if (this.flows.remove(entry)) this.host.flowClosed(entry.endpoints);
+  /** False if another entry has taken this one's place. */
+  withdraw(entry: Connection | TimeWait): boolean {
+    const removed = this.flows.remove(entry);
+    if (removed) this.host.flowClosed(entry.endpoints);
+    return removed;
   }
 }

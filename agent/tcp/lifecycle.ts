@@ -1,4 +1,11 @@
-import { type Connection, HOLDS_CONNECTION_GAUGE, ON_CLOSE, OWES_RESET } from "./connection.js";
+import {
+  type Connection,
+  HAD_BARE_SYN,
+  HOLDS_CONNECTION_GAUGE,
+  ON_CLOSE,
+  OWES_RESET,
+  WAS_ESTABLISHED,
+} from "./connection.js";
 import type { Core } from "./core.js";
 import { Event } from "./counters.js";
 import { CLOSED, SYN_SENT } from "./state.js";
@@ -22,11 +29,24 @@ export function close(connection: Connection, reason: CloseReason): void {
   core.wheel.set(connection.deadlines, NEVER);
   core.closing.remove(connection);
   if (core.starved.size > 0) core.starved.delete(connection);
-  core.withdraw(connection);
+  const inTimeWait = !core.withdraw(connection);
+  rememberHandshake(connection, inTimeWait);
 
   if (connection.handler === undefined) detach(connection);
   else if (reason === "closed" && receiver.readable > 0) core.flowless.add(connection);
   else connection.notify(ON_CLOSE);
+}
+
+/**
+ * An ordinary handshake may stand in for a SYN with data that fell back, or that a bare SYN overtook. If that SYN comes
+ * after the close, it must not deliver its data again (RFC 7413 section 2.1). One that was overtaken is merely late, so
+ * TIME-WAIT is guard enough against it.
+ */
+function rememberHandshake(connection: Connection, inTimeWait: boolean): void {
+  const { core, endpoints, receiver, listener } = connection;
+  if (!listener?.settings.fastOpen || !connection.has(WAS_ESTABLISHED) || connection.opened === "fast_open") return;
+  if (!(inTimeWait && connection.has(HAD_BARE_SYN)))
+    core.replayMemory.note(endpoints, receiver.initial, core.clock.seconds);
 }
 
 /** Closes, and tells the peer with a reset (RFC 9293 section 3.10.5). */

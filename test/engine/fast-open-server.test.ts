@@ -5,6 +5,7 @@ import { pattern } from "./support/application.js";
 import { fastOpenCookie } from "./support/front.js";
 import { lines, textOf } from "./support/peer.js";
 import { MINUTE, Rig, SECOND } from "./support/rig.js";
+import { reach } from "./support/states.js";
 
 const REQUEST = "GET / HTTP/1.1\r\n\r\n";
 const ACCEPTED = 1 + REQUEST.length;
@@ -323,6 +324,14 @@ describe("replayed SYN data", () => {
     peer.end();
     peer.send("A");
     expect([fastOpens(rig.peer({ port: 5000 })), rig.fastOpens]).toEqual([false, { replayed: 1 }]);
+  });
+
+  it("is not taken from such a SYN while the server is in TIME-WAIT", () => {
+    const rig = new Rig();
+    const peer = reach(rig.peer({ port: 5000 }), "FIN-WAIT-2");
+    peer.send("FA");
+    const late = rig.peer({ port: 5000, timestamps: false });
+    expect([late.fastOpen(REQUEST).map(({ flags }) => flags), rig.applications.length]).toEqual([["A"], 1]);
   });
 
   it("is not taken from a copy of a SYN that fell back", () => {

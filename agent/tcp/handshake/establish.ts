@@ -13,7 +13,6 @@ import { receiveData } from "../receive-data.js";
 import { ESTABLISHED, FIN_WAIT_1 } from "../state.js";
 import { type Clock, NEVER } from "../support/clock.js";
 import { takePlace } from "./admission.js";
-import { rememberHandshake } from "./fast-open.js";
 import { FastOpenPause } from "./fast-open-pause.js";
 import type { Handshake } from "./handshake.js";
 
@@ -30,7 +29,6 @@ export function establish(connection: Connection, handshake: Handshake, segment:
   if (listener !== undefined && !connection.has(HOLDS_CONNECTION_GAUGE)) {
     if (!takePlace(core, listener, segment)) return false;
     connection.flags |= HOLDS_CONNECTION_GAUGE;
-    rememberHandshake(connection, listener);
   }
   const echoed = connection.timestamps?.roundTripOf(segment.options, core.clock) ?? 0;
   const firstLost = wasFirstLost(handshake, echoed, core.clock);

@@ -3,7 +3,6 @@ import { FastOpenVerdict, VERDICT_HAS_COOKIE } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
 import { CHUNK_BYTES } from "../buffers/byte-queue.js";
-import type { Connection } from "../connection.js";
 import type { Core } from "../core.js";
 import type { Listener } from "../listener.js";
 import type { VerdictView } from "../verdict.js";
@@ -48,15 +47,6 @@ export function offerCookie(syn: Segment, verdict: VerdictView, handshake: Hands
   if (verdict.fastOpen === Said.valid || verdict.fastOpen === Said.none) return;
   handshake.fastOpenCookie = verdict.cookie(COOKIE_BYTES);
   handshake.experimentalForm = options.fastOpenExperimental;
-}
-
-/**
- * An ordinary handshake may stand in for a SYN with data that fell back, or that a bare SYN overtook. If that SYN comes
- * after the close, it must not deliver its data again (RFC 7413 section 2.1).
- */
-export function rememberHandshake(connection: Connection, listener: Listener): void {
-  const { core, endpoints, receiver } = connection;
-  if (listener.settings.fastOpen) core.replayMemory.note(endpoints, receiver.initial, core.clock.seconds);
 }
 
 /** Returns the reason to fall back, if there is one. */

@@ -1,5 +1,5 @@
 import { CWR, ECE, NOT_ECT, type Segment } from "../../wire/segment.js";
-import { type Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, USES_ECN } from "../connection.js";
+import { type Connection, HAD_BARE_SYN, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, USES_ECN } from "../connection.js";
 import type { Core } from "../core.js";
 import { Drop, Event, fastOpenCounter } from "../counters.js";
 import type { Listener } from "../listener.js";
@@ -65,6 +65,7 @@ function enterSynReceived(
   const connection = createConnection(core, id, listener, chooseInitialSequence(core, id, previous));
   connection.state = SYN_RECEIVED;
   connection.handshake = handshake;
+  if (syn.length === 0) connection.flags |= HAD_BARE_SYN;
   core.publish(connection);
   connection.schedule();
   if (tcpct !== undefined && options.cookieLength === 0 && options.hasTimestamps && !handshake.holdsPending) {

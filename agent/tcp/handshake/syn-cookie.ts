@@ -9,7 +9,6 @@ import { close } from "../lifecycle.js";
 import type { TimeWait } from "../time-wait.js";
 import type { VerdictView } from "../verdict.js";
 import { admit, identify, NO_RESULT, report, resumeStateless, takePlace } from "./admission.js";
-import { rememberHandshake } from "./fast-open.js";
 import { agree } from "./negotiate.js";
 
 /**
@@ -38,7 +37,6 @@ export function acceptCookieAck(
   connection.opened = "syn_cookie";
   if (verdict.has(VERDICT_ECN)) connection.flags |= USES_ECN;
   agree(connection, verdict.mss, windowScale === NO_WINDOW_SCALE ? ABSENT : windowScale, verdict.has(VERDICT_SACK));
-  rememberHandshake(connection, listener);
   report(core, listener, ack, "cookie_verified", NO_RESULT);
   receiveSegment(connection, ack);
 }
