@@ -111,8 +111,10 @@ export function medianOf(series: readonly Series[], name: string): number {
   return median(series.find((each) => each.name === name)?.samples ?? []);
 }
 
+/** The median of the rounds' own ratios: the machine's speed changes between rounds more than within one. */
 export function ratio(series: readonly Series[], ours: string, peer: string, bound?: Goal["bound"]): Goal {
-  return { what: `${ours} / ${peer}`, value: medianOf(series, ours) / medianOf(series, peer), bound };
+  const [above, below] = [ours, peer].map((name) => series.find((each) => each.name === name)?.samples ?? []);
+  return { what: `${ours} / ${peer}`, value: median(above.map((sample, round) => sample / below[round])), bound };
 }
 
 /** A wrong answer fails the row, so that a fast wrong path cannot score. */

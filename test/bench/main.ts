@@ -26,12 +26,12 @@ function upTo(most: number): (text: string) => number {
 const program = new Command("bench")
   .addArgument(new Argument("[rows...]", "by default, all").choices(ROWS.map((row) => row.name)))
   .option("--quick", "one short round")
-  .option("--rounds <count>", "runs of each contender (default: 3)", upTo(20))
+  .option("--rounds <count>", "runs of each contender (default: 5)", upTo(20))
   .option("--seconds <count>", "length of each run (default: 2)", upTo(30))
   .option("--only <text>", "run only the contenders whose names contain this", "")
   .option("--json <file>", "where the results go as JSON", "build/bench.json")
   .parse();
-const { quick = false, rounds = quick ? 1 : 3, seconds = quick ? 1 : 2, only, json } = program.opts();
+const { quick = false, rounds = quick ? 1 : 5, seconds = quick ? 1 : 2, only, json } = program.opts();
 const effort: Effort = { quick, rounds, seconds, only };
 
 const palette = paletteFor({ variables: process.env } as Environment, process.stdout);
@@ -53,7 +53,8 @@ async function runRow({ name, setup, run }: Row) {
 const machine = { cpu: cpus()[0].model, cores: cpus().length, kernel: release(), node: process.version };
 print(
   `${machine.cpu}, ${machine.cores} cores, Linux ${machine.kernel}, Node ${machine.node}.`,
-  `Medians and ranges of ${rounds} interleaved runs. Servers are on core ${SERVER_CPU} and clients on core ${CLIENT_CPU}.`,
+  `Medians and ranges of ${rounds} interleaved rounds; a ratio is the median of the rounds' ratios.`,
+  `Servers are on core ${SERVER_CPU} and clients on core ${CLIENT_CPU}.`,
   "Links are veth pairs with MTU 1500, on which a sender's core also runs the receiver's XDP and TCP input.",
   "Linux's TCP uses CUBIC.",
 );

@@ -16,6 +16,8 @@ import {
 import { haproxy, nginx, nodeServer, tfoctlProxy, together, upstreamNginx } from "../servers.js";
 
 const CONCURRENCY = 64;
+/** V8 compiles on the server's one core, and takes about this long to reach its steady rate. */
+const WARM_UP_SECONDS = 4;
 /** With no `response` function wrk stays on its fast path, so answers are checked by status and by length. */
 const WRK_REPORT = `function done(s)
   local e = s.errors
@@ -37,7 +39,7 @@ async function runWrk({ client, server, lab }: Network, port: number, seconds: n
 }
 
 async function connectionRate(network: Network, port: number, { seconds }: Effort): Promise<Sample[]> {
-  await runWrk(network, port, 1);
+  await runWrk(network, port, WARM_UP_SECONDS);
   const cores = watchCores();
   const { requests, bytes, microseconds, errors } = await runWrk(network, port, seconds);
   const note = cores();
@@ -56,7 +58,7 @@ async function compare(effort: Effort, contenders: Record<string, Contender>) {
   return series;
 }
 
-const SETUP = `Default offloads, GRO on at the client, native XDP. wrk -t1 -c${CONCURRENCY} -H 'Connection: close', after a second of warm-up. nginx has one worker and no log.`;
+const SETUP = `Default offloads, GRO on at the client, native XDP. wrk -t1 -c${CONCURRENCY} -H 'Connection: close', after ${WARM_UP_SECONDS} s of warm-up. nginx has one worker and no log.`;
 
 export const connections: Row = {
   name: "connections",
@@ -64,8 +66,8 @@ export const connections: Row = {
   async run(effort) {
     const series = await compare(effort, {
       nginx,
-      "node:net": nodeServer("node:net", "answer"),
       tfoctl: nodeServer("tfoctl", "answer"),
+      "node:net": nodeServer("node:net", "answer"),
     });
     const goals = [ratio(series, "tfoctl", "nginx", { atLeast: 1.2 }), ratio(series, "tfoctl", "node:net")];
     return [{ title: "One-request connections a second, a fixed answer", series, goals }];

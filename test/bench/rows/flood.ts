@@ -70,9 +70,9 @@ export const flood: Row = {
       network.server.setSysctls({ "net.ipv4.tcp_syncookies": 2 });
       const contenders: Record<string, Contender> = {
         [LIMIT]: async ({ server }) => attach(peers, "swap_only", server.port),
+        tfoctl: tfoctlProxy,
         Linux: nginx,
         SYNPROXY: together(nginx, synproxy),
-        tfoctl: tfoctlProxy,
       };
       const figures = await interleave(network, effort, contenders, async (port, name) => [
         await answerRate(network, peers, name, { kind: "syn", port, seconds: effort.seconds }),
