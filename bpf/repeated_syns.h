@@ -8,7 +8,7 @@
 
 #include "maps.h"
 
-#define RECENT_FAST_OPENS 4096
+#define RECENT_FAST_OPENS 1024
 /* Less than a client's first timeout, so the repeat of a SYN that was lost after XDP is answered. */
 #define REPEAT_MS 500
 
@@ -34,7 +34,7 @@ static __always_inline __u32 syn_tag(const struct packet *packet)
 
 static __always_inline struct recent_fast_open *recent_fast_open(__u32 tag)
 {
-	return entry(&recent_fast_opens, (tag >> 20) % RECENT_FAST_OPENS);
+	return entry(&recent_fast_opens, (tag >> 22) % RECENT_FAST_OPENS);
 }
 
 static __always_inline void remember_fast_open(const struct packet *packet)
