@@ -13,7 +13,7 @@ import {
 import { DOWNLOAD_BYTES, pattern } from "../programs/pattern.js";
 import { agentWith, attach, loadPeerPrograms, nginx, nodeServer, order, programCommand, together } from "../servers.js";
 
-const WARM_UP_MS = 500;
+const WARM_UP_MS = 2000;
 const METHOD = `One connection fetches a ${DOWNLOAD_BYTES >> 20} MiB file repeatedly and checks every byte. nginx uses sendfile.`;
 
 async function compare(network: Network, effort: Effort, contenders: Record<string, Contender>) {

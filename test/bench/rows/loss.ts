@@ -8,6 +8,7 @@ import { nodeServer } from "../servers.js";
 const BYTES = 16_000_000;
 const LOSS_PERCENT = 2;
 const ECHOES = 10;
+const WARM_UP_ECHOES = 5;
 
 /** From the end of the handshake, since a lost SYN costs any server a second. */
 async function timeEcho({ client, server }: Network, port: number, data: Buffer): Promise<number> {
@@ -21,7 +22,7 @@ async function timeEcho({ client, server }: Network, port: number, data: Buffer)
 
 export const loss: Row = {
   name: "loss",
-  setup: `A router drops ${LOSS_PERCENT}% each way by nftables. Offloads are off, so that each loss is one packet; generic XDP. The same echo handler runs on node:net and on the library, and a run is the mean of ${ECHOES} echoes after one of warm-up.`,
+  setup: `A router drops ${LOSS_PERCENT}% each way by nftables. Offloads are off, so that each loss is one packet; generic XDP. The same echo handler runs on node:net and on the library, and a run is the mean of ${ECHOES} echoes after ${WARM_UP_ECHOES} of warm-up.`,
   run: (effort) =>
     withNetwork({ router: true, xdp: "generic" }, async (network) => {
       loseAtRandom(network, LOSS_PERCENT);
@@ -29,7 +30,7 @@ export const loss: Row = {
       const echoes = effort.quick ? 1 : ECHOES;
       const data = noise(BYTES);
       const [series] = await interleave(network, effort, contenders, async (port) => {
-        await timeEcho(network, port, data);
+        for (let echo = 0; echo < WARM_UP_ECHOES; echo++) await timeEcho(network, port, data);
         let seconds = 0;
         for (let echo = 0; echo < echoes; echo++) seconds += await timeEcho(network, port, data);
         return [{ value: seconds / echoes }];
