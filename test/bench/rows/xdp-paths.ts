@@ -36,7 +36,11 @@ function pathsOf(program: BpfProgram, server: Host, family: Family): [string, Bu
   const cookie = parseTcp(program.testRun(syn(option.fastOpen())).frame).fastOpen;
   return [
     ["unrelated traffic", frame({ dport: 22, flags: "A" }), "pass"],
-    ["valid Fast Open SYN", syn(option.fastOpen(cookie), REQUEST), "redirect"],
+    [
+      "valid Fast Open SYN",
+      frame({ options: [...SYN_OPTIONS, option.fastOpen(cookie)], data: REQUEST, sport: 40_001 }),
+      "redirect",
+    ],
     ["SYN cookie", frame({ options: SYN_OPTIONS }), "tx"],
     ["SYN cookie, wrong Fast Open cookie", syn(option.fastOpen(Buffer.alloc(8, 1)), REQUEST), "tx"],
     ["TCPCT SYN", syn(option.cookie(Buffer.alloc(8, 1))), "tx"],
