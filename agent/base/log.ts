@@ -12,5 +12,3 @@ export function logTo(write: (level: LogLevel, fields: LogFields, message: strin
     error: (fields, message) => write("error", fields, message),
   };
 }
-
-export const silentLog: Log = logTo(() => {});

@@ -1,4 +1,5 @@
 import type { Log } from "../base/log.js";
+import type { Gauges } from "../datapath/gauges.js";
 import type { KeyRing, ListenerPlan, XdpMode } from "../datapath/plan.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Acceptor } from "../tcp/stream.js";
@@ -57,7 +58,7 @@ export interface AttachmentStatus {
   readonly zeroCopy: boolean;
 }
 
-export interface ListenerStatistics {
+export interface ListenerStatistics extends Gauges {
   readonly name: string;
   readonly mode: "engine" | "kernel";
   /** Removed from the configuration; its connections are finishing. */
@@ -66,12 +67,6 @@ export interface ListenerStatistics {
   readonly syns: Record<string, number>;
   readonly fastOpen: Record<string, number>;
   readonly events: Record<string, number>;
-  readonly halfOpen: number;
-  readonly pending: number;
-  readonly connections: number;
-  readonly transactions: number;
-  readonly underPressure: boolean;
-  readonly fastOpenPaused: boolean;
 }
 
 export interface Statistics {
