@@ -2,6 +2,7 @@
 /* The two programs. docs/xdp.md lists what becomes of each kind of packet. */
 
 #include "engine_listener.h"
+#include "flows.h"
 #include "icmp.h"
 #include "kernel_listener.h"
 
@@ -49,10 +50,10 @@ static __always_inline bool may_reopen(struct visit *visit, struct frame frame)
 	       (syn || listener_has(visit, LISTENER_TCPCT));
 }
 
-static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit, const __u32 *owner)
+static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit, bool known_flow)
 {
 	struct packet *packet = visit->packet;
-	if (owner) {
+	if (known_flow) {
 		if (!may_reopen(visit, FRAME_OF(context))) {
 			enum drop fault = check_lengths(packet);
 			return fault == NO_DROP ? hand_off(context, packet, VERDICT_KIND_SEGMENT) : drop(packet, fault);
@@ -66,7 +67,7 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 	}
 
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
-	int action = serve_listener(context, visit, owner);
+	int action = serve_listener(context, visit, known_flow);
 	end_trace(visit);
 	return action;
 }
@@ -99,13 +100,15 @@ int tfoctl_front(struct xdp_md *context)
 	if (contents == CONTENTS_OTHER || !port_is_watched(&visit))
 		return XDP_PASS;
 
-	__u32 *owner = find_owner(&visit);
+	struct flow_state *flow = find_flow(&visit);
+	if (flow && !flow_admits(flow, packet, contents == CONTENTS_TCP))
+		return drop(packet, DROP_UNPROVEN_FLOW);
 	packet->verdict = (struct verdict){ .owner_queue = context->rx_queue_index };
-	if (owner)
-		packet->verdict.owner_queue = *(volatile __u32 *)owner;
+	if (flow)
+		packet->verdict.owner_queue = *(volatile __u32 *)&flow->owner_queue;
 	if (contents == CONTENTS_ICMP)
-		return owner ? hand_off(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
-	return serve_tcp(context, &visit, owner);
+		return flow ? hand_off(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
+	return serve_tcp(context, &visit, flow);
 }
 
 /* Without CAP_SYS_ADMIN, libbpf 1.1 refuses a whole object that names a kernel function which is not there. */

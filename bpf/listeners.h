@@ -25,14 +25,6 @@ static __always_inline bool port_is_watched(const struct visit *visit)
 	return visit->settings->ports[port >> 3] & (1 << (port & 7));
 }
 
-/* The receive queue whose engine holds the flow, or NULL. */
-static __always_inline __u32 *find_owner(const struct visit *visit)
-{
-	struct flow_key *flow = &visit->packet->flow;
-	__u32 bucket = (flow->remote_address[3] >> 16 ^ flow->remote_port) % FLOW_BUCKETS;
-	return visit->ledger->flow_counts[bucket] ? bpf_map_lookup_elem(&flows, flow) : NULL;
-}
-
 /* A flood aims at one endpoint, so each CPU remembers the last that it found. */
 static __always_inline bool find_endpoint(const struct visit *visit)
 {

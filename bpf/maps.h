@@ -36,7 +36,7 @@ struct {
 	__uint(max_entries, MAX_FLOWS);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__type(key, struct flow_key);
-	__type(value, __u32);
+	__type(value, struct flow_state);
 } flows SEC(".maps");
 
 struct {

@@ -4,10 +4,10 @@ import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
 import { Access, AccessKey, EndpointKey, ListenerSettings, Settings, SipKey, settingsConstants } from "./settings.js";
 import { StatelessReason, TraceAction, TraceRecord, traceConstants } from "./trace.js";
-import { FastOpenVerdict, FlowKey, Verdict, VerdictKind, verdictConstants } from "./verdict.js";
+import { FastOpenVerdict, FlowKey, FlowState, Verdict, VerdictKind, verdictConstants } from "./verdict.js";
 
 const declarations: Declared[][] = [
-  [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey],
+  [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],

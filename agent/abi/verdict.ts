@@ -61,6 +61,16 @@ export const FlowKey = struct("flow_key", {
   localPort: be16,
 });
 
+/** The value of `flows`. All zeros but the queue is a flow whose peer is known to be real. */
+export const FlowState = struct("flow_state", {
+  ownerQueue: u32,
+  /** An ACK from `firstAck` up to, but not including, `firstAck + ackRange` proves the peer. XDP then zeroes the range. */
+  firstAck: u32,
+  ackRange: u32,
+  /** XDP counts the packets that it let through without that proof. */
+  unprovenPackets: u32,
+});
+
 /** The shift in every SYN-ACK that offers window scaling, so that a stateless handshake need not record it. */
 export const OUR_WINDOW_SCALE = 7;
 /** The window in every stateless SYN-ACK. */

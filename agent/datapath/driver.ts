@@ -155,8 +155,8 @@ export class Driver implements EngineHost, FrameSink, PacketSink {
     this.transmitter.commit(offset, length);
   }
 
-  flowOpened(flow: Flow): void {
-    this.flows.open(flow);
+  flowOpened(flow: Flow, firstAck: number, ackRange: number): void {
+    this.flows.open(flow, firstAck, ackRange);
   }
 
   flowClosed(flow: Flow): void {

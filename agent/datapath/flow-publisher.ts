@@ -1,15 +1,18 @@
 import { flowCountIndex } from "../abi/ledger.js";
-import { FlowKey } from "../abi/verdict.js";
+import { FlowKey, FlowState } from "../abi/verdict.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 import type { Flow } from "../tcp/host.js";
 
 const BATCH = 256;
 const KEY_WORDS = FlowKey.size / 4;
+const STATE_WORDS = FlowState.size / 4;
 
 class KeyBatch {
   readonly bytes = new Uint8Array(BATCH * FlowKey.size);
   readonly view = new DataView(this.bytes.buffer);
   readonly words = new Int32Array(this.bytes.buffer);
+  /** Each key's FlowState, in a batch that adds. */
+  readonly states = new Int32Array(BATCH * STATE_WORDS);
   count = 0;
 
   /** The index of the key that equals `other`'s key number `wanted`, or -1. */
@@ -26,13 +29,15 @@ class KeyBatch {
   remove(index: number): void {
     this.count--;
     this.words.copyWithin(index * KEY_WORDS, this.count * KEY_WORDS, (this.count + 1) * KEY_WORDS);
+    this.states.copyWithin(index * STATE_WORDS, this.count * STATE_WORDS, (this.count + 1) * STATE_WORDS);
   }
 
   /** Runs a batch call to the end, stepping over each key that it stops at. Returns how many those were. */
-  drain(call: (keys: Uint8Array, count: number) => number): number {
+  drain(call: (keys: Uint8Array, count: number, states: Int32Array) => number): number {
     let failed = 0;
     for (let done = 0; done < this.count; ) {
-      done += call(done === 0 ? this.bytes : this.bytes.subarray(done * FlowKey.size), this.count - done);
+      const keys = done === 0 ? this.bytes : this.bytes.subarray(done * FlowKey.size);
+      done += call(keys, this.count - done, done === 0 ? this.states : this.states.subarray(done * STATE_WORDS));
       if (done < this.count) failed++;
       done++;
     }
@@ -47,18 +52,19 @@ export class FlowPublisher {
   failures = 0;
   private readonly opened = new KeyBatch();
   private readonly closed = new KeyBatch();
-  private readonly owners: Uint32Array;
 
   constructor(
     private readonly map: BpfMap,
     private readonly ledger: Int32Array,
-    ownerQueue: number,
-  ) {
-    this.owners = new Uint32Array(BATCH).fill(ownerQueue);
-  }
+    private readonly ownerQueue: number,
+  ) {}
 
-  open(flow: Flow): void {
+  open(flow: Flow, firstAck: number, ackRange: number): void {
     const { opened } = this;
+    const state = opened.count * STATE_WORDS;
+    opened.states[state + FlowState.at.ownerQueue / 4] = this.ownerQueue;
+    opened.states[state + FlowState.at.firstAck / 4] = firstAck;
+    opened.states[state + FlowState.at.ackRange / 4] = ackRange;
     flow.writeKey(opened.view, opened.count * FlowKey.size);
     Atomics.add(this.ledger, flowCountIndex(opened.view, opened.count * FlowKey.size), 1);
     if (++opened.count === BATCH) this.publish();
@@ -80,5 +86,6 @@ export class FlowPublisher {
   }
 
   private readonly deleteKeys = (keys: Uint8Array, count: number): number => this.map.deleteMany(keys, count);
-  private readonly addKeys = (keys: Uint8Array, count: number): number => this.map.setMany(keys, this.owners, count);
+  private readonly addKeys = (keys: Uint8Array, count: number, states: Int32Array): number =>
+    this.map.setMany(keys, states, count);
 }

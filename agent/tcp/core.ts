@@ -91,8 +91,8 @@ export class Core {
     this.host.wake();
   }
 
-  publish(entry: Connection | TimeWait): void {
-    if (this.flows.put(entry)) this.host.flowOpened(entry.endpoints);
+  publish(entry: Connection | TimeWait, firstAck = 0, ackRange = 0): void {
+    if (this.flows.put(entry)) this.host.flowOpened(entry.endpoints, firstAck, ackRange);
   }
 
   /** False if another entry has taken this one's place. */

@@ -37,8 +37,11 @@ export interface HandshakeEvent {
 /** Everything that the engine needs from the world. */
 export interface EngineHost {
   readonly sink: FrameSink;
-  /** XDP forwards only the flows that it is told of. The host tells it before the frames in the sink leave. */
-  flowOpened(flow: Flow): void;
+  /**
+   * XDP forwards only the flows that it is told of. The host tells it before the frames in the sink leave. Unless
+   * `ackRange` is 0, the peer may be forged until it sends one of that many ACK numbers from `firstAck` on.
+   */
+  flowOpened(flow: Flow, firstAck: number, ackRange: number): void;
   flowClosed(flow: Flow): void;
   /** An application's call left work for `dispatch` or `transmit`. Called at most once between two `transmit`s. */
   wake(): void;

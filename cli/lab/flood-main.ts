@@ -45,7 +45,8 @@ function flood(order: FloodOrder, forge: Forge, source: number | undefined): Flo
       random ^= random << 13; // xorshift32
       random ^= random >>> 17;
       random ^= random << 5;
-      forge.stamp(batch.frames[index], source ?? random & 0xffff, FIRST_PORT + ((random >>> 16) % 64_000), random);
+      const port = order.sourcePort ?? FIRST_PORT + ((random >>> 16) % 64_000);
+      forge.stamp(batch.frames[index], source ?? random & 0xffff, port, random);
     }
     if (size > 0) sent += socket.sendBatch(batch, size);
     if (size === BATCH && elapsed - lastListened < 10) continue;

@@ -15,6 +15,7 @@ export interface FloodOptions {
   readonly count?: number;
   /** Send from only this address of the forged range (0 to 65535). */
   readonly source?: number;
+  readonly sourcePort?: number;
   readonly cpu?: number;
 }
 

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { FlowKey } from "../../agent/abi/verdict.js";
+import { FlowKey, FlowState } from "../../agent/abi/verdict.js";
 import { FlowPublisher } from "../../agent/datapath/flow-publisher.js";
 import { Front } from "../../agent/datapath/front.js";
 
@@ -12,21 +12,21 @@ test("the kernel's map holds just the open flows, whatever came and went within 
   const map = front.map("flows");
   const publisher = new FlowPublisher(map, front.ledger, 3);
   const open = new Set();
-  const ownerOf = (port) => {
-    const [key, owner] = [new DataView(new ArrayBuffer(FlowKey.size)), new Uint32Array(1)];
+  const stateOf = (port) => {
+    const [key, state] = [new DataView(new ArrayBuffer(FlowKey.size)), new Uint32Array(FlowState.size / 4)];
     flow(port).writeKey(key, 0);
-    return map.get(key, owner) ? owner[0] : undefined;
+    return map.get(key, state) ? [...state] : undefined;
   };
   const turn = fc.array(fc.oneof(fc.nat(3), fc.nat(PORTS - 1)), { maxLength: 2000, size: "max" });
   fc.assert(
     fc.property(turn, (ports) => {
       for (const port of ports) {
         if (open.delete(port)) publisher.close(flow(port));
-        else if (open.add(port)) publisher.open(flow(port));
+        else if (open.add(port)) publisher.open(flow(port), port, 1);
       }
       publisher.publish();
       const all = Array.from({ length: PORTS }, (_, port) => port);
-      expect(all.map(ownerOf)).toEqual(all.map((port) => (open.has(port) ? 3 : undefined)));
+      expect(all.map(stateOf)).toEqual(all.map((port) => (open.has(port) ? [3, port, 1, 0] : undefined)));
     }),
     { seed: 7413, numRuns: 40 },
   );

@@ -31,6 +31,19 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
   });
 });
 
+describe("a half-open flow", () => {
+  it.each(["S", "A", "R"])("lets only a few forged segments [%s] through, and all once the peer is proven", (flags) => {
+    const flow = newFlow();
+    rig.publishFlow(flow, 0, 0xffff_ffff, 10);
+    const forged = (count) => rig.outcome({ ...flow, flags, ack: count % 2 === 0 ? 9 : 0xffff_fffe });
+    const outcomes = Array.from({ length: 100 }, (_, count) => forged(count));
+    expect(outcomes.slice(0, 32).every((outcome) => outcome.startsWith("engine"))).toBe(true);
+    expect(new Set(outcomes.slice(32))).toEqual(new Set(["drop: unproven_flow"]));
+    expect(rig.outcome({ ...flow, flags: "A", ack: 8 })).toBe("engine: segment");
+    expect(forged(0)).toMatch(/^engine/);
+  });
+});
+
 describe("a known flow", () => {
   it("has its SYN judged and handed on, whatever the load", () => {
     for (const gauge of ["halfOpen", "pending", "connections"] as const) rig.setGauge(gauge, 1_000_000);

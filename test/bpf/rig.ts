@@ -158,10 +158,10 @@ export class Rig {
   }
 
   /** As the engine does for a flow that it holds. */
-  publishFlow(flow: Flow, ownerQueue = 0): void {
+  publishFlow(flow: Flow, ownerQueue = 0, firstAck = 0, ackRange = 0): void {
     const key = memoryOf(flowKey(flow));
     this.front.ledger[flowCountIndex(key.view, 0)]++;
-    this.front.map("flows").set(key.bytes, ownerQueue);
+    this.front.map("flows").set(key.bytes, Uint32Array.of(ownerQueue, firstAck, ackRange, 0));
   }
 
   counters(): Tally {

@@ -36,6 +36,24 @@ describe.each(["native", "generic"] as const)("under a flood in %s mode", (xdp) 
   }
 
   test.each([
+    ["syn", 2000],
+    ["valid-cookie", 2001],
+  ] as const)("%s frames from one address and port open no way to the engine for a flood", async (kind, sourcePort) => {
+    const inEngine = () => agent.metric("tfoctl_engine_events_total", { event: "segment_received" });
+    const dropped = () => agent.metric("tfoctl_drops_total", { reason: "unproven_flow" });
+    const send = async (frames, count) =>
+      (await startFlood(net, { kind: frames, port: 80, source: 7, sourcePort, count, rate: RATE, seconds: 60 }))
+        .finished;
+    const [engineBefore, droppedBefore] = [await inEngine(), await dropped()];
+    await send(kind, 1);
+    await waitFor("its flow", async () => (await agent.command("conns")).stdout.includes(`:${sourcePort}`));
+    // A fast open has so many right ACK numbers that random ones would sometimes hit.
+    for (const frames of ["syn", kind === "syn" ? "ack" : "wrong-cookie", "rst"]) await send(frames, 2000);
+    await waitFor("the rest to be dropped", async () => (await dropped()) - droppedBefore === 6000 - 32);
+    expect((await inEngine()) - engineBefore).toBeLessThan(40);
+  });
+
+  test.each([
     [4, "syn"],
     [6, "wrong-cookie"],
   ] as const)(

@@ -14,6 +14,9 @@ import { Handshake } from "./handshake.js";
 import { negotiate } from "./negotiate.js";
 import { isOneSafeRequest } from "./safe-http.js";
 
+/** The first ACK to arrive for a fast open may cover its early data, which is at most an initial window. */
+const EARLY_ACK_RANGE = 1 << 16;
+
 /** A SYN for a listener (RFC 9293 section 3.10.7.2, RFC 7413 section 4.2.2). */
 export function acceptSyn(core: Core, syn: Segment, verdict: VerdictView, previous: TimeWait | undefined): void {
   const listener = admit(core, syn, verdict, previous);
@@ -66,7 +69,7 @@ function enterSynReceived(
   connection.state = SYN_RECEIVED;
   connection.handshake = handshake;
   if (syn.length === 0) connection.flags |= HAD_BARE_SYN;
-  core.publish(connection);
+  core.publish(connection, connection.sender.next, handshake.holdsPending ? EARLY_ACK_RANGE : 1);
   connection.schedule();
   if (tcpct !== undefined && options.cookieLength === 0 && options.hasTimestamps && !handshake.holdsPending) {
     // Cookie-less (RFC 6013 section 3.3): the other features, over an ordinary handshake.

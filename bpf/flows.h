@@ -1,0 +1,34 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The flows that the engine holds. */
+#pragma once
+
+#include "maps.h"
+
+/* Room for a client's repeated SYNs, their copies and a reset. */
+#define MAX_UNPROVEN_PACKETS 32
+
+static __always_inline struct flow_state *find_flow(const struct visit *visit)
+{
+	struct flow_key *flow = &visit->packet->flow;
+	__u32 bucket = (flow->remote_address[3] >> 16 ^ flow->remote_port) % FLOW_BUCKETS;
+	return visit->ledger->flow_counts[bucket] ? bpf_map_lookup_elem(&flows, flow) : NULL;
+}
+
+/*
+ * One forged SYN makes a flow while the listener is calm, and must not open a way to the engine for a flood. So until
+ * the peer shows that it got the SYN-ACK, only a few packets pass.
+ */
+static __always_inline bool flow_admits(struct flow_state *state, const struct packet *packet, bool is_tcp)
+{
+	__u32 range = state->ack_range;
+	if (!range)
+		return true;
+	if (is_tcp && packet->tcp.flags & TCP_ACK && acknowledgment_of(packet) - state->first_ack < range) {
+		state->ack_range = 0;
+		return true;
+	}
+	if (state->unproven_packets >= MAX_UNPROVEN_PACKETS)
+		return false;
+	state->unproven_packets++;
+	return true;
+}
