@@ -119,6 +119,16 @@ describe("a Fast Open server", () => {
     expect([peer.app.closed, peer.rig.leftovers()]).toEqual(["closed", {}]);
   });
 
+  it("tells XDP of every ACK number that can end its handshake, and of just one for a plain handshake", () => {
+    const options = { mtu: 9000, serve: answering(pattern(200_000)) };
+    const [fast, plain] = [new Rig(options).peer({ mss: 8960 }), new Rig(options).peer()];
+    fast.fastOpen(REQUEST);
+    plain.syn();
+    const [[wide], [exact]] = [fast.rig.flows.values(), plain.rig.flows.values()];
+    expect([wide.firstAck, wide.ackRange >= fast.heard]).toEqual([(fast.engineIsn + 1) >>> 0, true]);
+    expect(exact).toEqual({ firstAck: (plain.engineIsn + 1) >>> 0, ackRange: 1 });
+  });
+
   it("sends no more than the initial window before the handshake ends", () => {
     const peer = new Rig({ serve: answering(pattern(100_000)) }).peer();
     const early = peer.fastOpen(REQUEST);

@@ -61,8 +61,8 @@ export class Machine {
   readonly engine: Engine;
   readonly ledger: Int32Array;
   readonly counters = new Float64Array(COUNTER_COUNT);
-  /** The keys of the published flows. */
-  readonly flows = new Set<string>();
+  /** The published flows by key, with the ACK numbers that prove their peers. */
+  readonly flows = new Map<string, { firstAck: number; ackRange: number }>();
   readonly warnings: { fields: Record<string, string | number>; message: string }[] = [];
   readonly mtu: number;
   now: number;
@@ -80,10 +80,10 @@ export class Machine {
     this.ledger = options.ledger ?? new Int32Array(sourceIndex(SOURCES));
     const host = {
       sink: this.createSink(),
-      flowOpened: (flow: Flow) => {
+      flowOpened: (flow: Flow, firstAck: number, ackRange: number) => {
         const key = keyOf(flow);
         if (this.flows.has(key)) this.breach = "a flow was published twice";
-        this.flows.add(key);
+        this.flows.set(key, { firstAck: firstAck >>> 0, ackRange });
       },
       flowClosed: (flow: Flow) => {
         if (!this.flows.delete(keyOf(flow))) this.breach = "a flow was withdrawn that was not published";
