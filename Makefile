@@ -48,7 +48,7 @@ bench: root build
 
 FUZZ_RUNS ?= 10000000
 fuzz: root build
-	FUZZ_RUNS=$(FUZZ_RUNS) $(BIN)/vitest run fuzz
+	FUZZ_RUNS=$(FUZZ_RUNS) $(BIN)/vitest run engine/fuzz bpf/agreement
 
 # Two minutes at rest follow the load, so this ends within ten.
 SOAK_SECONDS ?= 420
