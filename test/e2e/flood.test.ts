@@ -44,13 +44,13 @@ describe.each(["native", "generic"] as const)("under a flood in %s mode", (xdp) 
     const send = async (frames, count) =>
       (await startFlood(net, { kind: frames, port: 80, source: 7, sourcePort, count, rate: RATE, seconds: 60 }))
         .finished;
-    const [engineBefore, droppedBefore] = [await inEngine(), await dropped()];
     await send(kind, 1);
-    await waitFor("its flow", async () => (await agent.command("conns")).stdout.includes(`:${sourcePort}`));
+    await waitFor("its flow", async () => (await agent.command("conns")).stdout.includes(`:${sourcePort} `));
+    const [engineBefore, droppedBefore] = [await inEngine(), await dropped()];
     // A fast open has so many right ACK numbers that random ones would sometimes hit.
     for (const frames of ["syn", kind === "syn" ? "ack" : "wrong-cookie", "rst"]) await send(frames, 2000);
     await waitFor("the rest to be dropped", async () => (await dropped()) - droppedBefore === 6000 - 32);
-    expect((await inEngine()) - engineBefore).toBeLessThan(40);
+    expect((await inEngine()) - engineBefore).toBe(32);
   });
 
   test.each([
@@ -99,7 +99,9 @@ describe.each(["native", "generic"] as const)("forged segments in %s mode", (xdp
     const metrics = await agent.metrics();
     const resets = metrics.sum("tfoctl_xdp_events_total", { event: "reset_sent" });
     const inEngine = metrics.sum("tfoctl_engine_events_total", { event: "segment_received" });
-    return { resets, inEngine, handled: resets + metrics.sum("tfoctl_drops_total") };
+    // One random ACK in 8.4 million is a valid cookie, which these tests together meet once in 200 runs.
+    const guessed = metrics.sum("tfoctl_xdp_events_total", { event: "syn_cookie_verified" });
+    return { resets, inEngine, guessed, handled: resets + guessed + metrics.sum("tfoctl_drops_total") };
   }
 
   describe.each(FAMILIES)("over IPv%i", (family) => {
@@ -111,7 +113,8 @@ describe.each(["native", "generic"] as const)("forged segments in %s mode", (xdp
         const { sent, seconds } = await flood.finished;
         await waitFor("every frame to be counted", async () => (await tallies()).handled - before.handled === sent);
         const after = await tallies();
-        expect([sent, after.inEngine]).toEqual([10_000, 0]);
+        expect([sent, after.inEngine]).toEqual([10_000, after.guessed]);
+        expect(after.guessed).toBeLessThanOrEqual(1);
         expect(after.resets - before.resets).toBeLessThanOrEqual(kind === "rst" ? 0 : 1000 * (seconds + 2));
       },
     );
