@@ -1,7 +1,7 @@
 import type { Segment } from "../wire/segment.js";
 import { after, before, distance, later, plus } from "../wire/sequence.js";
 import { type BufferBudget, TIGHT_BUFFER_BYTES } from "./buffers/budget.js";
-import { type ByteQueue, CHUNK_BYTES } from "./buffers/byte-queue.js";
+import type { ByteQueue } from "./buffers/byte-queue.js";
 import type { HyStart } from "./loss/hystart.js";
 import type { Scoreboard } from "./loss/scoreboard.js";
 
@@ -87,7 +87,7 @@ export class Sender {
   }
 
   room(budget: BufferBudget): number {
-    const affordable = budget.sending.freeChunks * CHUNK_BYTES + (this.queue?.roomAfter(this.end) ?? 0);
+    const affordable = budget.sending.freeBytes + (this.queue?.roomAfter(this.end) ?? 0);
     return Math.max(Math.min(this.capacity(budget) - this.queued, affordable), 0);
   }
 

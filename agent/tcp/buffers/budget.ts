@@ -57,6 +57,10 @@ export class BufferAccount implements ChunkSource {
     return Math.min(chunks - usedChunks, chunks - (chunks >> 2) - this.usedChunks);
   }
 
+  get freeBytes(): number {
+    return this.freeChunks * CHUNK_BYTES;
+  }
+
   takeQueue(sequence: number): ByteQueue {
     const queue = this.spareQueues.pop() ?? new ByteQueue(this);
     queue.startAt(sequence);

@@ -2,7 +2,6 @@ import { FastOpenResult } from "../../abi/counters.js";
 import { FastOpenVerdict, VERDICT_HAS_COOKIE } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
-import { CHUNK_BYTES } from "../buffers/byte-queue.js";
 import type { Core } from "../core.js";
 import type { Listener } from "../listener.js";
 import type { VerdictView } from "../verdict.js";
@@ -68,7 +67,7 @@ function checkLimits(
   // Kept even by a SYN that falls back below: XDP lets valid cookies through a flood, and only this gauge stops them.
   handshake.sourcePending = source;
   handshake.sourceBucket = verdict.sourceBucket;
-  const fits = syn.length <= core.budget.receiving.freeChunks * CHUNK_BYTES;
+  const fits = syn.length <= core.budget.receiving.freeBytes;
   const hasPlace = fits && connections.take(settings.maxConnections);
   const fallback = hasPlace ? checkReplay(core, syn) : Result.over_limit;
   if (fallback !== undefined) {

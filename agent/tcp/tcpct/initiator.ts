@@ -2,7 +2,6 @@ import { sameBytes } from "../../wire/memory.js";
 import { ABSENT, type Options, PREFIX_WORDS } from "../../wire/options.js";
 import { FIN, type Segment } from "../../wire/segment.js";
 import { plus, within } from "../../wire/sequence.js";
-import { CHUNK_BYTES } from "../buffers/byte-queue.js";
 import type { Connection } from "../connection.js";
 import { Drop, Event } from "../counters.js";
 import type { Attempt } from "../handshake/attempt.js";
@@ -20,7 +19,7 @@ export function screenSynAck(connection: Connection, attempt: Attempt, synAck: S
   const { options } = synAck;
   if (!answersCookie(options)) return true;
   // An answer with FIN is never sent again unless the SYN is.
-  const fits = synAck.length <= connection.core.budget.receiving.freeChunks * CHUNK_BYTES;
+  const fits = synAck.length <= connection.core.budget.receiving.freeBytes;
   const reason = objectionTo(connection, attempt.cookie, options) ?? (fits ? undefined : Drop.buffer_budget);
   if (reason === undefined) return true;
   connection.core.drop(reason);

@@ -1,6 +1,5 @@
 import { FIN, type Header, type Segment } from "../../wire/segment.js";
 import { distance, plus } from "../../wire/sequence.js";
-import { CHUNK_BYTES } from "../buffers/byte-queue.js";
 import { type Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT } from "../connection.js";
 import type { Core } from "../core.js";
 import { Drop, Event } from "../counters.js";
@@ -94,7 +93,7 @@ export function answerTransaction(connection: Connection, transaction: Transacti
 function takePlaces(core: Core, listener: Listener, settings: EngineTcpct, syn: Segment): boolean {
   const { synData, maxConnections } = listener.settings;
   if (syn.length === 0 || settings.synAckDataLimit === 0) return false;
-  if (syn.length > core.budget.receiving.freeChunks * CHUNK_BYTES) return false;
+  if (syn.length > core.budget.receiving.freeBytes) return false;
   if (synData === "safe-http" && !isOneSafeRequest(syn.memory.bytes, syn.payload, syn.length)) return false;
   if (!listener.transactions.take(settings.maxTransactions)) return false;
   if (listener.connections.take(maxConnections)) return true;
