@@ -8,7 +8,7 @@
 
 #include "maps.h"
 
-#define RECENT_FAST_OPENS 1024
+#define RECENT_FAST_OPEN_BITS 10
 /* Less than a client's first timeout, so the repeat of a SYN that was lost after XDP is answered. */
 #define REPEAT_MS 500
 
@@ -19,7 +19,7 @@ struct recent_fast_open {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, RECENT_FAST_OPENS);
+	__uint(max_entries, 1 << RECENT_FAST_OPEN_BITS);
 	__type(key, __u32);
 	__type(value, struct recent_fast_open);
 } recent_fast_opens SEC(".maps");
@@ -34,7 +34,7 @@ static __always_inline __u32 syn_tag(const struct packet *packet)
 
 static __always_inline struct recent_fast_open *recent_fast_open(__u32 tag)
 {
-	return entry(&recent_fast_opens, (tag >> 22) % RECENT_FAST_OPENS);
+	return entry(&recent_fast_opens, tag >> (32 - RECENT_FAST_OPEN_BITS));
 }
 
 static __always_inline void remember_fast_open(const struct packet *packet)
