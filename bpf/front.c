@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The two programs. docs/xdp.md lists what becomes of each kind of packet. */
 
-#include "engine_listener.h"
-#include "flows.h"
-#include "icmp.h"
-#include "kernel_listener.h"
+#include "engine/flows.h"
+#include "engine/listener.h"
+#include "kernel/listener.h"
+#include "packet/icmp.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
@@ -113,7 +113,7 @@ int tfoctl_front(struct xdp_md *context)
 
 /* Without CAP_SYS_ADMIN, libbpf 1.1 refuses a whole object that names a kernel function which is not there. */
 #ifndef WITHOUT_INGRESS
-#include "kernel_handshake.h"
+#include "kernel/handshake.h"
 
 SEC("tc")
 int tfoctl_ingress(struct __sk_buff *skb)

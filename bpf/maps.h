@@ -2,7 +2,7 @@
 /* The maps that the agent shares with the programs. agent/abi explains their keys and values. */
 #pragma once
 
-#include "packet.h"
+#include "packet/packet.h"
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "maps.h"
-#include "parse.h"
+#include "packet/parse.h"
 
 #define TRACE_NO_ACTION TRACE_ACTION_COUNT
 #define NO_RESULT TRACE_NO_RESULT

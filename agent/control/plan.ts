@@ -1,5 +1,5 @@
-import type { Plan, ServedListener } from "../service/contract.js";
 import { formatAddress } from "../wire/address.js";
+import type { Plan, ServedListener } from "../workers/contract.js";
 import { familyOf } from "./config/values.js";
 import type { KeyState } from "./keys/schedule.js";
 import type { ListenerSetup } from "./setup.js";

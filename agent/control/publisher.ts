@@ -1,8 +1,8 @@
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
-import type { Plan, ServedListener } from "../service/contract.js";
 import { formatAddress } from "../wire/address.js";
+import type { Plan, ServedListener } from "../workers/contract.js";
 import { fingerprint } from "./keys/derive.js";
 import { KERNEL_KEY_SYSCTL, syncKernelKey } from "./keys/kernel-key.js";
 import { type KeyState, keysAt, rotateNow } from "./keys/schedule.js";

@@ -1,5 +1,5 @@
-import type { AttachmentStatus, ListenerStatistics, Statistics } from "../service/contract.js";
 import { formatAddress } from "../wire/address.js";
+import type { AttachmentStatus, ListenerStatistics, Statistics } from "../workers/contract.js";
 import type { KeyReport } from "./keys/schedule.js";
 import type { Published } from "./publisher.js";
 

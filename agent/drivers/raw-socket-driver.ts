@@ -8,15 +8,15 @@ import { PortReservation } from "../linux/port-reservation.js";
 import { type PacketReceiver, RawPath, routeToServer, type ServerRoute } from "../linux/raw-path.js";
 import { COUNTER_COUNT } from "../tcp/counters.js";
 import { Engine } from "../tcp/engine.js";
+import { createReplayMemory } from "../tcp/fast-open/replay-memory.js";
 import type { EngineHost, Flow } from "../tcp/host.js";
-import { createReplayMemory } from "../tcp/replay-memory.js";
-import type { ClientStream, ConnectRequest, StreamHandler } from "../tcp/stream.js";
+import type { ClientStream, ConnectRequest, StreamHandler } from "../tcp/stream/stream.js";
 import { isIpv4 } from "../wire/address.js";
 import { ETHERNET_HEADER, ETHERTYPE_IPV4, ETHERTYPE_IPV6 } from "../wire/link.js";
 import { memoryOf } from "../wire/memory.js";
 import { IPV4_HEADER, IPV6_HEADER } from "../wire/segment.js";
+import { requireCapabilities } from "../xdp/requirements.js";
 import { EngineLoop, now } from "./engine-loop.js";
-import { requireCapabilities } from "./host-facts.js";
 
 const MAX_MTU = 9000;
 /** The kernel merges segments up to this size before a raw socket sees them. */

@@ -3,6 +3,7 @@ import { Ledger } from "../abi/ledger.js";
 import { Verdict } from "../abi/verdict.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
+import { sumTallies } from "../base/tally.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { MemoryMap } from "../linux/memory-map.js";
 import type { Xsk } from "../linux/xsk.js";
@@ -16,7 +17,6 @@ import { FlowPublisher } from "./flow-publisher.js";
 import type { Geometry } from "./geometry.js";
 import { NextHopRefresher } from "./next-hop.js";
 import { bindQueue, type PacketSink, ReceiveQueue } from "./receive-queue.js";
-import { sumTallies } from "./tally.js";
 import { type MeshEnd, WorkerMesh } from "./worker-mesh.js";
 
 const TRANSMIT_FRAMES = 2048;

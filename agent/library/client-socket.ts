@@ -1,5 +1,5 @@
-import { type Dialled, type DialRequest, dial } from "../datapath/client.js";
-import type { ClientStream, CloseReason, HandshakeReport, StreamHandler } from "../tcp/stream.js";
+import { type Dialled, type DialRequest, dial } from "../drivers/raw-socket-driver.js";
+import type { ClientStream, CloseReason, HandshakeReport, StreamHandler } from "../tcp/stream/stream.js";
 import { Socket } from "./socket.js";
 
 /** A connection that we opened. */

@@ -6,12 +6,12 @@ import { TfoctlError } from "../base/error.js";
 import { nearest } from "../control/config/nearest.js";
 import { UsageError } from "../control/usage-error.js";
 import { hasErrorCode } from "../linux/libc.js";
-import { type ClientSocket, openSocket } from "../service/client-socket.js";
-import { socketError } from "../service/socket-error.js";
-import { FastOpenCache } from "../tcp/fast-open-cache.js";
-import type { CloseReason, TcpctRequest } from "../tcp/stream.js";
+import { FastOpenCache } from "../tcp/fast-open/cookie-cache.js";
+import type { CloseReason, TcpctRequest } from "../tcp/stream/stream.js";
 import { formatEndpoint, parseAddress } from "../wire/address.js";
+import { type ClientSocket, openSocket } from "./client-socket.js";
 import type { ConnectOptions, TcpctConnectOptions } from "./options.js";
+import { socketError } from "./socket-error.js";
 
 export const MAX_TCPCT_SYN_DATA = 496;
 const DEFAULT_TIMEOUT_MS = 30_000;

@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { mkdir, rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { readTextFile } from "../control/text-file.js";
-import { FastOpenCache } from "../tcp/fast-open-cache.js";
+import { FastOpenCache } from "../tcp/fast-open/cookie-cache.js";
 
 const VERSION = 1;
 /** Keeps the file far below the size at which it would be refused. */

@@ -1,6 +1,6 @@
 import type { Server as NetServer } from "node:net";
 import type { TLSSocket } from "node:tls";
-import { Socket } from "../service/socket.js";
+import { Socket } from "./socket.js";
 
 /** What a TLS socket would have from the kernel, and what Fast Open adds. */
 const PASSED_THROUGH = [

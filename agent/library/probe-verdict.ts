@@ -1,4 +1,4 @@
-import type { CloseReason, HandshakeReport } from "../tcp/stream.js";
+import type { CloseReason, HandshakeReport } from "../tcp/stream/stream.js";
 
 export type ProbeVerdict =
   | "works"

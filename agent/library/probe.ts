@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type ClientSocket, type OpenRequest, openSocket } from "../service/client-socket.js";
-import { FastOpenCache } from "../tcp/fast-open-cache.js";
+import { FastOpenCache } from "../tcp/fast-open/cookie-cache.js";
 import { formatAddress, formatEndpoint } from "../wire/address.js";
+import { type ClientSocket, type OpenRequest, openSocket } from "./client-socket.js";
 import { MAX_TCPCT_SYN_DATA, tcpctRequestOf } from "./connect.js";
 import { type Attempt, diagnoseFastOpen, diagnoseTcpct, type ProbeVerdict, type Step } from "./probe-verdict.js";
 

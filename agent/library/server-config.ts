@@ -2,7 +2,7 @@ import type { Origin } from "../control/config/faults.js";
 import { type Config, KNOWN_KEYS } from "../control/config/schema.js";
 import { checkConfig } from "../control/setup.js";
 import { UsageError } from "../control/usage-error.js";
-import type { Acceptor } from "../tcp/stream.js";
+import type { Acceptor } from "../tcp/stream/stream.js";
 import type { ServerOptions } from "./options.js";
 
 const toSnakeCase = (key: string): string => key.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);

@@ -1,16 +1,16 @@
 import { EventEmitter } from "node:events";
 import type { Server as NetServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { AgeList } from "../base/age-list.js";
 import { TfoctlError } from "../base/error.js";
 import { millisecondsOf } from "../control/setup.js";
-import { Socket, type SocketOwner } from "../service/socket.js";
-import { rethrowLater } from "../service/socket-error.js";
-import type { Stream, StreamHandler } from "../tcp/stream.js";
-import { AgeList } from "../tcp/support/age-list.js";
-import { Attachment, type Member } from "./attachment.js";
+import type { Stream, StreamHandler } from "../tcp/stream/stream.js";
 import { adopt, closeIdleConnections } from "./node-server.js";
 import type { ServerOptions } from "./options.js";
 import { serverConfigOf } from "./server-config.js";
+import { Attachment, type Member } from "./shared-agent.js";
+import { Socket, type SocketOwner } from "./socket.js";
+import { rethrowLater } from "./socket-error.js";
 
 const DRAIN_POLL_MS = 20;
 

@@ -1,5 +1,5 @@
 import { constants } from "node:os";
-import type { CloseReason } from "../tcp/stream.js";
+import type { CloseReason } from "../tcp/stream/stream.js";
 
 const CODES = {
   closed: "EPIPE",

@@ -1,6 +1,6 @@
 import type { AddressInfo, SocketReadyState } from "node:net";
 import { Duplex } from "node:stream";
-import type { CloseReason, Stream, StreamHandler, StreamInfo } from "../tcp/stream.js";
+import type { CloseReason, Stream, StreamHandler, StreamInfo } from "../tcp/stream/stream.js";
 import { rethrowLater, socketError } from "./socket-error.js";
 
 type Callback = (error?: Error | null) => void;

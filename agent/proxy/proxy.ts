@@ -1,15 +1,15 @@
 import { getSystemErrorName } from "node:util";
+import { AgeList } from "../base/age-list.js";
 import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Epoll } from "../linux/epoll.js";
 import { narrowAddress } from "../linux/link.js";
 import { descriptorLimit, inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
-import type { Acceptor } from "../tcp/stream.js";
-import { AgeList } from "../tcp/support/age-list.js";
+import type { Acceptor } from "../tcp/stream/stream.js";
 import { formatEndpoint, parseAddress } from "../wire/address.js";
-import type { ProxyService, Upstream } from "./contract.js";
-import { ProxyDrop } from "./proxy-drops.js";
-import { headerWriters } from "./proxy-header.js";
+import type { ProxyService, Upstream } from "../workers/contract.js";
+import { ProxyDrop } from "./drops.js";
+import { headerWriters } from "./header.js";
 import { Relay, type RelayTimeouts, type Route } from "./relay.js";
 
 const DEFAULT_TIMEOUTS: RelayTimeouts = { connectMs: 10_000, halfClosedMs: 60_000 };

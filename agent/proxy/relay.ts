@@ -23,9 +23,9 @@ import {
   TCP_NODELAY,
   TCP_QUICKACK,
 } from "../linux/socket.js";
-import type { CloseReason, Stream, StreamHandler } from "../tcp/stream.js";
-import type { ProxyDropReason } from "./proxy-drops.js";
-import type { HeaderWriter } from "./proxy-header.js";
+import type { CloseReason, Stream, StreamHandler } from "../tcp/stream/stream.js";
+import type { ProxyDropReason } from "./drops.js";
+import type { HeaderWriter } from "./header.js";
 
 const { EADDRNOTAVAIL, EAGAIN, ECONNRESET, EINPROGRESS, EMFILE, EPIPE } = constants.errno;
 const READ_EVENTS = EPOLLIN | EPOLLPRI | EPOLLRDHUP;

@@ -1,21 +1,21 @@
+import { AgeList } from "../base/age-list.js";
+import { Queue } from "../base/queue.js";
 import { Header } from "../wire/segment.js";
 import { BufferBudget } from "./buffers/budget.js";
-import type { Connection } from "./connection.js";
+import { Reclaimer } from "./buffers/reclaim.js";
+import type { Connection } from "./connection/connection.js";
+import { type TimeWait, TimeWaitList } from "./connection/time-wait.js";
 import { DROP_BASE, EVENT_BASE } from "./counters.js";
+import { ReplayMemory } from "./fast-open/replay-memory.js";
+import { ResetHolds } from "./fast-open/reset-holds.js";
 import { FlowTable } from "./flow-table.js";
-import { ResetHolds } from "./handshake/reset-holds.js";
 import type { EngineHost, EngineLimits, EngineOptions, HandshakeEvent } from "./host.js";
 import type { Listener } from "./listener.js";
 import { ScoreboardPool } from "./loss/scoreboard.js";
-import { Reclaimer } from "./reclaim.js";
-import { ReplayMemory } from "./replay-memory.js";
 import { Replies } from "./replies.js";
-import { AgeList } from "./support/age-list.js";
 import { Clock } from "./support/clock.js";
-import { Queue } from "./support/queue.js";
 import { Secrets } from "./support/secrets.js";
 import { TimerWheel } from "./support/timer-wheel.js";
-import { type TimeWait, TimeWaitList } from "./time-wait.js";
 
 const DEFAULT_LIMITS: EngineLimits = {
   bufferBytes: 256 * 1024 * 1024,

@@ -1,25 +1,25 @@
 import type { Memory } from "../wire/memory.js";
-import { canFeedStarved } from "./back-pressure.js";
+import { canFeedStarved } from "./buffers/back-pressure.js";
 import { CHUNK_BYTES } from "./buffers/byte-queue.js";
-import { Connection, Deadlines, IN_SEND_QUEUE } from "./connection.js";
-import { InitiatorStream } from "./connection-stream.js";
+import { Connection, Deadlines, IN_SEND_QUEUE } from "./connection/connection.js";
+import { connectionInfo, timeWaitInfo } from "./connection/info.js";
+import { abort, discardUnread, fail, giveUpUnread } from "./connection/lifecycle.js";
+import { CLOSED } from "./connection/state.js";
+import { onDeadline, setDeadlines } from "./connection/timeouts.js";
 import { Core } from "./core.js";
 import { Demultiplexer } from "./demultiplex.js";
-import { dispatchEvents } from "./dispatch.js";
-import { NOTHING, SENT, SINK_FULL } from "./emit.js";
+import { Attempt } from "./fast-open/client.js";
 import { initiate } from "./handshake/active-open.js";
-import { Attempt } from "./handshake/attempt.js";
 import type { EngineHost, EngineListener, EngineOptions, EngineUsage, HandshakeEvent } from "./host.js";
-import { connectionInfo, timeWaitInfo } from "./info.js";
-import { abort, discardUnread, fail, giveUpUnread } from "./lifecycle.js";
 import { Listener } from "./listener.js";
-import { sendNext } from "./output.js";
-import { setLinkMtu } from "./path-mtu.js";
-import { CLOSED } from "./state.js";
-import type { ClientStream, ConnectRequest, StreamHandler, StreamInfo } from "./stream.js";
+import { sendNext } from "./send/next-segment.js";
+import { setLinkMtu } from "./send/path-mtu.js";
+import { NOTHING, SENT, SINK_FULL } from "./send/write-segment.js";
+import { InitiatorStream } from "./stream/connection-stream.js";
+import { dispatchEvents } from "./stream/dispatch.js";
+import type { ClientStream, ConnectRequest, StreamHandler, StreamInfo } from "./stream/stream.js";
 import { LONGEST_DELAY_MS, NEVER } from "./support/clock.js";
 import type { Alarm } from "./support/timer-wheel.js";
-import { onDeadline, setDeadlines } from "./timeouts.js";
 
 /** The segments that a connection may send before the next one has its turn. */
 const QUANTUM = 16;

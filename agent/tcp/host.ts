@@ -1,6 +1,6 @@
 import type { FastOpenResult } from "../abi/counters.js";
 import type { Memory } from "../wire/memory.js";
-import type { Acceptor } from "./stream.js";
+import type { Acceptor } from "./stream/stream.js";
 
 /** Where the engine builds its Ethernet frames, in place. */
 export interface FrameSink {

@@ -1,5 +1,5 @@
 import { ListenerLoad, loadIndex, SOURCE_BUCKETS, sourceIndex } from "../abi/ledger.js";
-import type { FastOpenPause } from "./handshake/fast-open-pause.js";
+import type { FastOpenPause } from "./fast-open/pause.js";
 import type { EngineListener } from "./host.js";
 
 /** A cell of the ledger. Workers share it, so a limit is checked by taking first and giving back. */

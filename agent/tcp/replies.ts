@@ -1,3 +1,4 @@
+import { Queue } from "../base/queue.js";
 import { Endpoints } from "../wire/endpoints.js";
 import { LinkHeader } from "../wire/link.js";
 import { copyBytes } from "../wire/memory.js";
@@ -6,7 +7,6 @@ import { ACK, Header, RST, type Segment, SYN } from "../wire/segment.js";
 import { type Route, writeHeaders } from "../wire/write-frame.js";
 import type { Core } from "./core.js";
 import { Drop, Event } from "./counters.js";
-import { Queue } from "./support/queue.js";
 import { spend, UNUSED } from "./support/rate-limit.js";
 
 const MAX_WAITING = 1024;

@@ -1,8 +1,8 @@
 import type { Log } from "../base/log.js";
-import type { Gauges } from "../datapath/gauges.js";
-import type { KeyRing, ListenerPlan, XdpMode } from "../datapath/plan.js";
 import type { EngineUsage } from "../tcp/host.js";
-import type { Acceptor } from "../tcp/stream.js";
+import type { Acceptor } from "../tcp/stream/stream.js";
+import type { Gauges } from "../xdp/gauges.js";
+import type { KeyRing, ListenerPlan, XdpMode } from "../xdp/plan.js";
 
 export type Upstream =
   /** `host` is an IP address: the control plane resolves names when it loads the configuration. */

@@ -1,10 +1,10 @@
-import type { Front, ListenerTallies } from "../datapath/front.js";
-import { isIdle, readGauges } from "../datapath/gauges.js";
-import { negated, sumTallies } from "../datapath/tally.js";
+import { negated, sumTallies } from "../base/tally.js";
 import type { EngineUsage } from "../tcp/host.js";
+import type { Front, ListenerTallies } from "../xdp/front.js";
+import { isIdle, readGauges } from "../xdp/gauges.js";
 import type { Statistics } from "./contract.js";
-import type { Slot } from "./data-plane-slots.js";
-import type { Shard, ShardReport } from "./shard.js";
+import type { Slot } from "./slots.js";
+import type { Shard, ShardReport } from "./worker.js";
 
 /** Adds up what XDP and every shard have counted. */
 export class StatisticsReader {

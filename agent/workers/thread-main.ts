@@ -3,8 +3,8 @@ import { type MessagePort, parentPort, workerData } from "node:worker_threads";
 import { messageOf, TfoctlError } from "../base/error.js";
 import { logTo } from "../base/log.js";
 import { Quota } from "../base/quota.js";
-import { LocalShard } from "./shard.js";
-import { type WorkerCall, type WorkerMessage, workerFailed } from "./worker-shard.js";
+import { type WorkerCall, type WorkerMessage, workerFailed } from "./thread.js";
+import { LocalShard } from "./worker.js";
 
 // The entry of an engine thread. It ends by itself once its shard is closed.
 

@@ -1,9 +1,9 @@
 import { Worker } from "node:worker_threads";
 import { TfoctlError } from "../base/error.js";
 import type { LogFields, LogLevel } from "../base/log.js";
-import type { DriverOptions } from "../datapath/driver.js";
+import type { DriverOptions } from "../drivers/ring-driver.js";
 import type { TracedFrame, TracedHandshake } from "./contract.js";
-import type { Shard, ShardEvents } from "./shard.js";
+import type { Shard, ShardEvents } from "./worker.js";
 
 export interface WorkerCall {
   readonly method: keyof Shard;
@@ -32,7 +32,7 @@ export async function openWorkerShard(
   events: ShardEvents,
   onFailed: (error: Error) => void,
 ): Promise<Shard> {
-  const worker = new Worker(new URL("./worker-main.js", import.meta.url), {
+  const worker = new Worker(new URL("./thread-main.js", import.meta.url), {
     workerData: options,
     transferList: options.mesh.ports.filter((port) => port !== undefined),
   });

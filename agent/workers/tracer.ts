@@ -1,9 +1,9 @@
 import { Ledger } from "../abi/ledger.js";
-import type { Front } from "../datapath/front.js";
-import { decodeTraceRecord } from "../datapath/trace-records.js";
 import { readRingBuffer } from "../linux/libbpf-map.js";
+import type { Front } from "../xdp/front.js";
+import { decodeTraceRecord } from "../xdp/trace-records.js";
 import type { TracedFrame, TracedHandshake, TraceRequest } from "./contract.js";
-import { type ShardTrace, wallClock } from "./shard.js";
+import { type ShardTrace, wallClock } from "./worker.js";
 
 /** Turns tracing on in XDP and the engines while anyone listens, and gives each listener its own sample. */
 export class Tracer {

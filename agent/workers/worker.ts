@@ -1,15 +1,15 @@
 import { FastOpenResult } from "../abi/counters.js";
 import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
-import { Driver, type DriverOptions } from "../datapath/driver.js";
-import type { SlottedListener } from "../datapath/settings.js";
-import { sumTallies, type Tally, tallyOf } from "../datapath/tally.js";
+import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
+import { Driver, type DriverOptions } from "../drivers/ring-driver.js";
+import { Proxies } from "../proxy/proxy.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
-import type { StreamInfo } from "../tcp/stream.js";
+import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { Memory } from "../wire/memory.js";
+import type { SlottedListener } from "../xdp/settings.js";
 import type { HandlerService, ProxyService, TracedFrame, TracedHandshake } from "./contract.js";
-import { Proxies } from "./proxy.js";
 
 /** Bounds what a trace can queue between threads. */
 const TRACED_PER_SECOND = 50_000;

@@ -2,13 +2,14 @@ import { randomBytes } from "node:crypto";
 import { MAX_QUEUES, SettingsFlag } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
+import { engineMtu, frameBytesFor, type Geometry, receiveFramesFor } from "../drivers/geometry.js";
 import { receiveQueueCount } from "../linux/ethtool.js";
 import type { BpfLink } from "../linux/libbpf.js";
 import { findLink, type Link } from "../linux/link.js";
 import { readSysctl } from "../linux/sysctl.js";
-import { attachXdp, type XdpAttachment } from "./attach.js";
 import { Front } from "./front.js";
-import { engineMtu, frameBytesFor, type Geometry, receiveFramesFor } from "./geometry.js";
+import { attachXdp, type XdpAttachment } from "./hook.js";
+import type { XdpMode } from "./plan.js";
 import {
   isVirtual,
   requireCapabilities,
@@ -16,8 +17,7 @@ import {
   requireLink,
   requireSupportedCpu,
   requireSupportedLink,
-} from "./host-facts.js";
-import type { XdpMode } from "./plan.js";
+} from "./requirements.js";
 import type { FrontSettings } from "./settings.js";
 
 const KERNEL_OPTIONS = {

@@ -66,7 +66,7 @@ export async function compileBpf(source: string, object: string, defines: string
   const scratch = makeScratchFolder(object);
   const output = join(scratch, "object.o");
   // The BPF target has no asm/ headers of its own, and Debian keeps the host's in a folder for each architecture.
-  const includes = ["-I", scratch, "-idirafter", `/usr/include/${machine()}-linux-gnu`];
+  const includes = ["-I", scratch, "-I", ".", "-idirafter", `/usr/include/${machine()}-linux-gnu`];
   const flags = [...CLANG_FLAGS, ...defines, ...includes, `-fdebug-prefix-map=${scratch}=.`];
   try {
     writeFileSync(join(scratch, "abi.h"), renderAbiHeader());

@@ -3,14 +3,14 @@ import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from 
 import { Ledger } from "../abi/ledger.js";
 import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
+import { type Tally, tallyOf } from "../base/tally.js";
 import { BpfObject, type BpfProgram } from "../linux/libbpf.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
 import { currentObjects } from "./compile.js";
-import { kernelListenersUnsupported, supportsKernelListeners } from "./host-facts.js";
+import { kernelListenersUnsupported, supportsKernelListeners } from "./requirements.js";
 import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, type MapEntry } from "./settings.js";
-import { type Tally, tallyOf } from "./tally.js";
 
 const VERIFIER_LINES_SHOWN = 4;
 /** How the verifier words the stricter rules that it applies to a loader without CAP_PERFMON. */

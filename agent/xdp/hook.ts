@@ -3,8 +3,8 @@ import type { Log } from "../base/log.js";
 import type { BpfLink, BpfProgram } from "../linux/libbpf.js";
 import { hasErrorCode, SystemError } from "../linux/libc.js";
 import { findLink, type Link, xdpRefusalMessage } from "../linux/link.js";
-import { describeLimits, nativeModeObstacle, requireFreeHook } from "./host-facts.js";
 import type { XdpMode } from "./plan.js";
+import { describeLimits, nativeModeObstacle, requireFreeHook } from "./requirements.js";
 
 export interface XdpAttachment extends BpfLink {
   readonly mode: "native" | "generic";

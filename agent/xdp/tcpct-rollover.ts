@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { Ledger } from "../abi/ledger.js";
-import { TcpctSecrets } from "../cookies/tcpct-secrets.js";
-import { now } from "./engine-loop.js";
+import { now } from "../drivers/engine-loop.js";
+import { TcpctSecrets } from "./tcpct-secrets.js";
 
 /** Moves the Responder's secrets on when they are due, and says when XDP must be told. */
 export class TcpctRollover {

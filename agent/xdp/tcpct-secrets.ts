@@ -1,4 +1,4 @@
-import { siphash } from "./siphash.js";
+import { siphash } from "../../test/cookies/siphash.js";
 
 const SECRET_BYTES = 16;
 export const MSL_MS = 120_000;

@@ -2,7 +2,7 @@
 /* Decides when a listener stops keeping state for SYNs that prove nothing about their source. */
 #pragma once
 
-#include "packet.h"
+#include "packet/packet.h"
 
 #define RATE_WINDOW_MS 128
 /* Pressure outlasts its cause by this long, so that a flood does not switch it on and off. */

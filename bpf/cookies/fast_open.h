@@ -1,9 +1,9 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Fast Open cookies (RFC 7413 section 4.1.2), the same as Linux makes. agent/cookies/fast-open-cookie.ts is the twin. */
+/* Fast Open cookies (RFC 7413 section 4.1.2), the same as Linux makes. test/cookies/fast-open-cookie.ts is the twin. */
 #pragma once
 
-#include "reply.h"
-#include "siphash.h"
+#include "cookies/siphash.h"
+#include "replies/reply.h"
 
 #define FAST_OPEN_COOKIE_BYTES 8
 /* Linux holds a primary key and a backup. */

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* SipHash-2-4. agent/cookies/siphash.ts is its twin. */
+/* SipHash-2-4. test/cookies/siphash.ts is its twin. */
 #pragma once
 
-#include "packet.h"
+#include "packet/packet.h"
 
 #define LENGTH_SHIFT 56
 

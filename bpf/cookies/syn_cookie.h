@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* SYN cookies. docs/xdp.md gives the format; agent/cookies/syn-cookie.ts is the twin. */
+/* SYN cookies. docs/xdp.md gives the format; test/cookies/syn-cookie.ts is the twin. */
 #pragma once
 
-#include "siphash.h"
+#include "cookies/siphash.h"
 
 #define MAC_MASK ((1 << SYN_COOKIE_MAC_BITS) - 1)
 #define SYN_COOKIE_LIFETIME_MS (2 << SYN_COOKIE_TICK_SHIFT)

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The Responder's side of the TCPCT cookie exchange (RFC 6013). agent/cookies/tcpct-cookie.ts is the twin. */
+/* The Responder's side of the TCPCT cookie exchange (RFC 6013). test/cookies/tcpct-cookie.ts is the twin. */
 #pragma once
 
-#include "syn_ack.h"
+#include "replies/syn_ack.h"
 
 /* An ACK(SYN) that echoes an older timestamp is a replay. It is also the most that `round_trip` can hold. */
 #define TCPCT_EXCHANGE_MS 0xffff

@@ -2,12 +2,12 @@
 /* What reaches the engine: SYNs that it has room for, and segments that carry a valid cookie. */
 #pragma once
 
-#include "handovers.h"
-#include "kernel_sockets.h"
-#include "repeated_syns.h"
-#include "reset.h"
-#include "syn_ack.h"
-#include "tcpct.h"
+#include "admission/repeated_syns.h"
+#include "cookies/handovers.h"
+#include "cookies/tcpct.h"
+#include "kernel/sockets.h"
+#include "replies/reset.h"
+#include "replies/syn_ack.h"
 
 /* How long the engine may take to publish a flow. */
 #define FOLLOWER_MS 2000

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "kernel_sockets.h"
+#include "kernel/sockets.h"
 #include "maps.h"
 
 #define SEATS 65536

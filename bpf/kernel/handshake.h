@@ -4,9 +4,9 @@
 
 #include <linux/pkt_cls.h>
 
-#include "handovers.h"
-#include "kernel_listener.h"
-#include "listeners.h"
+#include "admission/listeners.h"
+#include "cookies/handovers.h"
+#include "kernel/listener.h"
 
 /* Lets the programs and filters after ours see the packet. TCX_NEXT has the same value. */
 #define TC_NEXT TC_ACT_UNSPEC

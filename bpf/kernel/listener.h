@@ -2,10 +2,10 @@
 /* Keeps the queues of a listening socket in the kernel short, so that it goes on taking Fast Open data. */
 #pragma once
 
-#include "kernel_fast_opens.h"
-#include "pressure.h"
-#include "repeated_syns.h"
-#include "syn_ack.h"
+#include "admission/pressure.h"
+#include "admission/repeated_syns.h"
+#include "kernel/fast_opens.h"
+#include "replies/syn_ack.h"
 
 /* Lets the TC program skip every packet while no kernel listener has a cookie outstanding. */
 static __u32 last_kernel_cookie;

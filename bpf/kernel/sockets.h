@@ -2,7 +2,7 @@
 /* Asks the kernel about its own TCP sockets. libbpf finds these fields in the running kernel by name. */
 #pragma once
 
-#include "packet.h"
+#include "packet/packet.h"
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 typedef struct {

@@ -2,7 +2,7 @@
 /* The Internet checksum (RFC 1071). Sums are kept in 64 bits over words as they lie in memory. */
 #pragma once
 
-#include "parse.h"
+#include "packet/parse.h"
 
 #define SUM_BLOCK_BYTES 128
 /* Longer than any real frame. Only a virtual link's offloaded frames are, and they carry no full checksum. */

@@ -2,7 +2,7 @@
 /* ICMP errors that quote a segment of the engine's, which needs them to find the path's MTU. */
 #pragma once
 
-#include "parse.h"
+#include "packet/parse.h"
 
 #define ICMP_HEADER_BYTES 8
 #define ICMP_UNREACHABLE 3

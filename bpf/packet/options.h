@@ -2,7 +2,7 @@
 /* Reads TCP options as Linux does: a wrong length hides one option, and an overrun ends the list. */
 #pragma once
 
-#include "parse.h"
+#include "packet/parse.h"
 
 #define OPTION_END 0
 #define OPTION_NOP 1

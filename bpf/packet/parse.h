@@ -2,7 +2,7 @@
 /* Walks from the Ethernet header to the TCP header. XDP and TC share it, so it takes the frame's bounds. */
 #pragma once
 
-#include "packet.h"
+#include "packet/packet.h"
 
 #define VLAN_TAG_BYTES 4
 #define MAX_VLAN_TAGS 2

@@ -2,9 +2,9 @@
 /* Turns the frame in hand into a TCP segment for its sender. */
 #pragma once
 
-#include "checksum.h"
-#include "options.h"
 #include "outcome.h"
+#include "packet/checksum.h"
+#include "packet/options.h"
 
 #define REPLY_HOP_LIMIT 64
 #define IPV4_DONT_FRAGMENT 0x4000

@@ -2,9 +2,9 @@
 /* Answers a segment of a connection that nobody holds, so that its sender does not hang. */
 #pragma once
 
-#include "listeners.h"
-#include "pressure.h"
-#include "reply.h"
+#include "admission/listeners.h"
+#include "admission/pressure.h"
+#include "replies/reply.h"
 
 #define RESETS_PER_SECOND 1000
 

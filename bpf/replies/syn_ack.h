@@ -2,8 +2,8 @@
 /* The stateless SYN-ACK. */
 #pragma once
 
-#include "fast_open.h"
-#include "syn_cookie.h"
+#include "cookies/fast_open.h"
+#include "cookies/syn_cookie.h"
 
 /* Starts a SYN-ACK that agrees to `packet->options`. It never acknowledges data. */
 static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags, struct syn_cookie cookie)

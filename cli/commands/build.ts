@@ -8,7 +8,7 @@ export function registerBuild(program: Command, environment: Environment): void 
     .description("compile the BPF programs from source")
     .addHelpText("after", "\nIt prints the objects' paths. Set CLANG to use another compiler than clang.")
     .action(async () => {
-      const { compilePrograms } = await import("../../agent/datapath/compile.js");
+      const { compilePrograms } = await import("../../agent/xdp/compile.js");
       printLines(environment.stdout, Object.values(await compilePrograms()));
     });
 }

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { ask } from "../../agent/control/socket/client.js";
 import { MAX_CONNECTIONS_LISTED } from "../../agent/control/socket/protocol.js";
-import type { StreamInfo } from "../../agent/tcp/stream.js";
+import type { StreamInfo } from "../../agent/tcp/stream/stream.js";
 import type { Environment } from "../environment.js";
 import { formatSeconds } from "../format.js";
 import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";

@@ -7,7 +7,7 @@ import { TfoctlError } from "../../agent/base/error.js";
 import { reasonOf } from "../../agent/control/os-error.js";
 import { ask } from "../../agent/control/socket/client.js";
 import { MAX_TRACE_SAMPLING, type TraceEvent } from "../../agent/control/socket/protocol.js";
-import type { TracedHandshake } from "../../agent/service/contract.js";
+import type { TracedHandshake } from "../../agent/workers/contract.js";
 import { type Environment, interruption } from "../environment.js";
 import { formatClock, plural } from "../format.js";
 import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";

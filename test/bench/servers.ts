@@ -1,8 +1,8 @@
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { packageRoot } from "../../agent/base/package.js";
-import { compileBpf } from "../../agent/datapath/compile.js";
 import { BpfObject } from "../../agent/linux/libbpf.js";
+import { compileBpf } from "../../agent/xdp/compile.js";
 import { startAgent } from "../../cli/lab/agent.js";
 import type { Host, Port } from "../../cli/lab/host.js";
 import type { Lab } from "../../cli/lab/lab.js";

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { FlowKey, FlowState } from "../../agent/abi/verdict.js";
-import { FlowPublisher } from "../../agent/datapath/flow-publisher.js";
-import { Front } from "../../agent/datapath/front.js";
+import { FlowPublisher } from "../../agent/drivers/flow-publisher.js";
+import { Front } from "../../agent/xdp/front.js";
 
 const PORTS = 700;
 const flow = (port) => ({ writeKey: (view, offset) => view.setUint16(offset + FlowKey.at.remotePort, port) });

@@ -1,8 +1,8 @@
 import { beforeEach, describe, expect, it, onTestFinished } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
-import { Front } from "../../agent/datapath/front.js";
 import { XdpAction } from "../../agent/linux/libbpf.js";
 import { parsePrefix } from "../../agent/wire/address.js";
+import { Front } from "../../agent/xdp/front.js";
 import {
   concat,
   ETHER_TYPE,

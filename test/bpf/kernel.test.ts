@@ -3,8 +3,8 @@ import type { Socket } from "node:net";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
-import type { SlottedListener } from "../../agent/datapath/settings.js";
 import type { BpfLink } from "../../agent/linux/libbpf.js";
+import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import {
   connect,

@@ -1,15 +1,15 @@
 import { afterAll, beforeAll } from "vitest";
 import { flowCountIndex, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
-import { fastOpenCookie } from "../../agent/cookies/fast-open-cookie.js";
-import { makeSynCookie, type Terms } from "../../agent/cookies/syn-cookie.js";
-import { Front } from "../../agent/datapath/front.js";
-import type { FrontSettings, SlottedListener } from "../../agent/datapath/settings.js";
-import { negated, sumTallies, type Tally } from "../../agent/datapath/tally.js";
+import { negated, sumTallies, type Tally } from "../../agent/base/tally.js";
 import { XdpAction } from "../../agent/linux/libbpf.js";
 import { check, close, socket } from "../../agent/linux/libc.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
 import { memoryOf } from "../../agent/wire/memory.js";
+import { Front } from "../../agent/xdp/front.js";
+import type { FrontSettings, SlottedListener } from "../../agent/xdp/settings.js";
+import { fastOpenCookie } from "../cookies/fast-open-cookie.js";
+import { makeSynCookie, type Terms } from "../cookies/syn-cookie.js";
 import {
   flowKey,
   mappedAddress,

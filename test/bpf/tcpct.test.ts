@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, it } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
-import { responderCookie } from "../../agent/cookies/tcpct-cookie.js";
+import { responderCookie } from "../cookies/tcpct-cookie.js";
 import { type ExtensionSpec, hex, option, type Segment, type SegmentSpec } from "../kit/index.js";
 import { FAMILIES } from "../support/index.js";
 import {

@@ -1,5 +1,5 @@
-import type { Endpoints } from "../wire/endpoints.js";
-import { memoryOf } from "../wire/memory.js";
+import type { Endpoints } from "../../agent/wire/endpoints.js";
+import { memoryOf } from "../../agent/wire/memory.js";
 
 /** The remote and then the local address, 8 or 32 bytes as on the wire, followed by `more` zeros. */
 export function addressMessage(endpoints: Endpoints, more = 0): Uint8Array {

@@ -1,4 +1,4 @@
-/** SipHash-2-4 (Aumasson and Bernstein). bpf/siphash.h is its twin. */
+/** SipHash-2-4 (Aumasson and Bernstein). bpf/cookies/siphash.h is its twin. */
 
 /** v0 to v3, each as its low and then its high half. */
 const state = new Uint32Array(8);

@@ -1,14 +1,14 @@
-/** SYN cookies. docs/xdp.md gives the format; bpf/syn_cookie.h is the twin. */
+/** SYN cookies. docs/xdp.md gives the format; bpf/cookies/syn_cookie.h is the twin. */
 import {
   SYN_COOKIE_MAC_BITS,
   SYN_COOKIE_MSS,
   SYN_COOKIE_SCRAMBLE,
   SYN_COOKIE_TICK_SHIFT,
   SYN_COOKIE_UNSCRAMBLE,
-} from "../abi/cookies.js";
-import { STATELESS_WINDOW } from "../abi/verdict.js";
-import type { Endpoints } from "../wire/endpoints.js";
-import { memoryOf } from "../wire/memory.js";
+} from "../../agent/abi/cookies.js";
+import { STATELESS_WINDOW } from "../../agent/abi/verdict.js";
+import type { Endpoints } from "../../agent/wire/endpoints.js";
+import { memoryOf } from "../../agent/wire/memory.js";
 import { flowMessage } from "./flow-message.js";
 import { siphash } from "./siphash.js";
 

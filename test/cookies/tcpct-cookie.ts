@@ -1,5 +1,5 @@
-import type { Endpoints } from "../wire/endpoints.js";
-import { MAX_COOKIE_BYTES } from "../wire/options.js";
+import type { Endpoints } from "../../agent/wire/endpoints.js";
+import { MAX_COOKIE_BYTES } from "../../agent/wire/options.js";
 import { flowMessage } from "./flow-message.js";
 import { siphash } from "./siphash.js";
 
@@ -14,7 +14,7 @@ export interface CookieExchange {
   readonly initiatorCookie: Uint8Array;
 }
 
-/** As long as the Initiator's. The lowest bit of its first byte is `selector`. bpf/tcpct.h is its twin. */
+/** As long as the Initiator's. The lowest bit of its first byte is `selector`. bpf/cookies/tcpct.h is its twin. */
 export function responderCookie(secret: Uint8Array, selector: number, exchange: CookieExchange): Uint8Array {
   const { endpoints, sequence, acknowledgment, timestamp, initiatorCookie } = exchange;
   const padded = new Uint8Array(MAX_COOKIE_BYTES);

@@ -5,7 +5,7 @@ import { connect as connectLocally, type Socket } from "node:net";
 import { setImmediate as yieldTurn } from "node:timers/promises";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { MAX_CLIENTS } from "../../agent/control/client-limit.js";
-import { MAX_RANGES } from "../../agent/tcp/reassembly.js";
+import { MAX_RANGES } from "../../agent/tcp/receive/reassembly.js";
 import { listenerToml } from "../support/control.js";
 import {
   type Agent,

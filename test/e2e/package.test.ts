@@ -81,7 +81,9 @@ describe.concurrent.each([
       .filter((entry) => entry.isFile())
       .map((entry) => join(entry.parentPath, entry.name).slice(root.length + 1))
       .filter((name) => !name.startsWith("node_modules/"));
-    const sources = readdirSync(join(packageRoot, "bpf")).map((name) => `bpf/${name}`);
+    const sources = readdirSync(join(packageRoot, "bpf"), { recursive: true })
+      .filter((name) => /\.[ch]$/.test(name))
+      .map((name) => `bpf/${name}`);
     expect(files).toEqual(expect.arrayContaining([...sources, expect.stringMatching(/^dist\/bpf\/front-\w+\.o$/)]));
     const paths = [packageRoot, lab.folder, "_cacache"];
     expect(files.filter((name) => paths.some((path) => readFileSync(join(root, name)).includes(path)))).toEqual([]);

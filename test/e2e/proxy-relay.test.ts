@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { afterEach, beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { logTo } from "../../agent/base/log.js";
 import { descriptorLimit } from "../../agent/linux/socket.js";
-import { Proxies } from "../../agent/service/proxy.js";
+import { Proxies } from "../../agent/proxy/proxy.js";
 import { serve, sharedNetwork, waitFor } from "../support/index.js";
 import { MemoryStream } from "../unit/memory-stream.js";
 

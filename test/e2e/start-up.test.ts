@@ -3,9 +3,9 @@ import { cpSync, existsSync, readdirSync, realpathSync, symlinkSync, writeFileSy
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { packageRoot } from "../../agent/base/package.js";
-import { compileBpf } from "../../agent/datapath/compile.js";
 import { BpfObject } from "../../agent/linux/libbpf.js";
 import { findLink } from "../../agent/linux/link.js";
+import { compileBpf } from "../../agent/xdp/compile.js";
 import { Agent, sharedNetwork, TFOCTL, testNetwork } from "../support/index.js";
 import { ECHO_LISTENER, expectEcho, openEcho, serveEchoUpstream, startEchoAgent } from "./echo.js";
 

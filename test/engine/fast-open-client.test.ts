@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { FastOpenCache } from "../../agent/tcp/fast-open-cache.js";
+import { FastOpenCache } from "../../agent/tcp/fast-open/cookie-cache.js";
 import { hex, option } from "../kit/index.js";
 import { pattern } from "./support/application.js";
 import { lines, type PeerOptions, textOf } from "./support/peer.js";

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { createReplayMemory } from "../../agent/tcp/replay-memory.js";
+import { createReplayMemory } from "../../agent/tcp/fast-open/replay-memory.js";
 import { option } from "../kit/index.js";
 import { pattern } from "./support/application.js";
 import { fastOpenCookie } from "./support/front.js";

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { receiveFramesFor } from "../../agent/datapath/geometry.js";
+import { receiveFramesFor } from "../../agent/drivers/geometry.js";
 import type { Metrics } from "../../cli/lab/agent.js";
 import { createNetwork } from "../../cli/lab/network.js";
 import { type ClientReport, runClients } from "./clients.js";

@@ -1,11 +1,11 @@
 import { execFileSync } from "node:child_process";
 import { describe, expect, it } from "vitest";
 import { SYN_COOKIE_SCRAMBLE, SYN_COOKIE_UNSCRAMBLE } from "../../agent/abi/cookies.js";
-import { fastOpenCookie } from "../../agent/cookies/fast-open-cookie.js";
-import { siphash } from "../../agent/cookies/siphash.js";
-import { makeSynCookie, matchSynCookie } from "../../agent/cookies/syn-cookie.js";
-import { FIRST_SECRET_MS, MSL_MS, SECRET_PERIOD_MS, TcpctSecrets } from "../../agent/cookies/tcpct-secrets.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
+import { FIRST_SECRET_MS, MSL_MS, SECRET_PERIOD_MS, TcpctSecrets } from "../../agent/xdp/tcpct-secrets.js";
+import { fastOpenCookie } from "../cookies/fast-open-cookie.js";
+import { siphash } from "../cookies/siphash.js";
+import { makeSynCookie, matchSynCookie } from "../cookies/syn-cookie.js";
 import { hex, mappedAddress, Random } from "../kit/index.js";
 
 const counting = (length: number) => Uint8Array.from({ length }, (_, index) => index);

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { MAX_LISTENERS } from "../../agent/abi/ledger.js";
-import { requireSupportedLink } from "../../agent/datapath/host-facts.js";
-import { assignSlots } from "../../agent/service/data-plane-slots.js";
+import { assignSlots } from "../../agent/workers/slots.js";
+import { requireSupportedLink } from "../../agent/xdp/requirements.js";
 
 describe("slots", () => {
   const named = (...names) => names.map((name) => ({ name }));

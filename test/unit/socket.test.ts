@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { setImmediate as turn } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { Socket } from "../../agent/service/socket.js";
+import { Socket } from "../../agent/library/socket.js";
 import { MemoryStream } from "./memory-stream.js";
 
 function open(settings = {}, ownerSettings = {}) {

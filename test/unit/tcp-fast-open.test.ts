@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
-import { FastOpenCache } from "../../agent/tcp/fast-open-cache.js";
-import { isOneSafeRequest } from "../../agent/tcp/handshake/safe-http.js";
-import { createReplayMemory, ReplayMemory } from "../../agent/tcp/replay-memory.js";
+import { FastOpenCache } from "../../agent/tcp/fast-open/cookie-cache.js";
+import { createReplayMemory, ReplayMemory } from "../../agent/tcp/fast-open/replay-memory.js";
+import { isOneSafeRequest } from "../../agent/tcp/fast-open/safe-http.js";
 import { Secrets } from "../../agent/tcp/support/secrets.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
 import { mappedAddress, Random } from "../kit/index.js";

@@ -1,10 +1,10 @@
 import { describe, expect, test } from "vitest";
+import { Queue } from "../../agent/base/queue.js";
 import { BufferBudget } from "../../agent/tcp/buffers/budget.js";
 import { CHUNK_BYTES } from "../../agent/tcp/buffers/byte-queue.js";
 import { FlowTable } from "../../agent/tcp/flow-table.js";
-import { MAX_RANGES, Reassembly } from "../../agent/tcp/reassembly.js";
+import { MAX_RANGES, Reassembly } from "../../agent/tcp/receive/reassembly.js";
 import { Clock, LONGEST_DELAY_MS, NEVER } from "../../agent/tcp/support/clock.js";
-import { Queue } from "../../agent/tcp/support/queue.js";
 import { spend, UNUSED } from "../../agent/tcp/support/rate-limit.js";
 import { Secrets } from "../../agent/tcp/support/secrets.js";
 import { Timer, TimerWheel } from "../../agent/tcp/support/timer-wheel.js";

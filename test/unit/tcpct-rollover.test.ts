@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
-import { FIRST_SECRET_MS, TcpctSecrets } from "../../agent/cookies/tcpct-secrets.js";
-import { TcpctRollover } from "../../agent/datapath/tcpct-rollover.js";
+import { TcpctRollover } from "../../agent/xdp/tcpct-rollover.js";
+import { FIRST_SECRET_MS, TcpctSecrets } from "../../agent/xdp/tcpct-secrets.js";
 
 test("the running agent changes its TCPCT secret every 600 s, tells XDP, and wipes each old one", () => {
   vi.useFakeTimers();

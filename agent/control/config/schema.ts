@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { MAX_LISTENERS } from "../../abi/ledger.js";
 import { MAX_FLOWS, MAX_QUEUES } from "../../abi/settings.js";
-import type { Acceptor } from "../../tcp/stream.js";
+import type { Acceptor } from "../../tcp/stream/stream.js";
 import { parsePrefix } from "../../wire/address.js";
 import { DEFAULT_CONTROL_SOCKET } from "../defaults.js";
 import { parseBinding, parseDuration, parseSize, parseUpstream, splitHostPort } from "./values.js";

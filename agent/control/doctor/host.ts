@@ -1,18 +1,18 @@
 import { existsSync } from "node:fs";
 import { release } from "node:os";
 import { messageOf } from "../../base/error.js";
-import { Front } from "../../datapath/front.js";
+import { clockDiscipline } from "../../linux/clock.js";
+import { libbpfVersion } from "../../linux/libbpf.js";
+import { close, errno, SOCK_CLOEXEC, SystemError, socket } from "../../linux/libc.js";
+import { SOCK_RAW } from "../../linux/socket.js";
+import { Front } from "../../xdp/front.js";
 import {
   AGENT_CAPABILITIES,
   kernelListenersUnsupported,
   requireCapabilities,
   requireSupportedCpu,
   supportsKernelListeners,
-} from "../../datapath/host-facts.js";
-import { clockDiscipline } from "../../linux/clock.js";
-import { libbpfVersion } from "../../linux/libbpf.js";
-import { close, errno, SOCK_CLOEXEC, SystemError, socket } from "../../linux/libc.js";
-import { SOCK_RAW } from "../../linux/socket.js";
+} from "../../xdp/requirements.js";
 import type { KeylessSetup } from "../setup.js";
 import { attempt, type Finding, fail, note, ok, warn } from "./finding.js";
 

@@ -1,8 +1,8 @@
-import { engineMtu, frameBytesFor } from "../../datapath/geometry.js";
-import { nativeModeObstacle, requireFreeHook, requireLink, requireSupportedLink } from "../../datapath/host-facts.js";
+import { engineMtu, frameBytesFor } from "../../drivers/geometry.js";
 import { driverName, offloads, receiveQueueCount } from "../../linux/ethtool.js";
 import { findLink, type Link, linkAddresses, listLinks, xdpFeatures } from "../../linux/link.js";
 import { formatAddress } from "../../wire/address.js";
+import { nativeModeObstacle, requireFreeHook, requireLink, requireSupportedLink } from "../../xdp/requirements.js";
 import { bindListeners } from "../plan.js";
 import type { KeylessSetup } from "../setup.js";
 import { ask } from "../socket/client.js";

@@ -1,6 +1,6 @@
 import { TfoctlError } from "../../base/error.js";
 import { readSysctl, writeSysctl } from "../../linux/sysctl.js";
-import type { Plan } from "../../service/contract.js";
+import type { Plan } from "../../workers/contract.js";
 import { reasonOf } from "../os-error.js";
 import { formatKernelKey } from "./kernel-format.js";
 

@@ -1,4 +1,4 @@
-import type { TracedFrame } from "../../service/contract.js";
+import type { TracedFrame } from "../../workers/contract.js";
 import type { Agent } from "../agent.js";
 import type { Request } from "./protocol.js";
 import type { Caller } from "./server.js";

@@ -1,5 +1,5 @@
-import type { TracedHandshake } from "../../service/contract.js";
-import type { StreamInfo } from "../../tcp/stream.js";
+import type { StreamInfo } from "../../tcp/stream/stream.js";
+import type { TracedHandshake } from "../../workers/contract.js";
 import type { KeyReport } from "../keys/schedule.js";
 import type { MetricSamples } from "../metrics/catalogue.js";
 import type { Status } from "../status.js";

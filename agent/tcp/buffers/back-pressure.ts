@@ -1,6 +1,6 @@
-import { type Connection, ON_WRITABLE, WANTS_ROOM } from "./connection.js";
-import type { Core } from "./core.js";
-import { Event } from "./counters.js";
+import { type Connection, ON_WRITABLE, WANTS_ROOM } from "../connection/connection.js";
+import type { Core } from "../core.js";
+import { Event } from "../counters.js";
 
 /** What `write` would take now. Where that is nothing, the handler is told once there is room again. */
 export function roomToWrite(connection: Connection): number {

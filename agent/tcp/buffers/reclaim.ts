@@ -1,10 +1,10 @@
-import { distance } from "../wire/sequence.js";
-import { Connection } from "./connection.js";
-import type { Core } from "./core.js";
-import { Event } from "./counters.js";
-import { abort } from "./lifecycle.js";
-import { NEVER } from "./support/clock.js";
-import { Alarm } from "./support/timer-wheel.js";
+import { distance } from "../../wire/sequence.js";
+import { Connection } from "../connection/connection.js";
+import { abort } from "../connection/lifecycle.js";
+import type { Core } from "../core.js";
+import { Event } from "../counters.js";
+import { NEVER } from "../support/clock.js";
+import { Alarm } from "../support/timer-wheel.js";
 
 const SWEEP_INTERVAL_MS = 1000;
 /** A connection that has made no progress for this long gives its buffers up to those that need some. */

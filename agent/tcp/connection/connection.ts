@@ -1,21 +1,21 @@
-import { LinkHeader } from "../wire/link.js";
-import type { Route } from "../wire/write-frame.js";
-import type { Core } from "./core.js";
-import type { FlowId } from "./flow-table.js";
-import type { Handshake } from "./handshake/handshake.js";
-import type { NextHop } from "./host.js";
-import type { Listener } from "./listener.js";
-import type { Recovery } from "./loss/recovery.js";
-import { RoundTrip } from "./loss/round-trip.js";
-import { Path } from "./path.js";
-import { Receiver } from "./receiver.js";
-import { Sender } from "./sender.js";
+import type { Aged } from "../../base/age-list.js";
+import { LinkHeader } from "../../wire/link.js";
+import type { Route } from "../../wire/write-frame.js";
+import type { Core } from "../core.js";
+import type { FlowId } from "../flow-table.js";
+import type { Handshake } from "../handshake/handshake.js";
+import type { NextHop } from "../host.js";
+import type { Listener } from "../listener.js";
+import type { Recovery } from "../loss/recovery.js";
+import { RoundTrip } from "../loss/round-trip.js";
+import { Receiver } from "../receive/receiver.js";
+import { Path } from "../send/path.js";
+import { Sender } from "../send/sender.js";
+import type { CloseReason, StreamHandler, StreamInfo } from "../stream/stream.js";
+import { NEVER } from "../support/clock.js";
+import { Timer } from "../support/timer-wheel.js";
+import type { Tcpct } from "../tcpct/tcpct.js";
 import { CLOSED } from "./state.js";
-import type { CloseReason, StreamHandler, StreamInfo } from "./stream.js";
-import type { Aged } from "./support/age-list.js";
-import { NEVER } from "./support/clock.js";
-import { Timer } from "./support/timer-wheel.js";
-import type { Tcpct } from "./tcpct/tcpct.js";
 import type { Timestamps } from "./timestamps.js";
 
 // What the handshake agreed on.

@@ -1,7 +1,7 @@
-import { distance } from "../wire/sequence.js";
+import { distance } from "../../wire/sequence.js";
+import type { StreamInfo } from "../stream/stream.js";
 import { type Connection, USES_ECN, USES_SACK, USES_SCALING } from "./connection.js";
 import { STATE_NAMES } from "./state.js";
-import type { StreamInfo } from "./stream.js";
 import type { TimeWait } from "./time-wait.js";
 
 export function connectionInfo(connection: Connection): StreamInfo {

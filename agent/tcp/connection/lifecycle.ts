@@ -1,3 +1,7 @@
+import type { Core } from "../core.js";
+import { Event } from "../counters.js";
+import type { CloseReason } from "../stream/stream.js";
+import { NEVER } from "../support/clock.js";
 import {
   type Connection,
   HAD_BARE_SYN,
@@ -6,11 +10,7 @@ import {
   OWES_RESET,
   WAS_ESTABLISHED,
 } from "./connection.js";
-import type { Core } from "./core.js";
-import { Event } from "./counters.js";
 import { CLOSED, SYN_SENT } from "./state.js";
-import type { CloseReason } from "./stream.js";
-import { NEVER } from "./support/clock.js";
 
 // How a connection ends, and gives back everything that it holds.
 

@@ -1,16 +1,16 @@
-import { readExtension } from "../wire/read-options.js";
-import { ACK, FIN, RST, type Segment, SYN } from "../wire/segment.js";
-import { after } from "../wire/sequence.js";
+import { type Aged, AgeList } from "../../base/age-list.js";
+import { readExtension } from "../../wire/read-options.js";
+import { ACK, FIN, RST, type Segment, SYN } from "../../wire/segment.js";
+import { after } from "../../wire/sequence.js";
+import type { Core } from "../core.js";
+import { Drop, Event } from "../counters.js";
+import type { FlowId } from "../flow-table.js";
+import type { Listener } from "../listener.js";
+import { NEVER } from "../support/clock.js";
+import { spend, UNUSED } from "../support/rate-limit.js";
+import { Alarm } from "../support/timer-wheel.js";
+import type { Tcpct } from "../tcpct/tcpct.js";
 import type { Connection } from "./connection.js";
-import type { Core } from "./core.js";
-import { Drop, Event } from "./counters.js";
-import type { FlowId } from "./flow-table.js";
-import type { Listener } from "./listener.js";
-import { type Aged, AgeList } from "./support/age-list.js";
-import { NEVER } from "./support/clock.js";
-import { spend, UNUSED } from "./support/rate-limit.js";
-import { Alarm } from "./support/timer-wheel.js";
-import type { Tcpct } from "./tcpct/tcpct.js";
 import type { Timestamps } from "./timestamps.js";
 
 /** Twice the maximum segment lifetime, as in Linux. */

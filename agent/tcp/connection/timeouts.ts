@@ -1,12 +1,12 @@
+import { Event } from "../counters.js";
+import { onHandshakeTimeout } from "../handshake/send-syn.js";
+import { onReorderTimeout, onRetransmissionTimeout } from "../loss/response.js";
+import { onTailProbeTimeout, tailProbeDeadline } from "../loss/tail-probe.js";
+import { NEVER, sooner } from "../support/clock.js";
+import { finDeadline, onFinDeadline, repeatFinAfterTimeout, repeatsFin } from "../tcpct/repeat-fin.js";
 import { type Connection, MAY_SEND_SHORT, OWES_PROBE, RELEASED } from "./connection.js";
-import { Event } from "./counters.js";
-import { onHandshakeTimeout } from "./handshake/send-syn.js";
 import { abort, close } from "./lifecycle.js";
-import { onReorderTimeout, onRetransmissionTimeout } from "./loss/response.js";
-import { onTailProbeTimeout, tailProbeDeadline } from "./loss/tail-probe.js";
 import { CLOSED, FIN_WAIT_2 } from "./state.js";
-import { NEVER, sooner } from "./support/clock.js";
-import { finDeadline, onFinDeadline, repeatFinAfterTimeout, repeatsFin } from "./tcpct/repeat-fin.js";
 
 /** How long a released connection waits in FIN-WAIT-2. */
 const LINGER_MS = 60_000;

@@ -1,6 +1,6 @@
-import type { Options } from "../wire/options.js";
-import { before, distance, plus } from "../wire/sequence.js";
-import type { Clock } from "./support/clock.js";
+import type { Options } from "../../wire/options.js";
+import { before, distance, plus } from "../../wire/sequence.js";
+import type { Clock } from "../support/clock.js";
 
 /** RFC 7323 section 5.5. */
 const RECENT_VALID_SECONDS = 24 * 24 * 3600;

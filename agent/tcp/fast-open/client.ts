@@ -3,12 +3,12 @@ import type { Options } from "../../wire/options.js";
 import { CWR, ECE, fixedHeaders, type Header, type Segment } from "../../wire/segment.js";
 import { distance } from "../../wire/sequence.js";
 import { optionsLength } from "../../wire/write-options.js";
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connection/connection.js";
 import { Event } from "../counters.js";
-import type { FastOpenFailure } from "../fast-open-cache.js";
-import { defaultMss } from "../path-mtu.js";
-import type { ConnectRequest, HandshakeReport } from "../stream.js";
+import { defaultMss } from "../send/path-mtu.js";
+import type { ConnectRequest, HandshakeReport } from "../stream/stream.js";
 import { encodeUserTimeout } from "../tcpct/user-timeout.js";
+import type { FastOpenFailure } from "./cookie-cache.js";
 
 /** RFC 7413 section 4.1.3: a SYN should not be larger than a typical path takes. */
 const TYPICAL_MTU = 1500;

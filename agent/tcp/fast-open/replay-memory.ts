@@ -1,6 +1,6 @@
-import type { Endpoints } from "../wire/endpoints.js";
-import { KeyedHash } from "./support/keyed-hash.js";
-import type { Secrets } from "./support/secrets.js";
+import type { Endpoints } from "../../wire/endpoints.js";
+import { KeyedHash } from "../support/keyed-hash.js";
+import type { Secrets } from "../support/secrets.js";
 
 const REMEMBER_SECONDS = 120;
 /** Room for two minutes at about 60,000 fast opens a second, in 64 MiB of address space. */

@@ -3,10 +3,10 @@ import { FastOpenVerdict, VERDICT_HAS_COOKIE } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
 import type { Core } from "../core.js";
+import { NO_RESULT } from "../handshake/admission.js";
+import type { Handshake } from "../handshake/handshake.js";
 import type { Listener } from "../listener.js";
 import type { VerdictView } from "../verdict.js";
-import { NO_RESULT } from "./admission.js";
-import type { Handshake } from "./handshake.js";
 
 const Result = FastOpenResult.code;
 const Said = FastOpenVerdict.code;

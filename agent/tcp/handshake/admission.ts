@@ -1,16 +1,16 @@
 import { FastOpenResult } from "../../abi/counters.js";
 import type { Segment } from "../../wire/segment.js";
 import { after, plus } from "../../wire/sequence.js";
-import { Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, WAS_ESTABLISHED } from "../connection.js";
+import { Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, WAS_ESTABLISHED } from "../connection/connection.js";
+import { makeRoomForFlow } from "../connection/lifecycle.js";
+import { ESTABLISHED } from "../connection/state.js";
+import type { TimeWait } from "../connection/time-wait.js";
+import { Timestamps } from "../connection/timestamps.js";
 import type { Core } from "../core.js";
 import { Drop, EngineDrop } from "../counters.js";
 import type { FlowId } from "../flow-table.js";
 import type { HandshakeEvent } from "../host.js";
-import { makeRoomForFlow } from "../lifecycle.js";
 import type { Listener } from "../listener.js";
-import { ESTABLISHED } from "../state.js";
-import type { TimeWait } from "../time-wait.js";
-import { Timestamps } from "../timestamps.js";
 import type { VerdictView } from "../verdict.js";
 
 // The steps that every way of opening a connection on a listener shares.

@@ -1,6 +1,6 @@
 import { FIN, type Segment, SYN } from "../../wire/segment.js";
 import { distance, plus, within } from "../../wire/sequence.js";
-import { offerRoom } from "../back-pressure.js";
+import { offerRoom } from "../buffers/back-pressure.js";
 import {
   type Connection,
   HOLDS_CONNECTION_GAUGE,
@@ -8,12 +8,12 @@ import {
   ON_ESTABLISHED,
   WANTS_ROOM,
   WAS_ESTABLISHED,
-} from "../connection.js";
-import { receiveData } from "../receive-data.js";
-import { ESTABLISHED, FIN_WAIT_1 } from "../state.js";
+} from "../connection/connection.js";
+import { ESTABLISHED, FIN_WAIT_1 } from "../connection/state.js";
+import { FastOpenPause } from "../fast-open/pause.js";
+import { receiveData } from "../receive/data.js";
 import { type Clock, NEVER } from "../support/clock.js";
 import { takePlace } from "./admission.js";
-import { FastOpenPause } from "./fast-open-pause.js";
 import type { Handshake } from "./handshake.js";
 
 /** Whether the ACK covers our SYN and nothing that was not sent. */

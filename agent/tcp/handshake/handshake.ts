@@ -1,8 +1,8 @@
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connection/connection.js";
+import { CLOSED } from "../connection/state.js";
+import type { Attempt } from "../fast-open/client.js";
 import type { Gauge } from "../listener.js";
-import { CLOSED } from "../state.js";
 import type { Transaction } from "../tcpct/transaction.js";
-import type { Attempt } from "./attempt.js";
 
 /** What a connection needs only in SYN-SENT and SYN-RECEIVED. */
 export class Handshake {

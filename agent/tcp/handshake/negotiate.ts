@@ -1,10 +1,10 @@
 import { OUR_WINDOW_SCALE } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
-import { type Connection, USES_SACK, USES_SCALING } from "../connection.js";
+import { type Connection, USES_SACK, USES_SCALING } from "../connection/connection.js";
+import { Timestamps } from "../connection/timestamps.js";
 import { initialWindow } from "../loss/congestion.js";
-import { setPeerMss } from "../path-mtu.js";
-import { Timestamps } from "../timestamps.js";
+import { setPeerMss } from "../send/path-mtu.js";
 
 /** RFC 7323 section 2.3. */
 const LARGEST_SHIFT = 14;

@@ -1,18 +1,24 @@
 import { CWR, ECE, NOT_ECT, type Segment } from "../../wire/segment.js";
-import { type Connection, HAD_BARE_SYN, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, USES_ECN } from "../connection.js";
+import {
+  type Connection,
+  HAD_BARE_SYN,
+  HOLDS_CONNECTION_GAUGE,
+  ON_ACCEPT,
+  USES_ECN,
+} from "../connection/connection.js";
+import { SYN_RECEIVED } from "../connection/state.js";
+import type { TimeWait } from "../connection/time-wait.js";
 import type { Core } from "../core.js";
 import { Drop, Event, fastOpenCounter } from "../counters.js";
+import { isOneSafeRequest } from "../fast-open/safe-http.js";
+import { decideFastOpen, offerCookie } from "../fast-open/server.js";
 import type { Listener } from "../listener.js";
-import { SYN_RECEIVED } from "../state.js";
 import { Tcpct } from "../tcpct/tcpct.js";
-import type { TimeWait } from "../time-wait.js";
 import type { VerdictView } from "../verdict.js";
 import { admit, chooseInitialSequence, createConnection, identify, NO_RESULT, report, turnAway } from "./admission.js";
 import { receiveSynData } from "./establish.js";
-import { decideFastOpen, offerCookie } from "./fast-open.js";
 import { Handshake } from "./handshake.js";
 import { negotiate } from "./negotiate.js";
-import { isOneSafeRequest } from "./safe-http.js";
 
 /** The first ACK to arrive for a fast open may cover its early data, which is at most an initial window. */
 const EARLY_ACK_RANGE = 1 << 16;

@@ -1,10 +1,10 @@
 import { OUR_WINDOW_SCALE, STATELESS_WINDOW } from "../../abi/verdict.js";
 import { ACK, ECE, type Header, SYN } from "../../wire/segment.js";
-import { type Connection, USES_ECN, USES_SACK, USES_SCALING } from "../connection.js";
+import { type Connection, USES_ECN, USES_SACK, USES_SCALING } from "../connection/connection.js";
+import { SYN_SENT } from "../connection/state.js";
 import { Event } from "../counters.js";
-import { emit, SENT, SINK_FULL } from "../emit.js";
-import { ownMss } from "../path-mtu.js";
-import { SYN_SENT } from "../state.js";
+import { ownMss } from "../send/path-mtu.js";
+import { emit, SENT, SINK_FULL } from "../send/write-segment.js";
 import type { Handshake } from "./handshake.js";
 
 /** RFC 6298 section 2.1. */

@@ -1,12 +1,12 @@
 import { NO_WINDOW_SCALE, VERDICT_ECN, VERDICT_SACK } from "../../abi/verdict.js";
 import { ABSENT } from "../../wire/options.js";
 import type { Segment } from "../../wire/segment.js";
-import { Connection, USES_ECN } from "../connection.js";
+import { Connection, USES_ECN } from "../connection/connection.js";
+import { close } from "../connection/lifecycle.js";
+import type { TimeWait } from "../connection/time-wait.js";
 import type { Core } from "../core.js";
 import { Drop } from "../counters.js";
-import { receiveSegment } from "../input.js";
-import { close } from "../lifecycle.js";
-import type { TimeWait } from "../time-wait.js";
+import { receiveSegment } from "../receive/input.js";
 import type { VerdictView } from "../verdict.js";
 import { admit, identify, NO_RESULT, report, resumeStateless, takePlace } from "./admission.js";
 import { agree } from "./negotiate.js";

@@ -1,6 +1,6 @@
 import { before, distance } from "../../wire/sequence.js";
-import { type Connection, OWES_WINDOW_REDUCED, USES_ECN, USES_SACK } from "../connection.js";
-import { LARGEST_CONGESTION_WINDOW, type Sender } from "../sender.js";
+import { type Connection, OWES_WINDOW_REDUCED, USES_ECN, USES_SACK } from "../connection/connection.js";
+import { LARGEST_CONGESTION_WINDOW, type Sender } from "../send/sender.js";
 import { HyStart } from "./hystart.js";
 import { AFTER_TIMEOUT, OPEN, type Recovery, recoveryOf } from "./recovery.js";
 

@@ -1,5 +1,5 @@
 import { before } from "../../wire/sequence.js";
-import type { Sender } from "../sender.js";
+import type { Sender } from "../send/sender.js";
 
 // RFC 9406 section 4.3, with times in microseconds.
 const LEAST_RISE = 4000;

@@ -1,6 +1,6 @@
 import { before } from "../../wire/sequence.js";
-import type { Connection } from "../connection.js";
-import { checkProbeLost } from "../path-mtu.js";
+import type { Connection } from "../connection/connection.js";
+import { checkProbeLost } from "../send/path-mtu.js";
 import { NEVER } from "../support/clock.js";
 import type { Recovery } from "./recovery.js";
 import type { Scoreboard } from "./scoreboard.js";

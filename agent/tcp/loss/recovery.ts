@@ -1,4 +1,4 @@
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connection/connection.js";
 import { NEVER } from "../support/clock.js";
 import { Cubic } from "./cubic.js";
 

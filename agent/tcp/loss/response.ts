@@ -1,9 +1,9 @@
 import type { Options } from "../../wire/options.js";
 import { ECE, FIN, type Segment } from "../../wire/segment.js";
 import { after, before, distance } from "../../wire/sequence.js";
-import { type Connection, USES_ECN, USES_SACK } from "../connection.js";
+import { type Connection, USES_ECN, USES_SACK } from "../connection/connection.js";
 import { Event } from "../counters.js";
-import { suspectBlackHole } from "../path-mtu.js";
+import { suspectBlackHole } from "../send/path-mtu.js";
 import { NEVER } from "../support/clock.js";
 import { beginEpisode, growWindow, pipe, reduceProportionally } from "./congestion.js";
 import { onDuplicateAck, onNewAck } from "./new-reno.js";

@@ -1,5 +1,5 @@
+import { type Aged, AgeList } from "../../base/age-list.js";
 import { after, before, distance, later, plus } from "../../wire/sequence.js";
-import { type Aged, AgeList } from "../support/age-list.js";
 
 const IN_FLIGHT = 0;
 const LOST = 1;

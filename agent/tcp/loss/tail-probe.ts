@@ -1,5 +1,5 @@
 import { after, before } from "../../wire/sequence.js";
-import { type Connection, USES_SACK } from "../connection.js";
+import { type Connection, USES_SACK } from "../connection/connection.js";
 import { Event } from "../counters.js";
 import { NEVER, sooner } from "../support/clock.js";
 import { lowerThreshold } from "./congestion.js";

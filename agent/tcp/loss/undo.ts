@@ -1,6 +1,6 @@
 import type { Options } from "../../wire/options.js";
 import { after, before, distance } from "../../wire/sequence.js";
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connection/connection.js";
 import { Event } from "../counters.js";
 import { OPEN, type Recovery } from "./recovery.js";
 

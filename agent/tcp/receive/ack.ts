@@ -1,14 +1,14 @@
-import type { Options } from "../wire/options.js";
-import type { Segment } from "../wire/segment.js";
-import { after, before, distance } from "../wire/sequence.js";
-import { offerRoom } from "./back-pressure.js";
-import { type Connection, USES_SACK, WANTS_ROOM } from "./connection.js";
-import { dropScoreboard, finish } from "./lifecycle.js";
-import { isDuplicateAck, onDuplicateReport, reportsDuplicate, respondToAck } from "./loss/response.js";
-import type { Delivery, Scoreboard } from "./loss/scoreboard.js";
-import { checkProbeDelivered } from "./path-mtu.js";
-import { CLOSING, FIN_WAIT_1, FIN_WAIT_2, LAST_ACK } from "./state.js";
-import { NEVER } from "./support/clock.js";
+import type { Options } from "../../wire/options.js";
+import type { Segment } from "../../wire/segment.js";
+import { after, before, distance } from "../../wire/sequence.js";
+import { offerRoom } from "../buffers/back-pressure.js";
+import { type Connection, USES_SACK, WANTS_ROOM } from "../connection/connection.js";
+import { dropScoreboard, finish } from "../connection/lifecycle.js";
+import { CLOSING, FIN_WAIT_1, FIN_WAIT_2, LAST_ACK } from "../connection/state.js";
+import { isDuplicateAck, onDuplicateReport, reportsDuplicate, respondToAck } from "../loss/response.js";
+import type { Delivery, Scoreboard } from "../loss/scoreboard.js";
+import { checkProbeDelivered } from "../send/path-mtu.js";
+import { NEVER } from "../support/clock.js";
 
 /** The ACK field of an acceptable segment (RFC 9293 section 3.10.7.4, fifth step). */
 export function receiveAck(connection: Connection, segment: Segment): void {

@@ -1,11 +1,11 @@
-import { FIN, type Segment } from "../wire/segment.js";
-import { after, distance, earlier, plus } from "../wire/sequence.js";
-import { type Connection, ON_READABLE, RELEASED, USES_SACK } from "./connection.js";
-import { Drop, Event } from "./counters.js";
+import { FIN, type Segment } from "../../wire/segment.js";
+import { after, distance, earlier, plus } from "../../wire/sequence.js";
+import { type Connection, ON_READABLE, RELEASED, USES_SACK } from "../connection/connection.js";
+import { abort, finish } from "../connection/lifecycle.js";
+import { CLOSE_WAIT, CLOSING, ESTABLISHED, FIN_WAIT_1, FIN_WAIT_2 } from "../connection/state.js";
+import { Drop, Event } from "../counters.js";
 import { acknowledgeDisorder, acknowledgeInOrder } from "./delayed-ack.js";
-import { abort, finish } from "./lifecycle.js";
 import { Reassembly } from "./reassembly.js";
-import { CLOSE_WAIT, CLOSING, ESTABLISHED, FIN_WAIT_1, FIN_WAIT_2 } from "./state.js";
 
 /** The data and FIN of an acceptable segment (RFC 9293 section 3.10.7.4, seventh and eighth steps). */
 export function receiveData(connection: Connection, segment: Segment): void {

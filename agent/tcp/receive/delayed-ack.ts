@@ -1,5 +1,5 @@
-import { type Connection, USES_SACK } from "./connection.js";
-import { NEVER } from "./support/clock.js";
+import { type Connection, USES_SACK } from "../connection/connection.js";
+import { NEVER } from "../support/clock.js";
 
 // When to acknowledge (RFC 9293 section 3.8.6.3, RFC 5681 section 4.2). The segments of one batch share their ACK.
 

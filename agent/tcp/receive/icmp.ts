@@ -1,9 +1,9 @@
-import type { IcmpError } from "../wire/icmp.js";
-import { plus, within } from "../wire/sequence.js";
-import type { Connection } from "./connection.js";
-import { close } from "./lifecycle.js";
-import { onPacketTooBig } from "./path-mtu.js";
-import { SYN_SENT } from "./state.js";
+import type { IcmpError } from "../../wire/icmp.js";
+import { plus, within } from "../../wire/sequence.js";
+import type { Connection } from "../connection/connection.js";
+import { close } from "../connection/lifecycle.js";
+import { SYN_SENT } from "../connection/state.js";
+import { onPacketTooBig } from "../send/path-mtu.js";
 
 /**
  * An error counts only if it quotes a segment that is in flight (RFC 5927 section 4.1), and none ends an established

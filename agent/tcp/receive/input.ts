@@ -1,16 +1,16 @@
-import { ACK, CONGESTION_EXPERIENCED, CWR, FIN, RST, type Segment, SYN } from "../wire/segment.js";
-import { after, before, plus, within } from "../wire/sequence.js";
-import { type Connection, OWES_ECN_ECHO, USES_ECN } from "./connection.js";
-import { Drop, Event } from "./counters.js";
-import { receiveInSynSent, receiveRepeatedSynAck } from "./handshake/active-open.js";
-import { establish, handshakeAcknowledged } from "./handshake/establish.js";
-import { close, finish } from "./lifecycle.js";
-import { receiveAck } from "./receive-ack.js";
-import { receiveData, receiveDuplicate } from "./receive-data.js";
-import { CLOSED, CLOSING, LAST_ACK, SYN_RECEIVED, SYN_SENT } from "./state.js";
-import { NEVER } from "./support/clock.js";
-import { spend, UNUSED } from "./support/rate-limit.js";
-import { adoptOptions, screenSegment } from "./tcpct/screen.js";
+import { ACK, CONGESTION_EXPERIENCED, CWR, FIN, RST, type Segment, SYN } from "../../wire/segment.js";
+import { after, before, plus, within } from "../../wire/sequence.js";
+import { type Connection, OWES_ECN_ECHO, USES_ECN } from "../connection/connection.js";
+import { close, finish } from "../connection/lifecycle.js";
+import { CLOSED, CLOSING, LAST_ACK, SYN_RECEIVED, SYN_SENT } from "../connection/state.js";
+import { Drop, Event } from "../counters.js";
+import { receiveInSynSent, receiveRepeatedSynAck } from "../handshake/active-open.js";
+import { establish, handshakeAcknowledged } from "../handshake/establish.js";
+import { NEVER } from "../support/clock.js";
+import { spend, UNUSED } from "../support/rate-limit.js";
+import { adoptOptions, screenSegment } from "../tcpct/screen.js";
+import { receiveAck } from "./ack.js";
+import { receiveData, receiveDuplicate } from "./data.js";
 
 /** For each connection, since a shared limit would tell an attacker which connections exist (RFC 5961 section 7). */
 const CHALLENGES_PER_SECOND = 10;

@@ -1,5 +1,5 @@
-import type { Options } from "../wire/options.js";
-import { after, before, earlier, later } from "../wire/sequence.js";
+import type { Options } from "../../wire/options.js";
+import { after, before, earlier, later } from "../../wire/sequence.js";
 
 export const MAX_RANGES = 256;
 

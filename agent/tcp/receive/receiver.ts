@@ -1,9 +1,9 @@
-import { STATELESS_WINDOW } from "../abi/verdict.js";
-import { distance, later, plus } from "../wire/sequence.js";
-import { type BufferBudget, TIGHT_BUFFER_BYTES } from "./buffers/budget.js";
-import type { ByteQueue } from "./buffers/byte-queue.js";
+import { STATELESS_WINDOW } from "../../abi/verdict.js";
+import { distance, later, plus } from "../../wire/sequence.js";
+import { type BufferBudget, TIGHT_BUFFER_BYTES } from "../buffers/budget.js";
+import type { ByteQueue } from "../buffers/byte-queue.js";
+import { UNUSED } from "../support/rate-limit.js";
 import type { Reassembly } from "./reassembly.js";
-import { UNUSED } from "./support/rate-limit.js";
 
 const LARGEST_BUFFER = 4 * 1024 * 1024;
 const LARGEST_FIELD = 0xffff;

@@ -1,16 +1,16 @@
-import { CWR, ECT_0, FIN, type Header, PSH } from "../wire/segment.js";
-import { after, distance, plus } from "../wire/sequence.js";
-import { type Connection, MAY_SEND_SHORT, NAGLE, OWES_WINDOW_REDUCED, USES_ECN } from "./connection.js";
-import { Event } from "./counters.js";
-import { draft, emit, NOTHING, roomBehind, SENT, SINK_FULL } from "./emit.js";
-import { noteSent, restartAfterIdle, windowAllows } from "./loss/congestion.js";
-import { type Recovery, recoveryOf } from "./loss/recovery.js";
-import type { Scoreboard, SentSegment } from "./loss/scoreboard.js";
-import { PROBE_SEGMENTS } from "./loss/tail-probe.js";
-import { noteRetransmission } from "./loss/undo.js";
+import { CWR, ECT_0, FIN, type Header, PSH } from "../../wire/segment.js";
+import { after, distance, plus } from "../../wire/sequence.js";
+import { type Connection, MAY_SEND_SHORT, NAGLE, OWES_WINDOW_REDUCED, USES_ECN } from "../connection/connection.js";
+import { CLOSE_WAIT, ESTABLISHED, FIN_WAIT_1, LAST_ACK } from "../connection/state.js";
+import { Event } from "../counters.js";
+import { noteSent, restartAfterIdle, windowAllows } from "../loss/congestion.js";
+import { type Recovery, recoveryOf } from "../loss/recovery.js";
+import type { Scoreboard, SentSegment } from "../loss/scoreboard.js";
+import { PROBE_SEGMENTS } from "../loss/tail-probe.js";
+import { noteRetransmission } from "../loss/undo.js";
+import { NEVER } from "../support/clock.js";
 import { onProbeSent, probeExcess } from "./path-mtu.js";
-import { CLOSE_WAIT, ESTABLISHED, FIN_WAIT_1, LAST_ACK } from "./state.js";
-import { NEVER } from "./support/clock.js";
+import { draft, emit, NOTHING, roomBehind, SENT, SINK_FULL } from "./write-segment.js";
 
 /** Sends one segment of data or a FIN: what was lost goes first (RFC 6675 section 4, NextSeg). */
 export function sendData(connection: Connection): number {

@@ -1,12 +1,12 @@
-import { RST } from "../wire/segment.js";
-import { earlier, plus } from "../wire/sequence.js";
-import { type Connection, OWES_PROBE, OWES_RESET, USES_SACK } from "./connection.js";
-import { Event } from "./counters.js";
-import { draft, emit, NOTHING, SENT, SINK_FULL } from "./emit.js";
-import { sendSyn } from "./handshake/send-syn.js";
-import { sendData } from "./send-data.js";
-import { CLOSED, SYN_SENT } from "./state.js";
-import { answerTransaction } from "./tcpct/transaction.js";
+import { RST } from "../../wire/segment.js";
+import { earlier, plus } from "../../wire/sequence.js";
+import { type Connection, OWES_PROBE, OWES_RESET, USES_SACK } from "../connection/connection.js";
+import { CLOSED, SYN_SENT } from "../connection/state.js";
+import { Event } from "../counters.js";
+import { sendSyn } from "../handshake/send-syn.js";
+import { answerTransaction } from "../tcpct/transaction.js";
+import { sendData } from "./data.js";
+import { draft, emit, NOTHING, SENT, SINK_FULL } from "./write-segment.js";
 
 /** Sends the most urgent segment that the connection has: NOTHING, SENT or SINK_FULL. */
 export function sendNext(connection: Connection): number {

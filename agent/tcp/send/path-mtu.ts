@@ -1,9 +1,9 @@
-import { MAX_OPTION_BYTES, TIMESTAMPS_BYTES } from "../wire/options.js";
-import { fixedHeaders } from "../wire/segment.js";
-import { before } from "../wire/sequence.js";
-import type { Connection } from "./connection.js";
-import { Event } from "./counters.js";
-import type { SentSegment } from "./loss/scoreboard.js";
+import { MAX_OPTION_BYTES, TIMESTAMPS_BYTES } from "../../wire/options.js";
+import { fixedHeaders } from "../../wire/segment.js";
+import { before } from "../../wire/sequence.js";
+import type { Connection } from "../connection/connection.js";
+import { Event } from "../counters.js";
+import type { SentSegment } from "../loss/scoreboard.js";
 
 const SMALLEST_IPV4_MTU = 576;
 const SMALLEST_IPV6_MTU = 1280;

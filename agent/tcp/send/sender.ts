@@ -1,9 +1,9 @@
-import type { Segment } from "../wire/segment.js";
-import { after, before, distance, later, plus } from "../wire/sequence.js";
-import { type BufferBudget, TIGHT_BUFFER_BYTES } from "./buffers/budget.js";
-import type { ByteQueue } from "./buffers/byte-queue.js";
-import type { HyStart } from "./loss/hystart.js";
-import type { Scoreboard } from "./loss/scoreboard.js";
+import type { Segment } from "../../wire/segment.js";
+import { after, before, distance, later, plus } from "../../wire/sequence.js";
+import { type BufferBudget, TIGHT_BUFFER_BYTES } from "../buffers/budget.js";
+import type { ByteQueue } from "../buffers/byte-queue.js";
+import type { HyStart } from "../loss/hystart.js";
+import type { Scoreboard } from "../loss/scoreboard.js";
 
 const SMALLEST_BUFFER = 64 * 1024;
 const LARGEST_BUFFER = 4 * 1024 * 1024;

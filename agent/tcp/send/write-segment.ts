@@ -1,13 +1,13 @@
-import { fold } from "../wire/checksum.js";
-import { MAX_SACK_BLOCKS } from "../wire/options.js";
-import { ACK, ECE, type Header, RST, SYN } from "../wire/segment.js";
-import { plus } from "../wire/sequence.js";
-import { addDataSum, writeHeaders } from "../wire/write-frame.js";
-import { optionsLength } from "../wire/write-options.js";
-import { type Connection, OWES_ECN_ECHO, USES_SACK } from "./connection.js";
-import { Event } from "./counters.js";
-import { NEVER } from "./support/clock.js";
-import { guardSegment } from "./tcpct/guard.js";
+import { fold } from "../../wire/checksum.js";
+import { MAX_SACK_BLOCKS } from "../../wire/options.js";
+import { ACK, ECE, type Header, RST, SYN } from "../../wire/segment.js";
+import { plus } from "../../wire/sequence.js";
+import { addDataSum, writeHeaders } from "../../wire/write-frame.js";
+import { optionsLength } from "../../wire/write-options.js";
+import { type Connection, OWES_ECN_ECHO, USES_SACK } from "../connection/connection.js";
+import { Event } from "../counters.js";
+import { NEVER } from "../support/clock.js";
+import { guardSegment } from "../tcpct/guard.js";
 
 /** What an attempt to send one segment came to. */
 export const NOTHING = 0;

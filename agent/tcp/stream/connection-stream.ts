@@ -1,12 +1,12 @@
-import { roomToWrite } from "./back-pressure.js";
-import { type Connection, NAGLE, ON_CLOSE, RELEASED, WAS_ESTABLISHED } from "./connection.js";
-import { Event } from "./counters.js";
-import type { Attempt } from "./handshake/attempt.js";
-import { connectionInfo } from "./info.js";
-import { abort, detach } from "./lifecycle.js";
-import { CLOSED } from "./state.js";
+import { roomToWrite } from "../buffers/back-pressure.js";
+import { type Connection, NAGLE, ON_CLOSE, RELEASED, WAS_ESTABLISHED } from "../connection/connection.js";
+import { connectionInfo } from "../connection/info.js";
+import { abort, detach } from "../connection/lifecycle.js";
+import { CLOSED } from "../connection/state.js";
+import { Event } from "../counters.js";
+import type { Attempt } from "../fast-open/client.js";
+import { NEVER } from "../support/clock.js";
 import type { ClientStream, HandshakeReport, Stream, StreamInfo } from "./stream.js";
-import { NEVER } from "./support/clock.js";
 
 /** The application's calls (RFC 9293 section 3.9.1). They only change state; the next turn acts on it. */
 export class ConnectionStream implements Stream {

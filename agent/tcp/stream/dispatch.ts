@@ -1,4 +1,4 @@
-import { feedStarved, roomToWrite } from "./back-pressure.js";
+import { feedStarved, roomToWrite } from "../buffers/back-pressure.js";
 import {
   type Connection,
   ON_ACCEPT,
@@ -8,12 +8,12 @@ import {
   ON_WRITABLE,
   RELEASED,
   WANTS_ROOM,
-} from "./connection.js";
+} from "../connection/connection.js";
+import { detach, fail } from "../connection/lifecycle.js";
+import { CLOSED } from "../connection/state.js";
+import type { Core } from "../core.js";
+import { Event } from "../counters.js";
 import { ConnectionStream } from "./connection-stream.js";
-import type { Core } from "./core.js";
-import { Event } from "./counters.js";
-import { detach, fail } from "./lifecycle.js";
-import { CLOSED } from "./state.js";
 
 /** The only place from which the engine calls the application. */
 export function dispatchEvents(core: Core): void {

@@ -1,4 +1,4 @@
-import type { FastOpenCache } from "./fast-open-cache.js";
+import type { FastOpenCache } from "../fast-open/cookie-cache.js";
 
 export type CloseReason =
   | "closed"

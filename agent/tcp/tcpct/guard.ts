@@ -1,7 +1,7 @@
 import { FIN, type Header, RST } from "../../wire/segment.js";
 import { plus } from "../../wire/sequence.js";
-import { type Connection, USES_SACK, USES_SCALING } from "../connection.js";
-import { ownMss } from "../path-mtu.js";
+import { type Connection, USES_SACK, USES_SCALING } from "../connection/connection.js";
+import { ownMss } from "../send/path-mtu.js";
 import { finishProbe } from "./repeat-fin.js";
 import type { Tcpct } from "./tcpct.js";
 import { encodeUserTimeout } from "./user-timeout.js";

@@ -2,13 +2,13 @@ import { sameBytes } from "../../wire/memory.js";
 import { ABSENT, type Options, PREFIX_WORDS } from "../../wire/options.js";
 import { FIN, type Segment } from "../../wire/segment.js";
 import { plus, within } from "../../wire/sequence.js";
-import type { Connection } from "../connection.js";
+import type { Connection } from "../connection/connection.js";
+import { finish } from "../connection/lifecycle.js";
 import { Drop, Event } from "../counters.js";
-import type { Attempt } from "../handshake/attempt.js";
+import type { Attempt } from "../fast-open/client.js";
 import { establish, receiveSynData } from "../handshake/establish.js";
 import type { Handshake } from "../handshake/handshake.js";
-import { finish } from "../lifecycle.js";
-import { setPeerMss } from "../path-mtu.js";
+import { setPeerMss } from "../send/path-mtu.js";
 import { carriesPair, type Offer, Tcpct } from "./tcpct.js";
 import { adoptUserTimeout } from "./user-timeout.js";
 

@@ -1,6 +1,6 @@
 import { FIN, type Header } from "../../wire/segment.js";
 import { plus } from "../../wire/sequence.js";
-import { type Connection, OWES_PROBE } from "../connection.js";
+import { type Connection, OWES_PROBE } from "../connection/connection.js";
 import { Event } from "../counters.js";
 import type { Scoreboard } from "../loss/scoreboard.js";
 import { onTailProbeTimeout } from "../loss/tail-probe.js";

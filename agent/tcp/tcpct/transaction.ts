@@ -1,19 +1,19 @@
 import { FIN, type Header, type Segment } from "../../wire/segment.js";
 import { distance, plus } from "../../wire/sequence.js";
-import { type Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT } from "../connection.js";
+import { type Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT } from "../connection/connection.js";
+import { close } from "../connection/lifecycle.js";
+import { SYN_RECEIVED } from "../connection/state.js";
 import type { Core } from "../core.js";
 import { Drop, Event } from "../counters.js";
-import { emit, NOTHING, roomBehind, SENT, SINK_FULL } from "../emit.js";
+import { isOneSafeRequest } from "../fast-open/safe-http.js";
 import { createConnection, NO_RESULT, report } from "../handshake/admission.js";
 import { receiveSynData } from "../handshake/establish.js";
 import { Handshake } from "../handshake/handshake.js";
 import { negotiate } from "../handshake/negotiate.js";
-import { isOneSafeRequest } from "../handshake/safe-http.js";
 import { draftSynAck } from "../handshake/send-syn.js";
 import type { EngineTcpct } from "../host.js";
-import { close } from "../lifecycle.js";
 import type { Listener } from "../listener.js";
-import { SYN_RECEIVED } from "../state.js";
+import { emit, NOTHING, roomBehind, SENT, SINK_FULL } from "../send/write-segment.js";
 import { sooner } from "../support/clock.js";
 import type { VerdictView } from "../verdict.js";
 

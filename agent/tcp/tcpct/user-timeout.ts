@@ -1,4 +1,4 @@
-import type { Deadlines } from "../connection.js";
+import type { Deadlines } from "../connection/connection.js";
 
 // The User Timeout option (RFC 5482), which RFC 6013 section 3 recommends.
 

@@ -1,4 +1,4 @@
-import { FastOpenCache } from "../../../agent/tcp/fast-open-cache.js";
+import { FastOpenCache } from "../../../agent/tcp/fast-open/cookie-cache.js";
 import { option, type Random } from "../../kit/index.js";
 import type { Peer, PeerOptions } from "../support/peer.js";
 import type { Rig } from "../support/rig.js";

@@ -1,6 +1,6 @@
-import { FastOpenCache } from "../../../agent/tcp/fast-open-cache.js";
+import { FastOpenCache } from "../../../agent/tcp/fast-open/cookie-cache.js";
 import type { EngineListener } from "../../../agent/tcp/host.js";
-import type { ClientStream, ConnectRequest, StreamHandler } from "../../../agent/tcp/stream.js";
+import type { ClientStream, ConnectRequest, StreamHandler } from "../../../agent/tcp/stream/stream.js";
 import {
   describeSegment,
   mappedAddress,

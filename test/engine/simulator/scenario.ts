@@ -1,4 +1,4 @@
-import type { ConnectRequest } from "../../../agent/tcp/stream.js";
+import type { ConnectRequest } from "../../../agent/tcp/stream/stream.js";
 import { parseTcp, Random } from "../../kit/index.js";
 import { Application } from "../support/application.js";
 import { MINUTE } from "../support/rig.js";

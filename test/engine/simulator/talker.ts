@@ -1,4 +1,4 @@
-import type { CloseReason, Stream, StreamHandler } from "../../../agent/tcp/stream.js";
+import type { CloseReason, Stream, StreamHandler } from "../../../agent/tcp/stream/stream.js";
 import { Random } from "../../kit/index.js";
 import type { Network } from "./network.js";
 

@@ -1,4 +1,4 @@
-import type { CloseReason, Stream, StreamHandler } from "../../../agent/tcp/stream.js";
+import type { CloseReason, Stream, StreamHandler } from "../../../agent/tcp/stream/stream.js";
 import { type Bytes, concat } from "../../kit/index.js";
 
 /** Stands where the proxy would. It reads only when told of bytes, and keeps what it read and was told. */

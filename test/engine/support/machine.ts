@@ -10,8 +10,8 @@ import {
   fastOpenCounter,
 } from "../../../agent/tcp/counters.js";
 import { Engine } from "../../../agent/tcp/engine.js";
+import { createReplayMemory } from "../../../agent/tcp/fast-open/replay-memory.js";
 import type { EngineLimits, EngineListener, Flow, NextHop } from "../../../agent/tcp/host.js";
-import { createReplayMemory } from "../../../agent/tcp/replay-memory.js";
 import { memoryOf } from "../../../agent/wire/memory.js";
 import { Random } from "../../kit/index.js";
 

@@ -1,4 +1,4 @@
-import type { ClientStream, ConnectRequest } from "../../../agent/tcp/stream.js";
+import type { ClientStream, ConnectRequest } from "../../../agent/tcp/stream/stream.js";
 import {
   type Bytes,
   bytes,

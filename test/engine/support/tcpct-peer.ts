@@ -1,5 +1,5 @@
 import type { EngineTcpct } from "../../../agent/tcp/host.js";
-import type { TcpctRequest } from "../../../agent/tcp/stream.js";
+import type { TcpctRequest } from "../../../agent/tcp/stream/stream.js";
 import { type Bytes, hex, option, type Segment, type SegmentSpec } from "../../kit/index.js";
 import { type Heard, Peer, type Send } from "./peer.js";
 
