@@ -1,3 +1,5 @@
+import type { Code } from "../base/code.js";
+
 /**
  * Describes what the BPF programs and TypeScript share. Each description yields the offsets and codes that
  * TypeScript uses and the C declaration that the programs are compiled with, so the two cannot drift apart.
@@ -17,8 +19,8 @@ export interface Struct<Field extends string> extends FieldType, Declared {
   readonly at: Readonly<Record<Field, number>>;
 }
 
-export interface Enumeration<Name extends string> extends Declared {
-  readonly code: Readonly<Record<Name, number>>;
+export interface Enumeration<Kind extends string, Name extends string> extends Declared {
+  readonly code: Readonly<Record<Name, Code<Kind>>>;
   /** In the order of their codes. */
   readonly names: readonly Name[];
   readonly meaning: Readonly<Record<Name, string>>;
@@ -64,9 +66,12 @@ export function struct<Field extends string>(name: string, fields: Record<Field,
 }
 
 /** In C, `enumeration("drop", { denied })` gives DROP_DENIED and DROP_COUNT. */
-export function enumeration<Name extends string>(name: string, meaning: Record<Name, string>): Enumeration<Name> {
+export function enumeration<Kind extends string, Name extends string>(
+  name: Kind,
+  meaning: Record<Name, string>,
+): Enumeration<Kind, Name> {
   const names = Object.keys(meaning) as Name[];
-  const code = Object.freeze(Object.fromEntries(names.map((each, index) => [each, index]))) as Record<Name, number>;
+  const code = Object.freeze(Object.fromEntries(names.map((each, index) => [each, index]))) as Record<Name, Code<Kind>>;
   const constant = (each: string): string => `${name}_${snakeCase(each)}`.toUpperCase();
   const members = names.map((each) => `\t${constant(each)}, /* ${meaning[each]} */`);
   const declaration = [`enum ${name} {`, ...members, `\t${constant("count")}`, "};"].join("\n");

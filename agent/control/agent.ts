@@ -2,10 +2,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
+import { requireCapabilities } from "../linux/capabilities.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { TraceRequest } from "../workers/contract.js";
-import { DataPlane } from "../workers/pool.js";
-import { requireCapabilities } from "../xdp/requirements.js";
+import { WorkerPool } from "../workers/pool.js";
 import { noRefusals } from "./client-limit.js";
 import { parseSize } from "./config/values.js";
 import { checkKernelListeners, requireSynCookies } from "./doctor/kernel-listeners.js";
@@ -36,7 +36,7 @@ export interface AgentOptions {
 }
 
 interface Running {
-  readonly plane: DataPlane;
+  readonly pool: WorkerPool;
   readonly publisher: Publisher;
 }
 
@@ -51,7 +51,7 @@ export class Agent {
   private readonly reloads: Reloads = { ok: 0, failed: 0 };
   /** Start-up and reloads, which must not overlap each other or the close. */
   private readonly changes = new Serial();
-  private plane: DataPlane | undefined;
+  private pool: WorkerPool | undefined;
   private publisher: Publisher | undefined;
   private controlServer: ControlServer | undefined;
   private metricsServer: MetricsServer | undefined;
@@ -87,9 +87,9 @@ export class Agent {
   }
 
   async status(): Promise<Status> {
-    const { plane, publisher } = this.running();
-    const attachment = plane.status();
-    const statistics = await plane.statistics();
+    const { pool, publisher } = this.running();
+    const attachment = pool.status();
+    const statistics = await pool.statistics();
     return {
       state: this.draining ? "draining" : stateOf(attachment, publisher.current),
       pid: process.pid,
@@ -115,11 +115,11 @@ export class Agent {
   }
 
   connections(limit: number): Promise<StreamInfo[]> {
-    return this.running().plane.connections(limit);
+    return this.running().pool.connections(limit);
   }
 
   trace(request: TraceRequest): () => void {
-    const stop = this.running().plane.trace(request);
+    const stop = this.running().pool.trace(request);
     return () => {
       if (!this.closing) stop();
     };
@@ -177,7 +177,7 @@ export class Agent {
       await this.controlServer.listen(config.control_socket);
     }
     this.metricsServer = await this.openMetrics(config.metrics.listen);
-    this.plane = await DataPlane.start({
+    this.pool = await WorkerPool.start({
       interface: config.interface,
       xdpMode: config.xdp_mode,
       workers: config.workers,
@@ -186,11 +186,11 @@ export class Agent {
       onAddressesChanged: () => void this.publisher?.refresh(),
       onLost: (error) => void this.close(error).catch(() => {}),
     });
-    this.publisher = await Publisher.start(this.plane, setup, this.log);
+    this.publisher = await Publisher.start(this.pool, setup, this.log);
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt = performance.now();
-    const { xdpMode, queues, workers } = this.plane.status();
+    const { xdpMode, queues, workers } = this.pool.status();
     this.log.info({ interface: config.interface, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
   }
 
@@ -237,8 +237,8 @@ export class Agent {
 
   /** The kernel's own connections do not need us, and neither does TIME-WAIT. */
   private async unfinished(): Promise<number> {
-    if (!this.plane) return 0;
-    const { listeners, usage } = await this.plane.statistics();
+    if (!this.pool) return 0;
+    const { listeners, usage } = await this.pool.statistics();
     const open = listeners.reduce((sum, listener) => sum + listener.connections + listener.transactions, 0);
     return Math.max(open, usage.closing);
   }
@@ -247,7 +247,7 @@ export class Agent {
     await this.publisher?.stop();
     const reset = await this.unfinished().catch(() => 0);
     try {
-      await this.plane?.close();
+      await this.pool?.close();
     } finally {
       this.metricsServer?.close();
       this.controlServer?.close();
@@ -259,8 +259,8 @@ export class Agent {
 
   private running(): Running {
     if (this.closing) throw stopping();
-    if (this.plane && this.publisher && this.startedAt !== undefined)
-      return { plane: this.plane, publisher: this.publisher };
+    if (this.pool && this.publisher && this.startedAt !== undefined)
+      return { pool: this.pool, publisher: this.publisher };
     throw new TfoctlError(
       "TFOCTL_STARTING",
       "The agent is starting, and serves nothing yet.",

@@ -18,13 +18,13 @@ export interface Published {
   readonly plan: Plan;
 }
 
-/** The part of the data plane that is published to. */
-interface Plane {
+/** The part of the pool that is published to. */
+interface Pool {
   addresses(): Uint8Array[];
   apply(plan: Plan): Promise<void>;
 }
 
-/** Keeps the data plane and the kernel's key in step with the setup, the clock and the interface's addresses. */
+/** Keeps the pool and the kernel's key in step with the setup, the clock and the interface's addresses. */
 export class Publisher {
   rotations = 0;
   private readonly changes = new Serial();
@@ -33,14 +33,14 @@ export class Publisher {
   private stopped = false;
 
   private constructor(
-    private readonly plane: Plane,
+    private readonly pool: Pool,
     private readonly log: Log,
     public current: Published,
   ) {}
 
-  static async start(plane: Plane, setup: Setup, log: Log): Promise<Publisher> {
+  static async start(pool: Pool, setup: Setup, log: Log): Promise<Publisher> {
     const keys = keysAt(setup.keys, Date.now());
-    const publisher = new Publisher(plane, log, { setup, keys, plan: planOf([], keys) });
+    const publisher = new Publisher(pool, log, { setup, keys, plan: planOf([], keys) });
     await publisher.publish(setup, keys);
     publisher.schedule(keys.until);
     return publisher;
@@ -99,7 +99,7 @@ export class Publisher {
   }
 
   private bind(setup: Setup): ServedListener[] {
-    const listeners = bindListeners(setup.listeners, this.plane.addresses());
+    const listeners = bindListeners(setup.listeners, this.pool.addresses());
     return listeners.filter((listener) => this.accepting || listener.mode === "kernel");
   }
 
@@ -108,7 +108,7 @@ export class Publisher {
     // The kernel goes first, so that it knows every cookie that XDP issues for it.
     const undo = syncKernelKey(plan);
     try {
-      await this.plane.apply(plan);
+      await this.pool.apply(plan);
     } catch (error) {
       undo?.();
       throw error;

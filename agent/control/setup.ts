@@ -1,7 +1,8 @@
 import { lookup } from "node:dns/promises";
 import { resolve } from "node:path";
+import type { ProxyService, Upstream } from "../proxy/service.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
-import type { HandlerService, ProxyService, ServedListener, Upstream } from "../workers/contract.js";
+import type { HandlerService, ServedListener } from "../workers/contract.js";
 import { configError, type KeyPath, type Origin } from "./config/faults.js";
 import type { Config, EngineListenerConfig, ListenerConfig } from "./config/schema.js";
 import { validateConfig } from "./config/validate.js";

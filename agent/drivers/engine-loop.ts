@@ -1,3 +1,5 @@
+import { now } from "../base/clock.js";
+
 /** The part of the engine that is polled. */
 export interface Polled {
   advance(now: number): void;
@@ -10,13 +12,6 @@ const settled = Promise.resolve();
 const RETRY_MS = 1;
 /** setTimeout takes anything longer for 1 ms. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-
-const clockOrigin = Number(process.hrtime.bigint()) / 1e6 - performance.now();
-
-/** CLOCK_MONOTONIC in milliseconds: the same in every thread and in XDP, and read without making a BigInt. */
-export function now(): number {
-  return clockOrigin + performance.now();
-}
 
 /**
  * Gives an engine its turns on Node's event loop. A turn is `begin`, any number of `Engine.receive` calls, then

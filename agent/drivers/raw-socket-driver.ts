@@ -2,6 +2,8 @@ import { randomBytes } from "node:crypto";
 import { debuglog } from "node:util";
 import { Ledger } from "../abi/ledger.js";
 import { FlowKey, Verdict, VerdictKind } from "../abi/verdict.js";
+import { now } from "../base/clock.js";
+import { requireCapabilities } from "../linux/capabilities.js";
 import { hasErrorCode } from "../linux/libc.js";
 import { narrowAddress, widenAddress } from "../linux/link.js";
 import { PortReservation } from "../linux/port-reservation.js";
@@ -15,8 +17,7 @@ import { isIpv4 } from "../wire/address.js";
 import { ETHERNET_HEADER, ETHERTYPE_IPV4, ETHERTYPE_IPV6 } from "../wire/link.js";
 import { memoryOf } from "../wire/memory.js";
 import { IPV4_HEADER, IPV6_HEADER } from "../wire/segment.js";
-import { requireCapabilities } from "../xdp/requirements.js";
-import { EngineLoop, now } from "./engine-loop.js";
+import { EngineLoop } from "./engine-loop.js";
 
 const MAX_MTU = 9000;
 /** The kernel merges segments up to this size before a raw socket sees them. */

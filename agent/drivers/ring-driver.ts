@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { Ledger } from "../abi/ledger.js";
 import { Verdict } from "../abi/verdict.js";
+import { now } from "../base/clock.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { sumTallies } from "../base/tally.js";
@@ -12,7 +13,7 @@ import { Engine } from "../tcp/engine.js";
 import type { EngineHost, EngineLimits, Flow, FrameSink, NextHop } from "../tcp/host.js";
 import type { Memory } from "../wire/memory.js";
 import type { DriverDrop, DriverEvent } from "./counters.js";
-import { EngineLoop, now } from "./engine-loop.js";
+import { EngineLoop } from "./engine-loop.js";
 import { FlowPublisher } from "./flow-publisher.js";
 import type { Geometry } from "./geometry.js";
 import { NextHopRefresher } from "./next-hop.js";
@@ -37,7 +38,7 @@ export interface DriverOptions {
 export type FrameTap = (memory: Memory, offset: number, length: number) => void;
 
 /** One engine and the queues that it owns. It transmits on the first of them. */
-export class Driver implements EngineHost, FrameSink, PacketSink {
+export class RingDriver implements EngineHost, FrameSink, PacketSink {
   readonly engine: Engine;
   readonly counters: Float64Array = new Float64Array(COUNTER_COUNT);
   readonly sink: FrameSink = this;
@@ -80,8 +81,8 @@ export class Driver implements EngineHost, FrameSink, PacketSink {
     });
   }
 
-  static async open(options: DriverOptions, log: Log): Promise<Driver> {
-    return new Driver(options, await bindQueue(options.geometry, options.worker, TRANSMIT_FRAMES), log);
+  static async open(options: DriverOptions, log: Log): Promise<RingDriver> {
+    return new RingDriver(options, await bindQueue(options.geometry, options.worker, TRANSMIT_FRAMES), log);
   }
 
   get zeroCopy(): boolean {

@@ -2,7 +2,7 @@ import { FlowKey } from "../abi/verdict.js";
 import type { Stream } from "../tcp/stream/stream.js";
 import { ADDRESS_BYTES } from "../wire/address.js";
 import { memoryOf } from "../wire/memory.js";
-import type { ProxyService } from "../workers/contract.js";
+import type { ProxyService } from "./service.js";
 
 /** Writes a PROXY protocol header at the start of `into`, and returns its length. */
 export type HeaderWriter = (stream: Stream, into: Buffer) => number;

@@ -7,10 +7,10 @@ import { narrowAddress } from "../linux/link.js";
 import { descriptorLimit, inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
 import { formatEndpoint, parseAddress } from "../wire/address.js";
-import type { ProxyService, Upstream } from "../workers/contract.js";
 import { ProxyDrop } from "./drops.js";
 import { headerWriters } from "./header.js";
 import { Relay, type RelayTimeouts, type Route } from "./relay.js";
+import type { ProxyService, Upstream } from "./service.js";
 
 const DEFAULT_TIMEOUTS: RelayTimeouts = { connectMs: 10_000, halfClosedMs: 60_000 };
 const EXPIRY_CHECK_MS = 1000;

@@ -5,7 +5,7 @@ import { BufferBudget } from "./buffers/budget.js";
 import { Reclaimer } from "./buffers/reclaim.js";
 import type { Connection } from "./connection/connection.js";
 import { type TimeWait, TimeWaitList } from "./connection/time-wait.js";
-import { DROP_BASE, EVENT_BASE } from "./counters.js";
+import { DROP_BASE, type Drop, EVENT_BASE, type Event } from "./counters.js";
 import { ReplayMemory } from "./fast-open/replay-memory.js";
 import { ResetHolds } from "./fast-open/reset-holds.js";
 import { FlowTable } from "./flow-table.js";
@@ -75,13 +75,11 @@ export class Core {
     this.flows = new FlowTable(this.secrets.flowHash);
   }
 
-  /** Counts an EngineEvent. */
-  count(event: number): void {
+  count(event: Event): void {
     this.counters[EVENT_BASE + event]++;
   }
 
-  /** Counts an EngineDrop. */
-  drop(reason: number): void {
+  drop(reason: Drop): void {
     this.counters[DROP_BASE + reason]++;
   }
 

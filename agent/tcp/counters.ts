@@ -1,6 +1,7 @@
 import { FastOpenResult } from "../abi/counters.js";
 import { enumeration } from "../abi/layout.js";
 import { MAX_LISTENERS } from "../abi/ledger.js";
+import type { Code } from "../base/code.js";
 
 // These names are metric labels: add to them, and never rename one. A name that XDP also has is summed with it.
 
@@ -77,6 +78,8 @@ export const EngineEvent = enumeration("engine_event", {
   fault: "An exception ended a connection",
 });
 
+export type Drop = Code<"engine_drop">;
+export type Event = Code<"engine_event">;
 export const Drop: typeof EngineDrop.code = EngineDrop.code;
 export const Event: typeof EngineEvent.code = EngineEvent.code;
 

@@ -13,8 +13,8 @@ import { initiate } from "./handshake/active-open.js";
 import type { EngineHost, EngineListener, EngineOptions, EngineUsage, HandshakeEvent } from "./host.js";
 import { Listener } from "./listener.js";
 import { sendNext } from "./send/next-segment.js";
+import { NOTHING, SENT, type SendOutcome, SINK_FULL } from "./send/outcome.js";
 import { setLinkMtu } from "./send/path-mtu.js";
-import { NOTHING, SENT, SINK_FULL } from "./send/write-segment.js";
 import { InitiatorStream } from "./stream/connection-stream.js";
 import { dispatchEvents } from "./stream/dispatch.js";
 import type { ClientStream, ConnectRequest, StreamHandler, StreamInfo } from "./stream/stream.js";
@@ -175,7 +175,7 @@ export class Engine {
   }
 
   /** Gives a connection its turn, and puts it back in the queue if it has more to send. */
-  private serve(connection: Connection): number {
+  private serve(connection: Connection): SendOutcome {
     let outcome = SENT;
     connection.flags &= ~IN_SEND_QUEUE;
     try {

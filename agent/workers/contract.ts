@@ -1,19 +1,9 @@
 import type { Log } from "../base/log.js";
+import type { ProxyService } from "../proxy/service.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
 import type { Gauges } from "../xdp/gauges.js";
 import type { KeyRing, ListenerPlan, XdpMode } from "../xdp/plan.js";
-
-export type Upstream =
-  /** `host` is an IP address: the control plane resolves names when it loads the configuration. */
-  | { readonly kind: "tcp"; readonly host: string; readonly port: number }
-  | { readonly kind: "unix"; readonly path: string };
-
-export interface ProxyService {
-  readonly kind: "proxy";
-  readonly upstream: Upstream;
-  readonly proxyProtocol: "off" | "v1" | "v2";
-}
 
 /** A function of this thread, so it needs `workers` to be 1. */
 export interface HandlerService {
@@ -26,7 +16,7 @@ export interface ServedListener extends ListenerPlan {
   readonly service?: ProxyService | HandlerService;
 }
 
-/** What the data plane serves. It changes whole or not at all. */
+/** What the pool serves. It changes whole or not at all. */
 export interface Plan {
   readonly listeners: readonly ServedListener[];
   readonly keys: KeyRing;
@@ -34,7 +24,7 @@ export interface Plan {
   readonly newerKeys?: number;
 }
 
-export interface DataPlaneOptions {
+export interface PoolOptions {
   readonly interface: string;
   readonly xdpMode: XdpMode;
   readonly workers: number | "auto";

@@ -10,25 +10,25 @@ import { formatAddress } from "../wire/address.js";
 import { Attachment } from "../xdp/attachment.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import { TcpctRollover } from "../xdp/tcpct-rollover.js";
-import type { AttachmentStatus, DataPlaneOptions, Plan, Statistics, TraceRequest } from "./contract.js";
+import type { AttachmentStatus, Plan, PoolOptions, Statistics, TraceRequest } from "./contract.js";
 import { assignSlots, type Slot } from "./slots.js";
 import { StatisticsReader } from "./statistics.js";
-import { openWorkerShard } from "./thread.js";
+import { openWorkerThread } from "./thread.js";
 import { Tracer } from "./tracer.js";
-import { LocalShard, type Shard, type ShardEvents, type ShardListener } from "./worker.js";
+import { LocalWorker, type Worker, type WorkerEvents, type WorkerListener } from "./worker.js";
 
 /** Past this, more engine threads on "auto" would cost memory on a large host for traffic that it rarely has. */
 const MOST_AUTOMATIC_WORKERS = 8;
 
-function forEngines(slots: readonly Slot[]): ShardListener[] {
+function forEngines(slots: readonly Slot[]): WorkerListener[] {
   return slots.flatMap(({ allow, deny, addresses, service, retired, ...listener }) =>
     service && !retired ? [{ ...listener, service }] : [],
   );
 }
 
 /** XDP and the engines behind one interface. The first engine runs in this thread. */
-export class DataPlane {
-  private readonly shards: Shard[] = [];
+export class WorkerPool {
+  private readonly workers: Worker[] = [];
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
   private readonly tcpct: TcpctRollover;
@@ -44,14 +44,15 @@ export class DataPlane {
   private closed: Promise<void> | undefined;
 
   private constructor(
-    private readonly options: DataPlaneOptions,
+    private readonly options: PoolOptions,
     private readonly attachment: Attachment,
   ) {
-    this.reader = new StatisticsReader(attachment.front, this.shards);
+    this.reader = new StatisticsReader(attachment.front, this.workers);
     this.tracer = new Tracer(
       attachment.front,
       (slot) => this.slots.find((listener) => listener.slot === slot)?.name ?? "",
-      (trace) => this.inBackground("change tracing", () => Promise.all(this.shards.map((shard) => shard.trace(trace)))),
+      (trace) =>
+        this.inBackground("change tracing", () => Promise.all(this.workers.map((worker) => worker.trace(trace)))),
     );
     this.tcpct = new TcpctRollover(attachment.front.ledger, () =>
       this.inBackground("roll the TCPCT secret over", () => this.switchTo(this.plan)),
@@ -61,15 +62,15 @@ export class DataPlane {
   }
 
   /** Attaches and binds. Every packet still goes to the kernel until the first `apply`. */
-  static async start(options: DataPlaneOptions): Promise<DataPlane> {
-    const plane = new DataPlane(options, await Attachment.open(options.interface, options.xdpMode, options.log));
+  static async start(options: PoolOptions): Promise<WorkerPool> {
+    const pool = new WorkerPool(options, await Attachment.open(options.interface, options.xdpMode, options.log));
     try {
-      await plane.inTurn(() => plane.openShards());
+      await pool.inTurn(() => pool.openWorkers());
     } catch (error) {
-      await plane.close();
+      await pool.close();
       throw error;
     }
-    return plane;
+    return pool;
   }
 
   addresses(): Uint8Array[] {
@@ -90,7 +91,7 @@ export class DataPlane {
       linkUp: link.up,
       mtu: link.mtu,
       queues: this.queues,
-      workers: this.shards.length,
+      workers: this.workers.length,
       zeroCopy: this.zeroCopy,
     };
   }
@@ -101,7 +102,7 @@ export class DataPlane {
 
   connections(limit: number): Promise<StreamInfo[]> {
     return this.inTurn(async () => {
-      const lists = await Promise.all(this.shards.map((shard) => shard.connections(limit)));
+      const lists = await Promise.all(this.workers.map((worker) => worker.connections(limit)));
       return lists.flat().slice(0, limit);
     });
   }
@@ -117,7 +118,7 @@ export class DataPlane {
       this.linkWatch.close();
       this.tracer.close();
       this.tcpct.close();
-      await Promise.allSettled(this.shards.map((shard) => shard.close()));
+      await Promise.allSettled(this.workers.map((worker) => worker.close()));
       this.attachment.close();
     });
     return this.closed;
@@ -133,7 +134,7 @@ export class DataPlane {
     this.inTurn(work).catch((error) => this.options.log.error({ task, error: messageOf(error) }, "a change failed"));
   }
 
-  private async openShards(): Promise<void> {
+  private async openWorkers(): Promise<void> {
     const { front, geometry, engineMtu } = this.attachment;
     const { log, bufferBytes, workers: wanted } = this.options;
     const queues = this.attachment.queueCount();
@@ -143,7 +144,7 @@ export class DataPlane {
     );
     if (wanted !== "auto" && workers < wanted)
       log.warn({ wanted, queues }, "fewer receive queues than workers; using one each");
-    const events: ShardEvents = {
+    const events: WorkerEvents = {
       log,
       onHandshake: (handshake) => this.tracer.onHandshake(handshake),
       onFrame: (frame) => this.tracer.onFrame(frame),
@@ -160,9 +161,9 @@ export class DataPlane {
       const options = { ...shared, mesh, worker: mesh.worker };
       const opening =
         mesh.worker === 0
-          ? LocalShard.open(options, events)
-          : openWorkerShard(options, events, (error) => this.lose(error));
-      this.shards.push(await opening);
+          ? LocalWorker.open(options, events)
+          : openWorkerThread(options, events, (error) => this.lose(error));
+      this.workers.push(await opening);
     }
     await this.serveQueues();
   }
@@ -170,7 +171,7 @@ export class DataPlane {
   private async serveQueues(): Promise<void> {
     const queues = this.attachment.queueCount();
     if (queues === this.queues) return;
-    this.zeroCopy = (await Promise.all(this.shards.map((shard) => shard.serveQueues(queues)))).every(Boolean);
+    this.zeroCopy = (await Promise.all(this.workers.map((worker) => worker.serveQueues(queues)))).every(Boolean);
     this.queues = queues;
   }
 
@@ -183,7 +184,7 @@ export class DataPlane {
     const added = after.filter((listener) => !before.some((each) => each.slot === listener.slot));
     try {
       // An engine must know a listener before XDP sends it a SYN, and no old one changes until XDP has switched.
-      await this.configureShards([...before, ...added]);
+      await this.configureWorkers([...before, ...added]);
       await this.attachment.publish({
         listeners: slots.filter((listener) => !listener.retired),
         retiredPorts: slots.filter((listener) => listener.retired).map((listener) => listener.port),
@@ -193,12 +194,12 @@ export class DataPlane {
       });
       [this.plan, this.slots] = [plan, slots];
     } finally {
-      await this.configureShards(forEngines(this.slots));
+      await this.configureWorkers(forEngines(this.slots));
     }
   }
 
-  private async configureShards(listeners: readonly ShardListener[]): Promise<void> {
-    await Promise.all(this.shards.map((shard) => shard.configure(listeners, this.attachment.engineMtu)));
+  private async configureWorkers(listeners: readonly WorkerListener[]): Promise<void> {
+    await Promise.all(this.workers.map((worker) => worker.configure(listeners, this.attachment.engineMtu)));
   }
 
   private queueLinkCheck(): void {

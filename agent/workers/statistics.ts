@@ -4,16 +4,16 @@ import type { Front, ListenerTallies } from "../xdp/front.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import type { Statistics } from "./contract.js";
 import type { Slot } from "./slots.js";
-import type { Shard, ShardReport } from "./worker.js";
+import type { Worker, WorkerReport } from "./worker.js";
 
-/** Adds up what XDP and every shard have counted. */
+/** Adds up what XDP and every worker have counted. */
 export class StatisticsReader {
   /** What a slot's counters stood at when its present listener got it, negated. */
   private readonly offsets = new Map<number, ListenerTallies>();
 
   constructor(
     private readonly front: Front,
-    private readonly shards: readonly Shard[],
+    private readonly workers: readonly Worker[],
   ) {}
 
   /** Makes these slots count from zero. */
@@ -45,11 +45,11 @@ export class StatisticsReader {
     };
   }
 
-  private reports(slots: readonly number[]): Promise<ShardReport[]> {
-    return Promise.all(this.shards.map((shard) => shard.report(slots)));
+  private reports(slots: readonly number[]): Promise<WorkerReport[]> {
+    return Promise.all(this.workers.map((worker) => worker.report(slots)));
   }
 
-  private tallies(slot: number, reports: readonly ShardReport[], index: number): ListenerTallies {
+  private tallies(slot: number, reports: readonly WorkerReport[], index: number): ListenerTallies {
     const inXdp = this.front.listenerTallies(slot);
     return { ...inXdp, fastOpen: sumTallies([inXdp.fastOpen, ...reports.map((report) => report.fastOpen[index])]) };
   }

@@ -4,9 +4,9 @@ import { messageOf, TfoctlError } from "../base/error.js";
 import { logTo } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { type WorkerCall, type WorkerMessage, workerFailed } from "./thread.js";
-import { LocalShard } from "./worker.js";
+import { LocalWorker } from "./worker.js";
 
-// The entry of an engine thread. It ends by itself once its shard is closed.
+// The entry of an engine thread. It ends by itself once its worker is closed.
 
 /** The main thread's log has a limit of its own; this one bounds the queue between the two. */
 const logQuota = new Quota(1000);
@@ -22,19 +22,19 @@ async function answer(work: () => Promise<unknown>): Promise<void> {
   }
 }
 
-async function serve(shard: LocalShard): Promise<void> {
+async function serve(worker: LocalWorker): Promise<void> {
   for await (const [call] of on(port, "message")) {
     const { method, values } = call as WorkerCall;
-    await answer(() => Reflect.apply(shard[method], shard, values));
+    await answer(() => Reflect.apply(worker[method], worker, values));
     if (method === "close") return;
   }
 }
 
 await answer(async () => {
-  const shard = await LocalShard.open(workerData, {
+  const worker = await LocalWorker.open(workerData, {
     log: logTo((level, fields, message) => logQuota.take() && post({ kind: "log", level, fields, message })),
     onHandshake: (handshake) => post({ kind: "handshake", handshake }),
     onFrame: (frame) => post({ kind: "frame", frame }),
   });
-  void serve(shard);
+  void serve(worker);
 });

@@ -1,12 +1,12 @@
-import { Worker } from "node:worker_threads";
+import { Worker as Thread } from "node:worker_threads";
 import { TfoctlError } from "../base/error.js";
 import type { LogFields, LogLevel } from "../base/log.js";
 import type { DriverOptions } from "../drivers/ring-driver.js";
 import type { TracedFrame, TracedHandshake } from "./contract.js";
-import type { Shard, ShardEvents } from "./worker.js";
+import type { Worker, WorkerEvents } from "./worker.js";
 
 export interface WorkerCall {
-  readonly method: keyof Shard;
+  readonly method: keyof Worker;
   readonly values: unknown[];
 }
 
@@ -26,13 +26,13 @@ export function workerFailed(reason: string): TfoctlError {
   return new TfoctlError("TFOCTL_WORKER_FAILED", `An engine thread failed: ${reason}.`, remedy);
 }
 
-/** Runs a LocalShard in a thread of its own. */
-export async function openWorkerShard(
+/** Runs a LocalWorker in a thread of its own. */
+export async function openWorkerThread(
   options: DriverOptions,
-  events: ShardEvents,
+  events: WorkerEvents,
   onFailed: (error: Error) => void,
-): Promise<Shard> {
-  const worker = new Worker(new URL("./thread-main.js", import.meta.url), {
+): Promise<Worker> {
+  const thread = new Thread(new URL("./thread-main.js", import.meta.url), {
     workerData: options,
     transferList: options.mesh.ports.filter((port) => port !== undefined),
   });
@@ -40,12 +40,12 @@ export async function openWorkerShard(
   let ended: Error | undefined;
   const answer = <Result>(): Promise<Result> =>
     ended ? Promise.reject(ended) : new Promise((resolve, reject) => waiting.push({ resolve, reject }));
-  const call = <Result>(method: keyof Shard, ...values: unknown[]): Promise<Result> => {
-    worker.postMessage({ method, values } satisfies WorkerCall);
+  const call = <Result>(method: keyof Worker, ...values: unknown[]): Promise<Result> => {
+    thread.postMessage({ method, values } satisfies WorkerCall);
     return answer();
   };
 
-  worker.on("message", (message: WorkerMessage) => {
+  thread.on("message", (message: WorkerMessage) => {
     if (message.kind === "log") events.log[message.level](message.fields, message.message);
     else if (message.kind === "handshake") events.onHandshake(message.handshake);
     else if (message.kind === "frame") events.onFrame(message.frame);
@@ -53,7 +53,7 @@ export async function openWorkerShard(
     else
       waiting.shift()?.reject(new TfoctlError(message.failure.code, message.failure.problem, message.failure.remedy));
   });
-  worker.on("error", (error) => {
+  thread.on("error", (error) => {
     ended = workerFailed(error.message);
     for (const caller of waiting.splice(0)) caller.reject(ended);
     onFailed(ended);

@@ -3,7 +3,7 @@ import { readRingBuffer } from "../linux/libbpf-map.js";
 import type { Front } from "../xdp/front.js";
 import { decodeTraceRecord } from "../xdp/trace-records.js";
 import type { TracedFrame, TracedHandshake, TraceRequest } from "./contract.js";
-import { type ShardTrace, wallClock } from "./worker.js";
+import { type WorkerTrace, wallClock } from "./worker.js";
 
 /** Turns tracing on in XDP and the engines while anyone listens, and gives each listener its own sample. */
 export class Tracer {
@@ -15,7 +15,7 @@ export class Tracer {
   constructor(
     private readonly front: Front,
     private readonly nameOfSlot: (slot: number) => string,
-    private readonly tellShards: (trace: ShardTrace | undefined) => void,
+    private readonly tellWorkers: (trace: WorkerTrace | undefined) => void,
   ) {}
 
   add(request: TraceRequest): () => void {
@@ -49,7 +49,7 @@ export class Tracer {
     if (this.every > 0) this.ring ??= readRingBuffer(this.front.map("trace_events"), (record) => this.onRecord(record));
     this.front.ledger[Ledger.at.traceEvery >> 2] = this.every;
     const frames = requests.some((request) => request.onFrame);
-    this.tellShards(this.every === 0 ? undefined : { every: this.every, frames });
+    this.tellWorkers(this.every === 0 ? undefined : { every: this.every, frames });
   }
 
   private onRecord(record: Uint8Array): void {

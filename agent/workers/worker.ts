@@ -2,23 +2,24 @@ import { FastOpenResult } from "../abi/counters.js";
 import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
-import { Driver, type DriverOptions } from "../drivers/ring-driver.js";
+import { type DriverOptions, RingDriver } from "../drivers/ring-driver.js";
 import { Proxies } from "../proxy/proxy.js";
+import type { ProxyService } from "../proxy/service.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { Memory } from "../wire/memory.js";
 import type { SlottedListener } from "../xdp/settings.js";
-import type { HandlerService, ProxyService, TracedFrame, TracedHandshake } from "./contract.js";
+import type { HandlerService, TracedFrame, TracedHandshake } from "./contract.js";
 
 /** Bounds what a trace can queue between threads. */
 const TRACED_PER_SECOND = 50_000;
 
-export interface ShardListener extends Omit<SlottedListener, "allow" | "deny" | "addresses"> {
+export interface WorkerListener extends Omit<SlottedListener, "allow" | "deny" | "addresses"> {
   readonly service: ProxyService | HandlerService;
 }
 
-export interface ShardReport {
+export interface WorkerReport {
   readonly drops: Tally;
   readonly events: Tally;
   /** In the order of the slots that were asked for. */
@@ -27,25 +28,25 @@ export interface ShardReport {
   readonly framesInFlight: number;
 }
 
-export interface ShardTrace {
+export interface WorkerTrace {
   readonly every: number;
   readonly frames: boolean;
 }
 
-export interface ShardEvents {
+export interface WorkerEvents {
   readonly log: Log;
   onHandshake(handshake: TracedHandshake): void;
   onFrame(frame: TracedFrame): void;
 }
 
 /** One worker's share of the traffic. Every call is asynchronous, so it may as well be in another thread. */
-export interface Shard {
-  configure(listeners: readonly ShardListener[], mtu: number): Promise<void>;
+export interface Worker {
+  configure(listeners: readonly WorkerListener[], mtu: number): Promise<void>;
   /** Returns whether all its sockets are zero-copy. */
   serveQueues(count: number): Promise<boolean>;
-  report(slots: readonly number[]): Promise<ShardReport>;
+  report(slots: readonly number[]): Promise<WorkerReport>;
   connections(limit: number): Promise<StreamInfo[]>;
-  trace(request: ShardTrace | undefined): Promise<void>;
+  trace(request: WorkerTrace | undefined): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -54,22 +55,22 @@ export function wallClock(): number {
   return performance.timeOrigin + performance.now();
 }
 
-export class LocalShard implements Shard {
+export class LocalWorker implements Worker {
   private readonly proxies: Proxies;
   private readonly traceQuota = new Quota(TRACED_PER_SECOND);
 
   private constructor(
-    private readonly driver: Driver,
-    private readonly events: ShardEvents,
+    private readonly driver: RingDriver,
+    private readonly events: WorkerEvents,
   ) {
     this.proxies = new Proxies(events.log);
   }
 
-  static async open(options: DriverOptions, events: ShardEvents): Promise<LocalShard> {
-    return new LocalShard(await Driver.open(options, events.log), events);
+  static async open(options: DriverOptions, events: WorkerEvents): Promise<LocalWorker> {
+    return new LocalWorker(await RingDriver.open(options, events.log), events);
   }
 
-  async configure(listeners: readonly ShardListener[], mtu: number): Promise<void> {
+  async configure(listeners: readonly WorkerListener[], mtu: number): Promise<void> {
     const accepting = listeners.map(({ service, ...listener }) => ({
       ...listener,
       accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(listener.name, service),
@@ -83,7 +84,7 @@ export class LocalShard implements Shard {
     return this.driver.zeroCopy;
   }
 
-  async report(slots: readonly number[]): Promise<ShardReport> {
+  async report(slots: readonly number[]): Promise<WorkerReport> {
     const { counters, engine, framesInFlight } = this.driver;
     const engineDrops = tallyOf(EngineDrop.names, (code) => counters[DROP_BASE + code]);
     return {
@@ -106,7 +107,7 @@ export class LocalShard implements Shard {
     return this.driver.engine.connections(limit);
   }
 
-  async trace(request: ShardTrace | undefined): Promise<void> {
+  async trace(request: WorkerTrace | undefined): Promise<void> {
     let seen = 0;
     const observe = (event: HandshakeEvent): void => {
       if (seen++ % (request?.every ?? 1) !== 0 || !this.traceQuota.take()) return;

@@ -3,6 +3,7 @@ import { MAX_QUEUES, SettingsFlag } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { engineMtu, frameBytesFor, type Geometry, receiveFramesFor } from "../drivers/geometry.js";
+import { requireCapabilities } from "../linux/capabilities.js";
 import { receiveQueueCount } from "../linux/ethtool.js";
 import type { BpfLink } from "../linux/libbpf.js";
 import { findLink, type Link } from "../linux/link.js";
@@ -10,14 +11,7 @@ import { readSysctl } from "../linux/sysctl.js";
 import { Front } from "./front.js";
 import { attachXdp, type XdpAttachment } from "./hook.js";
 import type { XdpMode } from "./plan.js";
-import {
-  isVirtual,
-  requireCapabilities,
-  requireFreeHook,
-  requireLink,
-  requireSupportedCpu,
-  requireSupportedLink,
-} from "./requirements.js";
+import { isVirtual, requireFreeHook, requireLink, requireSupportedCpu, requireSupportedLink } from "./requirements.js";
 import type { FrontSettings } from "./settings.js";
 
 const KERNEL_OPTIONS = {

@@ -1,5 +1,5 @@
 import { ListenerLoad, loadIndex } from "../abi/ledger.js";
-import { now } from "../drivers/engine-loop.js";
+import { now } from "../base/clock.js";
 
 export interface Gauges {
   readonly halfOpen: number;

@@ -1,27 +1,10 @@
 import { endianness } from "node:os";
 import { TfoctlError } from "../base/error.js";
-import { type Capability, missingCapabilities } from "../linux/capabilities.js";
 import { channels, driverName } from "../linux/ethtool.js";
 import { kernelHasFunction, programName } from "../linux/libbpf.js";
 import { findLink, type Link, listLinks, xdpFeatures } from "../linux/link.js";
 
 // What must hold before the programs can be attached. Start-up throws these errors, and `doctor` reports them.
-
-/** To attach, to open AF_XDP sockets, to pin their memory, and to load programs that do pointer arithmetic. */
-export const AGENT_CAPABILITIES: readonly Capability[] = [
-  "CAP_NET_ADMIN",
-  "CAP_NET_RAW",
-  "CAP_IPC_LOCK",
-  "CAP_BPF",
-  "CAP_PERFMON",
-];
-
-export function requireCapabilities(wanted: readonly Capability[] = AGENT_CAPABILITIES): void {
-  const missing = missingCapabilities(wanted);
-  if (missing.length === 0) return;
-  const problem = `This process lacks ${missing.join(", ")}.`;
-  throw new TfoctlError("TFOCTL_NOT_PERMITTED", problem, "Run it as root (with sudo), or grant it those capabilities.");
-}
 
 export function requireSupportedCpu(): void {
   if (endianness() === "LE" && process.arch.includes("64")) return;

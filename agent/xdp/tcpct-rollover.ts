@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { Ledger } from "../abi/ledger.js";
-import { now } from "../drivers/engine-loop.js";
+import { now } from "../base/clock.js";
 import { TcpctSecrets } from "./tcpct-secrets.js";
 
 /** Moves the Responder's secrets on when they are due, and says when XDP must be told. */

@@ -1,4 +1,4 @@
-import { siphash } from "../../test/cookies/siphash.js";
+import { siphash } from "../base/siphash.js";
 
 const SECRET_BYTES = 16;
 export const MSL_MS = 120_000;

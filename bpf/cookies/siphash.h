@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* SipHash-2-4. test/cookies/siphash.ts is its twin. */
+/* SipHash-2-4. agent/base/siphash.ts is its twin. */
 #pragma once
 
 #include "packet/packet.h"

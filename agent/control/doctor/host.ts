@@ -1,18 +1,13 @@
 import { existsSync } from "node:fs";
 import { release } from "node:os";
 import { messageOf } from "../../base/error.js";
+import { AGENT_CAPABILITIES, requireCapabilities } from "../../linux/capabilities.js";
 import { clockDiscipline } from "../../linux/clock.js";
 import { libbpfVersion } from "../../linux/libbpf.js";
 import { close, errno, SOCK_CLOEXEC, SystemError, socket } from "../../linux/libc.js";
 import { SOCK_RAW } from "../../linux/socket.js";
 import { Front } from "../../xdp/front.js";
-import {
-  AGENT_CAPABILITIES,
-  kernelListenersUnsupported,
-  requireCapabilities,
-  requireSupportedCpu,
-  supportsKernelListeners,
-} from "../../xdp/requirements.js";
+import { kernelListenersUnsupported, requireSupportedCpu, supportsKernelListeners } from "../../xdp/requirements.js";
 import type { KeylessSetup } from "../setup.js";
 import { attempt, type Finding, fail, note, ok, warn } from "./finding.js";
 

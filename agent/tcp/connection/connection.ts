@@ -15,7 +15,7 @@ import type { CloseReason, StreamHandler, StreamInfo } from "../stream/stream.js
 import { NEVER } from "../support/clock.js";
 import { Timer } from "../support/timer-wheel.js";
 import type { Tcpct } from "../tcpct/tcpct.js";
-import { CLOSED } from "./state.js";
+import { CLOSED, type State } from "./state.js";
 import type { Timestamps } from "./timestamps.js";
 
 // What the handshake agreed on.
@@ -70,7 +70,7 @@ export class Deadlines extends Timer {
 
 /** The transmission control block: only state. Each mechanism is a module of functions over it. */
 export class Connection implements Route, NextHop, Aged<Connection> {
-  state: number = CLOSED;
+  state: State = CLOSED;
   flags = 0;
   events = 0;
   opened: StreamInfo["opened"] = "plain";

@@ -40,7 +40,7 @@ export function takePlace(core: Core, listener: Listener, segment: Segment): boo
   return false;
 }
 
-export function turnAway(core: Core, listener: Listener, segment: Segment, reason: number): void {
+export function turnAway(core: Core, listener: Listener, segment: Segment, reason: Drop): void {
   core.drop(reason);
   core.observer?.({ ...eventOf(listener, segment, "dropped"), reason: EngineDrop.names[reason] });
 }

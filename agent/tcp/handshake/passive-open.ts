@@ -53,7 +53,7 @@ export function acceptSyn(core: Core, syn: Segment, verdict: VerdictView, previo
   }
 }
 
-function refusalOf(listener: Listener, syn: Segment): number | undefined {
+function refusalOf(listener: Listener, syn: Segment): Drop | undefined {
   const { tcpct, maxConnections } = listener.settings;
   // XDP answers every SYN that has a Cookie, so this one has none.
   if (tcpct?.inAlways) return Drop.tcpct_required;

@@ -3,8 +3,9 @@ import { ACK, ECE, type Header, SYN } from "../../wire/segment.js";
 import { type Connection, USES_ECN, USES_SACK, USES_SCALING } from "../connection/connection.js";
 import { SYN_SENT } from "../connection/state.js";
 import { Event } from "../counters.js";
+import { SENT, type SendOutcome, SINK_FULL } from "../send/outcome.js";
 import { ownMss } from "../send/path-mtu.js";
-import { emit, SENT, SINK_FULL } from "../send/write-segment.js";
+import { emit } from "../send/write-segment.js";
 import type { Handshake } from "./handshake.js";
 
 /** RFC 6298 section 2.1. */
@@ -15,7 +16,7 @@ const ACCEPT_TIMEOUT_MS = 63_000;
 const CONNECT_TIMEOUT_MS = 127_000;
 
 /** Sends the SYN or the SYN-ACK, for the first time or again. */
-export function sendSyn(connection: Connection, handshake: Handshake): number {
+export function sendSyn(connection: Connection, handshake: Handshake): SendOutcome {
   const { core, deadlines } = connection;
   const { attempt } = handshake;
   const opening = connection.state === SYN_SENT;

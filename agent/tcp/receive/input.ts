@@ -76,7 +76,7 @@ function checkAcknowledgment(connection: Connection, segment: Segment): boolean 
 }
 
 /** Counts an unacceptable segment and answers it. The answer to one without data is limited, lest two hosts loop. */
-function refuse(connection: Connection, reason: number, limited: boolean): false {
+function refuse(connection: Connection, reason: Drop, limited: boolean): false {
   connection.core.drop(reason);
   if (limited && !mayChallenge(connection)) return false;
   if (limited) connection.core.count(Event.challenge_ack);

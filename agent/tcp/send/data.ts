@@ -9,11 +9,12 @@ import type { Scoreboard, SentSegment } from "../loss/scoreboard.js";
 import { PROBE_SEGMENTS } from "../loss/tail-probe.js";
 import { noteRetransmission } from "../loss/undo.js";
 import { NEVER } from "../support/clock.js";
+import { NOTHING, SENT, type SendOutcome, SINK_FULL } from "./outcome.js";
 import { onProbeSent, probeExcess } from "./path-mtu.js";
-import { draft, emit, NOTHING, roomBehind, SENT, SINK_FULL } from "./write-segment.js";
+import { draft, emit, roomBehind } from "./write-segment.js";
 
 /** Sends one segment of data or a FIN: what was lost goes first (RFC 6675 section 4, NextSeg). */
-export function sendData(connection: Connection): number {
+export function sendData(connection: Connection): SendOutcome {
   const { recovery } = connection;
   const { scoreboard } = connection.sender;
   if (scoreboard === undefined) return sendNew(connection, false);
@@ -25,7 +26,7 @@ export function sendData(connection: Connection): number {
 }
 
 /** RFC 8985 section 7.3: new data if there is any, whatever the congestion window, or else the last segment. */
-function sendTailProbe(connection: Connection, recovery: Recovery, scoreboard: Scoreboard): number {
+function sendTailProbe(connection: Connection, recovery: Recovery, scoreboard: Scoreboard): SendOutcome {
   const lost = scoreboard.firstLost();
   const fresh = lost === undefined && !scoreboard.full ? sendNew(connection, true) : NOTHING;
   if (fresh === SENT) recovery.probeSegments--;
@@ -39,7 +40,7 @@ function sendTailProbe(connection: Connection, recovery: Recovery, scoreboard: S
   return SENT;
 }
 
-function sendNew(connection: Connection, asProbe: boolean): number {
+function sendNew(connection: Connection, asProbe: boolean): SendOutcome {
   const { sender, path } = connection;
   const { unsent, next } = sender;
   if (unsent === 0 && (!sender.finished || sender.finSent)) return NOTHING;
@@ -106,7 +107,7 @@ function onNewSent(connection: Connection, header: Header, length: number): void
   else if (connection.state === CLOSE_WAIT) connection.state = LAST_ACK;
 }
 
-function sendAgain(connection: Connection, scoreboard: Scoreboard, segment: SentSegment): number {
+function sendAgain(connection: Connection, scoreboard: Scoreboard, segment: SentSegment): SendOutcome {
   const { sender, deadlines, core, path } = connection;
   const { start } = segment;
   const run = scoreboard.lostRun(segment, path.segmentSize + 1);

@@ -6,10 +6,11 @@ import { Event } from "../counters.js";
 import { sendSyn } from "../handshake/send-syn.js";
 import { answerTransaction } from "../tcpct/transaction.js";
 import { sendData } from "./data.js";
-import { draft, emit, NOTHING, SENT, SINK_FULL } from "./write-segment.js";
+import { NOTHING, SENT, type SendOutcome, SINK_FULL } from "./outcome.js";
+import { draft, emit } from "./write-segment.js";
 
-/** Sends the most urgent segment that the connection has: NOTHING, SENT or SINK_FULL. */
-export function sendNext(connection: Connection): number {
+/** Sends the most urgent segment that the connection has. */
+export function sendNext(connection: Connection): SendOutcome {
   const { handshake, receiver } = connection;
   if (connection.state === CLOSED) return sendLastWord(connection);
   if (handshake !== undefined) {
@@ -33,18 +34,18 @@ function acceptableSequence(connection: Connection): number {
   return earlier(sender.next, sender.windowEnd);
 }
 
-function sendAck(connection: Connection): number {
+function sendAck(connection: Connection): SendOutcome {
   return emit(connection, draft(connection, acceptableSequence(connection), 0, false), 0) ? SENT : SINK_FULL;
 }
 
 /** An old sequence number draws an ACK, with the window in it (RFC 9293 sections 3.8.4 and 3.8.6.1). */
-function sendProbe(connection: Connection): number {
+function sendProbe(connection: Connection): SendOutcome {
   if (!emit(connection, draft(connection, plus(connection.sender.unacknowledged, -1), 0, false), 0)) return SINK_FULL;
   connection.flags &= ~OWES_PROBE;
   return SENT;
 }
 
-function sendLastWord(connection: Connection): number {
+function sendLastWord(connection: Connection): SendOutcome {
   if (!connection.has(OWES_RESET)) return connection.receiver.acksOwed > 0 ? sendAck(connection) : NOTHING;
   if (!emit(connection, draft(connection, connection.sender.next, RST, false), 0)) return SINK_FULL;
   connection.core.count(Event.reset_sent);

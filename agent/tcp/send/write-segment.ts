@@ -9,11 +9,6 @@ import { Event } from "../counters.js";
 import { NEVER } from "../support/clock.js";
 import { guardSegment } from "../tcpct/guard.js";
 
-/** What an attempt to send one segment came to. */
-export const NOTHING = 0;
-export const SENT = 1;
-export const SINK_FULL = 2;
-
 /** Starts the header of any segment after the SYN. It changes nothing, so it may be thrown away. */
 export function draft(connection: Connection, sequence: number, flags: number, withData: boolean): Header {
   const { header, clock } = connection.core;

@@ -118,7 +118,7 @@ function answersCookie(options: Options): boolean {
   return options.cookieLength !== ABSENT && options.hasTimestamps && !(options.signed && options.cookieLength > 0);
 }
 
-function objectionTo(connection: Connection, ours: Uint8Array, options: Options): number | undefined {
+function objectionTo(connection: Connection, ours: Uint8Array, options: Options): Drop | undefined {
   const { timestamps, openedAt } = connection;
   if (options.conflicting) return Drop.tcpct_bad_options;
   if (options.cookieLength !== ours.length) return Drop.tcpct_bad_cookie;

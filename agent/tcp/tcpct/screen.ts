@@ -37,7 +37,7 @@ export function screenSegment(connection: Connection, tcpct: Tcpct, segment: Seg
   return true;
 }
 
-function objection(connection: Connection, tcpct: Tcpct, segment: Segment): number | undefined {
+function objection(connection: Connection, tcpct: Tcpct, segment: Segment): Drop | undefined {
   const { options } = segment;
   if (!readExtension(segment)) return Drop.tcpct_bad_options;
   const unguarded = tcpct.guarded && options.cookieLength <= 0;

@@ -13,7 +13,8 @@ import { negotiate } from "../handshake/negotiate.js";
 import { draftSynAck } from "../handshake/send-syn.js";
 import type { EngineTcpct } from "../host.js";
 import type { Listener } from "../listener.js";
-import { emit, NOTHING, roomBehind, SENT, SINK_FULL } from "../send/write-segment.js";
+import { NOTHING, SENT, type SendOutcome, SINK_FULL } from "../send/outcome.js";
+import { emit, roomBehind } from "../send/write-segment.js";
 import { sooner } from "../support/clock.js";
 import type { VerdictView } from "../verdict.js";
 
@@ -70,7 +71,7 @@ export function beginTransaction(core: Core, syn: Segment, verdict: VerdictView)
 }
 
 /** Sends the SYN-ACK once the answer is whole, fills it, or is late. */
-export function answerTransaction(connection: Connection, transaction: Transaction): number {
+export function answerTransaction(connection: Connection, transaction: Transaction): SendOutcome {
   const { sender, deadlines, core } = connection;
   const header = draftAnswer(connection, transaction, core.header);
   const room = Math.min(transaction.dataLimit, roomBehind(connection, header), sender.window);
