@@ -7,10 +7,10 @@ import {
   SYN_COOKIE_UNSCRAMBLE,
 } from "../../agent/abi/cookies.js";
 import { STATELESS_WINDOW } from "../../agent/abi/verdict.js";
+import { siphash } from "../../agent/base/siphash.js";
 import type { Endpoints } from "../../agent/wire/endpoints.js";
 import { memoryOf } from "../../agent/wire/memory.js";
 import { flowMessage } from "./flow-message.js";
-import { siphash } from "./siphash.js";
 
 const MAC_MASK = (1 << SYN_COOKIE_MAC_BITS) - 1;
 const TERMS_WINDOW_SCALE = 0x0f;

@@ -1,7 +1,7 @@
+import { siphash } from "../../agent/base/siphash.js";
 import type { Endpoints } from "../../agent/wire/endpoints.js";
 import { MAX_COOKIE_BYTES } from "../../agent/wire/options.js";
 import { flowMessage } from "./flow-message.js";
-import { siphash } from "./siphash.js";
 
 /** What a Responder-Cookie covers (RFC 6013 section 3.5.2). */
 export interface CookieExchange {

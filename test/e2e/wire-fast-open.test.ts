@@ -1,6 +1,6 @@
 // Every test here runs against Linux too, so a wrong expectation cannot hide behind a matching mistake of ours.
 import { describe, expect, test } from "vitest";
-import { siphash } from "../cookies/siphash.js";
+import { siphash } from "../../agent/base/siphash.js";
 import { addressBytes, concat, hex, option } from "../kit/index.js";
 import { exchange, FAMILIES, forgedAddress, type ScriptedClient, waitFor } from "../support/index.js";
 import { BACKUP_KEY, BANNER, PENDING_LIMIT, PORTS, PRIMARY_KEY, wireServer } from "../support/wire-servers.js";

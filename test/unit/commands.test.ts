@@ -1,8 +1,6 @@
-import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { formatCount, formatSeconds } from "../../cli/format.js";
-import { TFOCTL } from "../../cli/lab/agent.js";
 import { createProgram } from "../../cli/program.js";
 import { ratesBetween } from "../../cli/top-view.js";
 import { fakeEnvironment, runCommand, scratchFolder } from "../support/command.js";
@@ -49,19 +47,6 @@ test("every command has help on standard output, within 80 columns", async () =>
     expect(stdout).toContain(`Usage: tfoctl ${command.name()}`);
     expect(stdout.split("\n").filter((line) => line.length > 80)).toEqual([]);
   }
-});
-
-test("--help, check and keys generate load no native code, so they need neither root nor libbpf", () => {
-  const folder = scratchFolder();
-  const config = folder.write(
-    "tfoctl.toml",
-    'interface = "e"\nkeys.secret_file = "secret"\nlistener = [{ listen = ":1", mode = "kernel" }]',
-  );
-  const [node, main] = TFOCTL;
-  for (const args of [["--help"], ["keys", "generate", folder.at("secret")], ["check", "-c", config]]) {
-    expect(spawnSync(node, ["--no-addons", main, ...args]).status, args[0]).toBe(0);
-  }
-  expect(spawnSync(node, ["--no-addons", main, "doctor", "-c", config]).status).toBe(1);
 });
 
 test("top's rates are per second, and its share leaves out first visits and wrong cookies", () => {

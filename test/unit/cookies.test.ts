@@ -1,10 +1,10 @@
 import { execFileSync } from "node:child_process";
 import { describe, expect, it } from "vitest";
 import { SYN_COOKIE_SCRAMBLE, SYN_COOKIE_UNSCRAMBLE } from "../../agent/abi/cookies.js";
+import { siphash } from "../../agent/base/siphash.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
 import { FIRST_SECRET_MS, MSL_MS, SECRET_PERIOD_MS, TcpctSecrets } from "../../agent/xdp/tcpct-secrets.js";
 import { fastOpenCookie } from "../cookies/fast-open-cookie.js";
-import { siphash } from "../cookies/siphash.js";
 import { makeSynCookie, matchSynCookie } from "../cookies/syn-cookie.js";
 import { hex, mappedAddress, Random } from "../kit/index.js";
 

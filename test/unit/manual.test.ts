@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { FastOpenResult, XdpDrop, XdpEvent } from "../../agent/abi/counters.js";
 import { KNOWN_KEYS } from "../../agent/control/config/schema.js";
@@ -82,4 +82,12 @@ test("the counters' page is what the source declares; `npx vitest run test/unit/
     ...section("tfoctl_engine_events_total", "event", { rings: DriverEvent, engine: EngineEvent }),
   ];
   await expect(lines.join("\n")).toMatchFileSnapshot("../../docs/counters.md");
+});
+
+test("every source file that the architecture's page names exists", () => {
+  const paths = codeIn(page("architecture").replace(/```.*?```/gs, "")).filter((code) =>
+    /^(agent|bpf|cli|test)\//.test(code),
+  );
+  expect(paths.length).toBeGreaterThan(20);
+  expect(paths.filter((path) => !existsSync(path))).toEqual([]);
 });
