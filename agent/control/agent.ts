@@ -21,6 +21,7 @@ import { answer } from "./socket/answers.js";
 import type { ReloadReport, StopReport } from "./socket/protocol.js";
 import { ControlServer } from "./socket/server.js";
 import { describeListeners, type Reloads, type Status, stateOf } from "./status.js";
+import { journalBeside, Sysctls } from "./sysctls.js";
 
 const DRAIN_POLL_MS = 50;
 
@@ -53,6 +54,7 @@ export class Agent {
   private readonly changes = new Serial();
   private pool: WorkerPool | undefined;
   private publisher: Publisher | undefined;
+  private sysctls: Sysctls | undefined;
   private controlServer: ControlServer | undefined;
   private metricsServer: MetricsServer | undefined;
   private startedAt: number | undefined;
@@ -176,6 +178,7 @@ export class Agent {
       this.controlServer = new ControlServer((request, caller) => answer(this, request, caller), this.refusals.control);
       await this.controlServer.listen(config.control_socket);
     }
+    this.sysctls = new Sysctls(this.options.control ? journalBeside(config.control_socket) : undefined, this.log);
     this.metricsServer = await this.openMetrics(config.metrics.listen);
     this.pool = await WorkerPool.start({
       interface: config.interface,
@@ -249,6 +252,7 @@ export class Agent {
     try {
       await this.pool?.close();
     } finally {
+      this.sysctls?.restoreAll();
       this.metricsServer?.close();
       this.controlServer?.close();
       this.logFilter.flush();
