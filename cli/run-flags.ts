@@ -22,14 +22,17 @@ const numberIfDigits = (text: string): string | number => (/^\d+$/.test(text) ? 
 export function runFlags(): { withoutFile: Flag[]; always: Flag[] } {
   const workers = flag("--workers <count>", 'engine threads (default: "auto")', "workers");
   workers.option.argParser(numberIfDigits);
+  const listen = flag("--listen <address:port>", '":80" for every address; may be repeated', "listener", 0, "listen");
+  listen.option.argParser((value, earlier: string[] = []) => [...earlier, value]);
   return {
     withoutFile: [
       flag("--interface <name>", "the interface that clients reach", "interface"),
-      flag("--listen <address:port>", '":80" for all of its addresses, or one of them', "listener", 0, "listen"),
+      listen,
       flag("--upstream <host:port>", "the server to pass connections to, or unix:PATH", "listener", 0, "upstream"),
       flag("--fast-open", "accept TCP Fast Open", "listener", 0, "fast_open"),
+      flag("--syn-data <which>", '"deliver", or "safe-http" for safe methods only', "listener", 0, "syn_data"),
       flag("--tcpct", "accept TCP Cookie Transactions", "listener", 0, "tcpct", "enabled"),
-      flag("--mode <mode>", '"engine", or "kernel" for a server with its own Fast Open', "listener", 0, "mode"),
+      flag("--mode <mode>", '"kernel", or "engine" (default with --upstream)', "listener", 0, "mode"),
       flag(
         "--proxy-protocol <version>",
         '"v1" or "v2" tells the upstream who the client is',
@@ -66,7 +69,9 @@ export function withFlags(values: FlagValues, file?: ConfigFile): ConfigFile {
     // A path on the command line starts at the working directory, not at the file's.
     assign(document, path, option.long === "--socket" ? resolve(String(value)) : value);
   }
-  const flagFor = (path: KeyPath) => flags.find((each) => path.every((step, depth) => each.path[depth] === step));
+  if (!file) document.listener = oneForEachAddress((document.listener as Record<string, unknown>[])[0]);
+  const flagFor = (path: KeyPath) =>
+    flags.find((each) => path.every((step, depth) => typeof step === "number" || each.path[depth] === step));
   const locate = file?.origin.locate;
   return {
     document,
@@ -76,6 +81,11 @@ export function withFlags(values: FlagValues, file?: ConfigFile): ConfigFile {
       spell: (key, path) => flagFor(path)?.option.long ?? key,
     },
   };
+}
+
+/** Each `--listen` makes a listener, and they share the other flags. */
+function oneForEachAddress(listener: Record<string, unknown>): unknown[] {
+  return Array.isArray(listener.listen) ? listener.listen.map((listen) => ({ ...listener, listen })) : [listener];
 }
 
 function assign(table: Record<string, unknown>, [step, ...rest]: KeyPath, value: unknown): void {

@@ -14,6 +14,8 @@ import { reasonOf } from "./os-error.js";
 /** A listener that waits only for the interface's addresses. */
 export interface ListenerSetup extends Omit<ServedListener, "addresses" | "port"> {
   readonly binding: Binding;
+  /** Whether to turn Fast Open on in the server's own socket. */
+  readonly adopt: boolean;
 }
 
 /** A configuration with its files read and its names resolved: all that can fail without touching the kernel. */
@@ -89,6 +91,8 @@ function sharedSettings(listener: ListenerConfig) {
     mode: listener.mode,
     binding: checked(parseBinding(listener.listen)),
     fastOpen: listener.fast_open,
+    adopt: listener.mode === "kernel" && listener.fast_open && listener.adopt,
+    synData: listener.syn_data,
     maxPending: listener.max_pending,
     maxPendingPerSource: listener.max_pending_per_source,
     synCookies: listener.syn_cookies,
@@ -104,7 +108,6 @@ function engineSettings({ tcpct, ...listener }: EngineListenerConfig) {
     cookieless: listener.cookieless,
     resetHoldMs: millisecondsOf(listener.reset_hold),
     earlyResponse: listener.early_response,
-    synData: listener.syn_data,
     maxConnections: listener.max_connections,
     userTimeoutMs: millisecondsOf(listener.user_timeout),
     keepAliveMs: millisecondsOf(listener.keep_alive),
@@ -124,7 +127,6 @@ const KERNEL_LISTENER: ReturnType<typeof engineSettings> = {
   cookieless: false,
   resetHoldMs: 0,
   earlyResponse: true,
-  synData: "deliver",
   maxConnections: 2 ** 31 - 1,
   userTimeoutMs: 0,
   keepAliveMs: 0,

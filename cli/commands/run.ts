@@ -11,6 +11,7 @@ const LAST_WORDS_MS = 2000;
 
 const MORE_HELP = `
 Examples:
+  tfoctl run --listen :80 --listen :443 --fast-open
   tfoctl run --interface eth0 --listen :80 --upstream 127.0.0.1:8080 --fast-open
   tfoctl run -c /etc/tfoctl/tfoctl.toml
 
@@ -26,7 +27,7 @@ export function registerRun(program: Command, environment: Environment): void {
   const { withoutFile, always } = runFlags();
   for (const { option } of always) command.addOption(option);
   for (const { option } of withoutFile) {
-    command.addOption(option.conflicts("config").helpGroup("One listener, with no file:"));
+    command.addOption(option.conflicts("config").helpGroup("With no file:"));
   }
   command.addHelpText("after", MORE_HELP).action(async (options: Options) => {
     const file = withoutFile.some((flag) => isGiven(flag, options))

@@ -95,6 +95,25 @@ describe("a valid configuration", () => {
     expect(await checked(content)).toEqual(await checked(MINIMAL));
   });
 
+  test.each(["80", '"80"', '"*:80"', '" *:80 "'])('takes listen = %s for ":80"', async (listen) => {
+    expect(await checked(MINIMAL.replace('":80"', listen))).toEqual(await checked(MINIMAL));
+  });
+
+  test("makes a listener with no upstream a kernel listener, which adopts its server only for Fast Open", async () => {
+    const listener = [
+      { listen: 1, fast_open: true, syn_data: "safe-http" },
+      { listen: 2, fast_open: true, adopt: false },
+      { listen: 3 },
+      { listen: 4, fast_open: true, upstream: "127.0.0.1:1" },
+    ];
+    expect((await setupFromObject({ interface: "e", listener })).listeners).toMatchObject([
+      { name: ":1", mode: "kernel", adopt: true, synData: "safe-http" },
+      { name: ":2", mode: "kernel", adopt: false, synData: "deliver" },
+      { name: ":3", mode: "kernel", adopt: false },
+      { name: ":4", mode: "engine", adopt: false },
+    ]);
+  });
+
   test("resolves an upstream's name", async () => {
     const { listeners } = await setupFromObject({
       interface: "e",
@@ -116,7 +135,13 @@ describe("a fault", () => {
     [`fast_open = true\n${MINIMAL}`, ":1: fast_open is in the wrong table.\nMove it under [[listener]]."],
     [MINIMAL.replace("[[listener]]", "[listener]"), ":3: listener cannot be a table."],
     [MINIMAL.replace('interface = "eth0"', ""), ": interface is missing."],
-    [second('listen = ":81"'), ":6: upstream is missing."],
+    [second('listen = ":81"\nmode = "engine"'), ":6: upstream is missing."],
+    [second('listen = ":81"\nupstrem = "[::1]:1"'), ":8: upstrem is not a known key.\nDid you mean upstream?"],
+    [second('listen = ":81"\ncookieless = true'), ":8: cookieless is for engine listeners only"],
+    [second("listen = 80"), ':7: listen ":80" is already served by the listener ":80"'],
+    [second("listen = 65536"), ":7: listen cannot be 65536.\nWrite a port from 1 to 65535"],
+    [second("listen = [81]"), ":7: listen cannot be a list of 1."],
+    [`${MINIMAL}adopt = false`, ":6: adopt is for kernel listeners only"],
     [
       second('upstream = "[::1]:1"\nlisten = "0.0.0.0:80"'),
       ':8: listen "0.0.0.0:80" is already served by the listener ":80"',
@@ -149,7 +174,6 @@ describe("a fault", () => {
     "cookieless = true",
     'reset_hold = "1s"',
     "early_response = false",
-    'syn_data = "safe-http"',
     "max_connections = 5",
     'user_timeout = "1m"',
     'keep_alive = "1m"',

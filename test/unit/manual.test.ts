@@ -23,9 +23,15 @@ test("the configuration's page has every key with its default, and its example i
   const example = /```toml\n(.*?)```/s.exec(text)[1];
   expect((await runCommand(["check", "-c", folder.write("example.toml", example)])).stderr).toBe("");
 
-  const bare = 'interface = "e"\nlistener = [{ listen = ":1", upstream = "[::1]:1", tcpct = {} }]';
+  const bare = 'interface = "e"\nlistener = [{ listen = ":1", upstream = "[::1]:1", tcpct = {} }, { listen = 2 }]';
   const config = JSON.parse((await runCommand(["check", "--json", "-c", folder.write("bare.toml", bare)])).stdout);
-  const defaults = { ...config, ...config.keys, ...config.listener[0], ...config.listener[0].tcpct };
+  const defaults = {
+    ...config,
+    ...config.keys,
+    ...config.listener[1],
+    ...config.listener[0],
+    ...config.listener[0].tcpct,
+  };
   const rows = rowsOf(text);
   const keys = Object.values(KNOWN_KEYS)
     .flat()

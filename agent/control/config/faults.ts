@@ -29,9 +29,11 @@ export function nameOf(path: KeyPath, origin: Origin): string {
   return origin.spell?.(key, path) ?? key;
 }
 
-export function configError(faults: readonly Fault[], origin: Origin): UsageError {
+export function configError(all: readonly Fault[], origin: Origin): UsageError {
   const sentence = ({ path, problem }: Fault): string =>
     `${origin.locate ? `${origin.locate(path)}: ` : ""}${nameOf(path, origin)} ${problem}.`;
+  // One flag can set a key of several listeners.
+  const faults = [...new Map(all.map((fault) => [sentence(fault), fault])).values()];
   if (faults.length === 1) return new UsageError("TFOCTL_BAD_CONFIG", sentence(faults[0]), faults[0].remedy);
   const shown = faults.slice(0, MAX_FAULTS_SHOWN).map((fault) => `${sentence(fault)}\n  ${fault.remedy}`);
   if (faults.length > shown.length) shown.push(`And ${faults.length - shown.length} more.`);

@@ -60,6 +60,7 @@ const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   fast_open: flag(false),
   max_pending: count(1, MAX_FLOWS).default(1024),
   max_pending_per_source: count(1, MAX_FLOWS).default(64),
+  syn_data: choice("deliver", "safe-http"),
   syn_cookies: choice("auto", "always"),
   pressure_syn_rate: count(1, 100_000_000).default(pressure.synRate),
   pressure_half_open: count(1, MAX_FLOWS).default(pressure.halfOpen),
@@ -67,9 +68,18 @@ const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   deny: prefixes,
 });
 
-const listen = text(
-  'Write ":443" for all of the interface\'s addresses, or one unicast address: "192.0.2.10:443", "[2001:db8::1]:443".',
-  parseBinding,
+/** 80, "80" and "*:80" all become ":80", so that the listener has one name. */
+function withColon(value: unknown): unknown {
+  const port = ["number", "string"].includes(typeof value) ? /^\s*(?:\*:)?(\d+)\s*$/.exec(String(value)) : null;
+  return port ? `:${port[1]}` : value;
+}
+
+const listen = z.preprocess(
+  withColon,
+  text(
+    'Write a port from 1 to 65535, as in ":443", or one unicast address: "192.0.2.10:443", "[2001:db8::1]:443".',
+    parseBinding,
+  ),
 );
 
 const engineListener = table("[[listener]]", {
@@ -84,7 +94,6 @@ const engineListener = table("[[listener]]", {
   cookieless: flag(false),
   reset_hold: duration("10s", "0s", "1h"),
   early_response: flag(true),
-  syn_data: choice("deliver", "safe-http"),
   max_connections: count(1, MAX_FLOWS).default(100_000),
   user_timeout: duration("2m", "1s", "24h"),
   keep_alive: duration("2m", "0s", "24h"),
@@ -95,11 +104,17 @@ const kernelListener = table("[[listener]]", {
   listen,
   mode: z.literal("kernel"),
   ...sharedSettings({ synRate: 10_000, halfOpen: 1024 }),
+  adopt: flag(true),
 });
 
+const mode = choice("engine", "kernel").unwrap().optional();
+
 const listener = z
-  .looseObject({ mode: choice("engine", "kernel") }, { error: "Write it as a table, under the heading [[listener]]." })
-  .transform((withMode): unknown => withMode)
+  .looseObject({ mode }, { error: "Write it as a table, under the heading [[listener]]." })
+  .transform((given): unknown => ({
+    ...given,
+    mode: given.mode ?? (given.upstream === undefined ? "kernel" : "engine"),
+  }))
   .pipe(z.discriminatedUnion("mode", [engineListener, kernelListener]));
 
 const keys = table("[keys]", {
@@ -145,7 +160,8 @@ export const configSchema = z.strictObject({
 });
 
 export type EngineListenerConfig = z.output<typeof engineListener>;
-export type ListenerConfig = EngineListenerConfig | z.output<typeof kernelListener>;
+export type KernelListenerConfig = z.output<typeof kernelListener>;
+export type ListenerConfig = EngineListenerConfig | KernelListenerConfig;
 /** A checked configuration with its defaults, spelled as in the file. */
 export type Config = z.output<typeof configSchema>;
 
@@ -154,6 +170,8 @@ export const KNOWN_KEYS: Readonly<Record<string, readonly string[]>> = {
   "": Object.keys(configSchema.shape),
   keys: Object.keys(keys.shape),
   metrics: Object.keys(metrics.shape),
-  listener: Object.keys(engineListener.shape),
+  listener: Object.keys({ ...engineListener.shape, ...kernelListener.shape }),
   "listener.tcpct": Object.keys(tcpct.shape),
 };
+
+export const isKernelListenerKey = (key: string): boolean => key in kernelListener.shape;

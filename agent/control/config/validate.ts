@@ -2,7 +2,7 @@ import type { z } from "zod";
 import { MAX_ACCESS_RULES } from "../../abi/settings.js";
 import { configError, type Fault, type KeyPath, nameOf, type Origin } from "./faults.js";
 import { nearest } from "./nearest.js";
-import { type Config, configSchema, KNOWN_KEYS, type ListenerConfig } from "./schema.js";
+import { type Config, configSchema, isKernelListenerKey, KNOWN_KEYS, type ListenerConfig } from "./schema.js";
 import { type Binding, claimsOf, parseBinding } from "./values.js";
 
 /** A secret or a key pasted into the configuration, which no message may repeat. */
@@ -54,10 +54,7 @@ function unknownKey(tablePath: KeyPath, key: string, origin: Origin): Fault {
   const path = [...tablePath, key];
   const table = tablePath.filter((step) => typeof step === "string").join(".");
   const known = KNOWN_KEYS[table];
-  if (known.includes(key)) {
-    const problem = "is for engine listeners only: the kernel's TCP cannot honour it";
-    return { path, problem, remedy: 'Remove it, or set mode to "engine".' };
-  }
+  if (known.includes(key)) return keyOfOtherMode(tablePath, key, origin);
   const home = Object.keys(KNOWN_KEYS).find((other) => KNOWN_KEYS[other].includes(key));
   if (home !== undefined && origin.locate) {
     const heading = home === "listener" ? "[[listener]]" : `[${home}]`;
@@ -69,6 +66,16 @@ function unknownKey(tablePath: KeyPath, key: string, origin: Origin): Fault {
   const guess = nearest(key, known);
   const remedy = guess ? `Did you mean ${spell(guess)}?` : `The keys here are ${known.map(spell).join(", ")}.`;
   return { path, problem: "is not a known key", remedy, meant: guess ? [...tablePath, guess] : undefined };
+}
+
+function keyOfOtherMode(listener: KeyPath, key: string, origin: Origin): Fault {
+  const path = [...listener, key];
+  if (isKernelListenerKey(key)) {
+    return { path, problem: "is for kernel listeners only: the engine has no server's socket", remedy: "Remove it." };
+  }
+  const [mode, upstream] = ["mode", "upstream"].map((each) => nameOf([...listener, each], origin));
+  const problem = "is for engine listeners only: the kernel's TCP cannot honour it";
+  return { path, problem, remedy: `Remove it, or choose the engine: give ${upstream}, and leave ${mode} out.` };
 }
 
 function* keyFaults({ keys }: Config, origin: Origin): Iterable<Fault> {
