@@ -42,7 +42,8 @@ static __always_inline void begin_trace(void *context, const struct visit *visit
 	struct trace_record *trace = &packet->trace;
 	__u64 bytes = MIN(packet->frame_bytes, TRACE_SNAP_BYTES);
 	OPAQUE(bytes);
-	if (bytes < 1 || bytes > TRACE_SNAP_BYTES || load(context, 0, trace->request, bytes))
+	/* Linux 6.1 learns no lower bound from a comparison with 0. */
+	if (bytes < ETH_HLEN || bytes > TRACE_SNAP_BYTES || load(context, 0, trace->request, bytes))
 		return;
 	packet->traced = true;
 	trace->flow = packet->flow;

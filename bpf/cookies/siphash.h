@@ -56,12 +56,14 @@ VERIFIED_ALONE int siphash(struct hash *hash, const struct sip_key *key)
 		key->k1 ^ 0x7465646279746573,
 	};
 	__u64 count = hash->last >> LENGTH_SHIFT >> 3;
-	OPAQUE(count);
-	if (count > ARRAY_SIZE(hash->words))
-		return 0;
 #pragma nounroll
-	for (__u64 index = 0; index < count; index++)
+	for (__u64 index = 0; index < count; index++) {
+		/* Linux 6.1 does not carry a bound on `count` over to `index`. */
+		OPAQUE(index);
+		if (index >= ARRAY_SIZE(hash->words))
+			return 0;
 		sip_absorb(&state, hash->words[index]);
+	}
 	sip_absorb(&state, hash->last);
 	state.v2 ^= hash->wide ? 0xee : 0xff;
 	hash->digest[0] = sip_squeeze(&state);

@@ -82,7 +82,11 @@ static __always_inline bool is_extension_header(__u8 type)
 
 static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
 {
-	for (int depth = 0; is_extension_header(type); depth++) {
+	/* Linux 6.1 takes the rolled loop for an endless one. */
+#pragma unroll
+	for (int depth = 0; depth <= MAX_CHAIN; depth++) {
+		if (!is_extension_header(type))
+			break;
 		if (depth == MAX_CHAIN)
 			return CONTENTS_TOO_DEEP;
 		struct {

@@ -134,7 +134,7 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 		return drop(packet, DROP_NO_ROOM);
 
 	OPAQUE(frame_bytes);
-	if (packet->traced && frame_bytes >= 1 && frame_bytes <= TRACE_SNAP_BYTES &&
+	if (packet->traced && frame_bytes >= ETH_HLEN && frame_bytes <= TRACE_SNAP_BYTES &&
 	    !bpf_xdp_load_bytes(context, 0, packet->trace.reply, frame_bytes))
 		packet->trace.reply_length = frame_bytes;
 	return XDP_TX;
