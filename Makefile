@@ -5,6 +5,7 @@ DEMO_PACKAGES := iproute2
 # promtool comes in the prometheus package.
 TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
 TEST_PACKAGES += fish git man-db strace systemd zsh
+SERVER_PACKAGES := $(DEMO_PACKAGES) curl e2fsprogs ethtool mmdebstrap nftables nginx qemu-system-x86
 SOAK_PACKAGES := $(DEMO_PACKAGES) bpftool
 BENCH_PACKAGES := $(DEMO_PACKAGES) conntrack curl ethtool haproxy nftables nginx wrk
 
@@ -12,7 +13,7 @@ TFOCTL := dist/cli/main.js
 BIN := node_modules/.bin
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: build demo install uninstall test bench fuzz soak clean root node
+.PHONY: build demo install uninstall test test-servers bench fuzz soak clean root node
 .NOTPARALLEL:
 
 build: node node_modules/.package-lock.json
@@ -40,6 +41,10 @@ test: root build
 	$(BIN)/tsc -p test/bench
 	$(BIN)/tsc -p test/soak
 	$(BIN)/vitest run
+
+test-servers: root build
+	@.ci/install-packages $(SERVER_PACKAGES)
+	$(BIN)/vitest run --config test/servers/vitest.config.ts
 
 # For example: sudo make bench ARGS="--quick connections download"
 bench: root build
