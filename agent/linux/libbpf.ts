@@ -1,17 +1,15 @@
 import { checkBpf, libbpf, withWarnings } from "./libbpf-calls.js";
 import { BpfMap } from "./libbpf-map.js";
-import { addressOf, close, errno, SystemError } from "./libc.js";
+import { close, errno, SystemError } from "./libc.js";
 
 const BPF_XDP = 37;
 const BPF_TCX_INGRESS = 46;
 const BTF_KIND_FUNC = 12;
 export const XDP_MODE_FLAGS = { generic: 2, native: 4 } as const;
-export const XdpAction = { aborted: 0, drop: 1, pass: 2, tx: 3, redirect: 4 } as const;
 
 /** Field offsets of libbpf's and the kernel's structs on 64-bit hosts. */
 const PROGRAM_INFO = { size: 80, id: 4, name: 64 } as const;
 const LINK_OPTIONS = { size: 16, flags: 8 } as const;
-const TEST_RUN = { size: 80, in: 8, out: 16, inSize: 24, outSize: 28, result: 56, repeat: 60, duration: 64 } as const;
 
 /** libbpf's option structs begin with their own size. */
 function optionsOf(size: number): Buffer {
@@ -23,13 +21,6 @@ function optionsOf(size: number): Buffer {
 /** An attachment that lasts only as long as this descriptor, so it goes when the process dies. */
 export interface BpfLink {
   close(): void;
-}
-
-export interface TestRunResult {
-  readonly action: number;
-  readonly frame: Uint8Array;
-  /** The mean of one run. */
-  readonly nanoseconds: number;
 }
 
 export class BpfProgram {
@@ -46,25 +37,6 @@ export class BpfProgram {
 
   attachIngress(interfaceIndex: number): BpfLink {
     return this.link(interfaceIndex, BPF_TCX_INGRESS, 0);
-  }
-
-  /** BPF_PROG_TEST_RUN. With `repeat` above 1, each run sees the packet as the last one left it. */
-  testRun(frame: Uint8Array, repeat = 1): TestRunResult {
-    // One buffer serves both ways: the kernel has copied the input before it writes the output.
-    const output = Buffer.alloc(frame.length + 1024);
-    output.set(frame);
-    const options = optionsOf(TEST_RUN.size);
-    options.writeBigUInt64LE(addressOf(output), TEST_RUN.in);
-    options.writeBigUInt64LE(addressOf(output), TEST_RUN.out);
-    options.writeUInt32LE(frame.length, TEST_RUN.inSize);
-    options.writeUInt32LE(output.length, TEST_RUN.outSize);
-    options.writeUInt32LE(repeat, TEST_RUN.repeat);
-    checkBpf("bpf_prog_test_run_opts", libbpf().testRun(this.fd, options));
-    return {
-      action: options.readInt32LE(TEST_RUN.result),
-      frame: new Uint8Array(output.buffer, output.byteOffset, options.readUInt32LE(TEST_RUN.outSize)),
-      nanoseconds: options.readUInt32LE(TEST_RUN.duration),
-    };
   }
 
   private link(interfaceIndex: number, attachType: number, flags: number): BpfLink {

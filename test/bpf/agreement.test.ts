@@ -1,9 +1,9 @@
 // XDP and TypeScript must read every frame alike, and make the same cookies. FUZZ_RUNS and FUZZ_SEED scale and vary it.
+
 import { deepStrictEqual, ok, strictEqual } from "node:assert";
 import { setImmediate } from "node:timers/promises";
 import { expect, it } from "vitest";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
-import { XdpAction } from "../../agent/linux/libbpf.js";
 import { memoryOf } from "../../agent/wire/memory.js";
 import { ABSENT } from "../../agent/wire/options.js";
 import { readPacket, readTcp } from "../../agent/wire/read-frame.js";
@@ -16,6 +16,7 @@ import { parseTcp, Random, splitVerdict, tcpFrame } from "../kit/index.js";
 import { subnetAddress } from "../support/index.js";
 import { hostileSegment, mutate, randomFlow } from "./hostile.js";
 import { ackOf, coarseMs, KEYS, monotonicMs, PORT, SYN_COOKIE_KEY, sharedRig, TCPCT_SECRETS } from "./rig.js";
+import { testRun, XdpAction } from "./test-run.js";
 
 const RUNS = Number(process.env.FUZZ_RUNS ?? 40_000);
 const SEED = Number(process.env.FUZZ_SEED ?? 1);
@@ -65,7 +66,7 @@ function checkSynAck(output: Uint8Array, before: number, tcpct: boolean): void {
   const exchange = { endpoints, ...numbers, initiatorCookie: options.cookie.subarray(0, options.cookieLength) };
   strictEqual(text(reply.cookie), tcpct ? text(responderCookie(TCPCT_SECRETS[0], 0, exchange)) : undefined);
 
-  const { verdict } = splitVerdict(rig.front.xdp.testRun(tcpFrame(ackOf(reply))).frame);
+  const { verdict } = splitVerdict(testRun(rig.front.xdp, tcpFrame(ackOf(reply))).frame);
   const ack = { ...handshake, sequence: reply.ack, now: monotonicMs() };
   const { kind, mss, windowScale, sack } = verdict;
   const match = matchSynCookie(SYN_COOKIE_KEY, ack, reply.seq + 1);
@@ -113,7 +114,7 @@ function checkStray(action: number, output: Uint8Array): string {
 
 function check(frame: Buffer): string {
   const before = coarseMs();
-  const { action, frame: output } = rig.front.xdp.testRun(frame);
+  const { action, frame: output } = testRun(rig.front.xdp, frame);
   if (action === XdpAction.pass) ok(frame.equals(output));
   if (readForListener(frame)) {
     const isSyn = (segment.flags & (SYN | ACK)) === SYN;

@@ -3,6 +3,7 @@ import { parsePrefix } from "../../agent/wire/address.js";
 import { option, tcpFrame } from "../kit/index.js";
 import { FAMILIES } from "../support/index.js";
 import { fastOpenSyn, newFlow, PORT, sharedRig, syn } from "./rig.js";
+import { testRun } from "./test-run.js";
 
 const rig = sharedRig();
 
@@ -91,7 +92,7 @@ describe("an unknown flow", () => {
     const frame = tcpFrame({ ...newFlow(), flags: "A" });
     const before = rig.front.drops().reset_limit;
     rig.host.inside(() => {
-      for (let sent = 0; sent < 2000; sent++) rig.front.xdp.testRun(frame);
+      for (let sent = 0; sent < 2000; sent++) testRun(rig.front.xdp, frame);
     });
     const refused = rig.front.drops().reset_limit - before;
     expect(rig.counters().reset_sent).toBeGreaterThanOrEqual(100);

@@ -1,6 +1,5 @@
 import { beforeEach, describe, expect, it, onTestFinished } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
-import { XdpAction } from "../../agent/linux/libbpf.js";
 import { parsePrefix } from "../../agent/wire/address.js";
 import { Front } from "../../agent/xdp/front.js";
 import {
@@ -19,6 +18,7 @@ import {
 } from "../kit/index.js";
 import { FAMILIES, type Family, forgedAddress } from "../support/index.js";
 import { ackOf, cookieFor, fastOpenSyn, newFlow, PORT, sharedRig, syn } from "./rig.js";
+import { testRun, XdpAction } from "./test-run.js";
 
 const rig = sharedRig();
 const frameOf = (family: Family, spec: Partial<SegmentSpec>) => tcpFrame(syn(newFlow(family), spec));
@@ -51,7 +51,7 @@ describe("what is not for a listener", () => {
   it("everything passes until settings are published, and without a socket a SYN is a counted drop", async () => {
     const front = await Front.load();
     onTestFinished(() => front.close());
-    const run = () => rig.host.inside(() => front.xdp.testRun(frameOf(4, {})).action);
+    const run = () => rig.host.inside(() => testRun(front.xdp, frameOf(4, {})).action);
     expect(run()).toBe(XdpAction.pass);
     await front.publish(rig.settings);
     expect(run()).toBe(XdpAction.drop);

@@ -2,7 +2,6 @@ import { afterAll, beforeAll } from "vitest";
 import { flowCountIndex, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
 import { negated, sumTallies, type Tally } from "../../agent/base/tally.js";
-import { XdpAction } from "../../agent/linux/libbpf.js";
 import { check, close, socket } from "../../agent/linux/libc.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
 import { memoryOf } from "../../agent/wire/memory.js";
@@ -23,6 +22,7 @@ import {
   type VerdictFields,
 } from "../kit/index.js";
 import { type Family, forgedAddress, type Host, Lab, subnetAddress } from "../support/index.js";
+import { testRun, XdpAction } from "./test-run.js";
 
 const AF_XDP = 44;
 const SOCK_RAW = 3;
@@ -171,7 +171,7 @@ export class Rig {
   run(input: SegmentSpec | Uint8Array): Result {
     const request = input instanceof Uint8Array ? input : tcpFrame(input);
     const [drops, counters] = [this.front.drops(), this.counters()];
-    const { action, frame: output } = this.host.inside(() => this.front.xdp.testRun(request));
+    const { action, frame: output } = this.host.inside(() => testRun(this.front.xdp, request));
     const dropped = Object.keys(changes(drops, this.front.drops())).join();
     const { verdict, frame } =
       action === XdpAction.redirect ? splitVerdict(output) : { verdict: undefined, frame: Buffer.from(output) };

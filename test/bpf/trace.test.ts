@@ -7,6 +7,7 @@ import { readRingBuffer } from "../../agent/linux/libbpf-map.js";
 import { flowKey, tcpFrame } from "../kit/index.js";
 import { waitFor } from "../support/index.js";
 import { fastOpenSyn, newFlow, sharedRig, syn } from "./rig.js";
+import { testRun } from "./test-run.js";
 
 const rig = sharedRig();
 const records: ReturnType<typeof decode>[] = [];
@@ -89,7 +90,7 @@ it.each([
 ])("with one in %i, reports %i to %i of 1,000", async (every, least, most) => {
   traceEvery(every);
   const frame = tcpFrame(syn(newFlow()));
-  for (let sent = 0; sent < 1000; sent++) rig.front.xdp.testRun(frame);
+  for (let sent = 0; sent < 1000; sent++) testRun(rig.front.xdp, frame);
   const { length } = await reported();
   expect(length).toBeGreaterThanOrEqual(least);
   expect(length).toBeLessThanOrEqual(most);
@@ -97,7 +98,7 @@ it.each([
 
 it("counts the records that a slow reader loses", async () => {
   const frame = tcpFrame(syn(newFlow()));
-  for (let sent = 0; sent < 5000; sent++) rig.front.xdp.testRun(frame);
+  for (let sent = 0; sent < 5000; sent++) testRun(rig.front.xdp, frame);
   const lost = rig.counters().trace_lost;
   expect(lost).toBeGreaterThan(0);
   expect((await reported()).length).toBe(5000 - lost);

@@ -1,10 +1,11 @@
-import { BpfProgram, XdpAction } from "../../../agent/linux/libbpf.js";
+import { BpfProgram } from "../../../agent/linux/libbpf.js";
 import { libbpf } from "../../../agent/linux/libbpf-calls.js";
 import { close } from "../../../agent/linux/libc.js";
 import { findLink } from "../../../agent/linux/link.js";
 import { FAMILIES, type Family, forgedAddress } from "../../../cli/lab/addresses.js";
 import type { Host } from "../../../cli/lab/host.js";
 import { REQUEST } from "../../../cli/lab/requests.js";
+import { testRun, XdpAction } from "../../bpf/test-run.js";
 import { type SegmentSpec, tcpFrame } from "../../kit/build.js";
 import { option } from "../../kit/options.js";
 import { parseTcp } from "../../kit/parse.js";
@@ -33,7 +34,7 @@ function pathsOf(program: BpfProgram, server: Host, family: Family): [string, Bu
   const frame = (spec: Partial<SegmentSpec>) =>
     tcpFrame({ ...flow, dstMac: server.port.mac, flags: "S", seq: 1, ...spec });
   const syn = (last: Buffer, data?: string) => frame({ options: [...SYN_OPTIONS, last], data });
-  const cookie = parseTcp(program.testRun(syn(option.fastOpen())).frame).fastOpen;
+  const cookie = parseTcp(testRun(program, syn(option.fastOpen())).frame).fastOpen;
   return [
     ["unrelated traffic", frame({ dport: 22, flags: "A" }), "pass"],
     [
@@ -49,8 +50,8 @@ function pathsOf(program: BpfProgram, server: Host, family: Family): [string, Bu
 }
 
 /** One run for each call, since a repeated run would see the frame that the last one rewrote. */
-function timePath(program: BpfProgram, frame: Buffer, action: keyof typeof XdpAction): number {
-  const runs = Array.from({ length: RUNS }, () => program.testRun(frame));
+function timePath(program: BpfProgram, frame: Buffer, action: keyof typeof XdpAction, interfaceIndex = 0): number {
+  const runs = Array.from({ length: RUNS }, () => testRun(program, frame, interfaceIndex));
   const onPath = runs.filter((run) => run.action === XdpAction[action]);
   demand(onPath.length >= RUNS / 10, `only ${onPath.length} of ${RUNS} runs ended in ${action}`);
   // The clock may be coarser than the differences, so take a mean, of the middle half.
@@ -74,7 +75,7 @@ export const xdpPaths: Row = {
           name,
           samples: Array.from(
             { length: rounds },
-            () => timePath(program, frame, action) - timePath(passOnly, frame, "pass"),
+            () => timePath(program, frame, action, server.port.index) - timePath(passOnly, frame, "pass"),
           ),
         })),
         goals: [],
