@@ -5,7 +5,8 @@ DEMO_PACKAGES := iproute2
 # promtool comes in the prometheus package.
 TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
 TEST_PACKAGES += fish git man-db strace systemd zsh
-SERVER_PACKAGES := $(DEMO_PACKAGES) curl e2fsprogs ethtool mmdebstrap nftables nginx qemu-system-x86
+DEB_PACKAGES := build-essential debhelper
+SERVER_PACKAGES := $(DEMO_PACKAGES) $(DEB_PACKAGES) curl e2fsprogs ethtool lintian mmdebstrap nftables nginx qemu-system-x86
 SOAK_PACKAGES := $(DEMO_PACKAGES) bpftool
 BENCH_PACKAGES := $(DEMO_PACKAGES) conntrack curl ethtool haproxy nftables nginx wrk
 
@@ -13,7 +14,7 @@ TFOCTL := dist/cli/main.js
 BIN := node_modules/.bin
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: build demo install uninstall test test-servers bench fuzz soak clean root node
+.PHONY: build demo install uninstall deb test test-servers bench fuzz soak clean root node
 .NOTPARALLEL:
 
 build: node node_modules/.package-lock.json
@@ -34,6 +35,10 @@ install: build
 uninstall:
 	packaging/program-files uninstall
 	packaging/system-files uninstall
+
+deb: build
+	@.ci/install-packages $(DEB_PACKAGES)
+	packaging/build-deb
 
 test: root build
 	@.ci/install-packages $(TEST_PACKAGES)
