@@ -14,8 +14,8 @@ groups:
       - alert: TfoctlFastOpenFallback
         # Only valid cookies count, since anyone can flood with wrong ones. A listener that is nearly idle is left out.
         expr: |
-          sum without (result) (rate(tfoctl_fast_open_total{result!~"accepted.*|cookie_requested|invalid_cookie"}[5m]))
-            / (sum without (result) (rate(tfoctl_fast_open_total{result!~"cookie_requested|invalid_cookie"}[5m])) > 1)
+          sum without (result) (rate(tfoctl_fast_open_total{result!~"accepted.*|cookie_requested|invalid_cookie|unsafe_request"}[5m]))
+            / (sum without (result) (rate(tfoctl_fast_open_total{result!~"cookie_requested|invalid_cookie|unsafe_request"}[5m])) > 1)
             > 0.1
         for: 10m
         labels:

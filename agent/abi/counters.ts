@@ -20,6 +20,7 @@ export const FastOpenResult = enumeration("fast_open_result", {
   replayed: "Fell back: the same SYN was delivered before",
   replay_memory_full: "Fell back: there was no room to remember the SYN",
   paused: "Fell back: Fast Open is paused after heavy handshake loss",
+  unsafe_request: "Fell back: a kernel listener with safe-http got something other than one safe request",
 });
 
 export const XdpEvent = enumeration("xdp_event", {

@@ -20,6 +20,7 @@ export const ListenerFlag = {
   LISTENER_TCPCT: 64,
   LISTENER_TCPCT_IN_ALWAYS: 128,
   LISTENER_ACCELERATED_OPEN: 256,
+  LISTENER_SAFE_HTTP: 512,
 } as const;
 
 export const SettingsFlag = {

@@ -37,7 +37,7 @@ const INSTALL_COMPILER = "On Debian and Ubuntu: apt-get install clang libbpf-dev
  * `xdpOnly` is for kernels without the TC program's kfunc. libbpf would look for that in the modules' BTF even if the
  * program is not loaded, and fail without CAP_SYS_ADMIN.
  */
-export type Objects = Readonly<Record<"whole" | "xdpOnly", string>>;
+export type Objects = Readonly<Record<"whole" | "xdpOnly" | "queueProbe", string>>;
 
 /** The names hold a digest of all that went into the objects, so a stale one is never loaded. */
 function objectPaths(): Objects {
@@ -46,7 +46,7 @@ function objectPaths(): Objects {
     if (/\.[ch]$/.test(name)) digest.update(name).update(readFileSync(join(SOURCE_FOLDER, name)));
   }
   const stem = join(OBJECT_FOLDER, `front-${digest.digest("hex").slice(0, 16)}`);
-  return { whole: `${stem}.o`, xdpOnly: `${stem}-xdp.o` };
+  return { whole: `${stem}.o`, xdpOnly: `${stem}-xdp.o`, queueProbe: `${stem}-queue.o` };
 }
 
 function makeScratchFolder(beside: string): string {
@@ -100,6 +100,7 @@ export async function compilePrograms(): Promise<Objects> {
   const results = await Promise.allSettled([
     compileBpf(source, objects.whole),
     compileBpf(source, objects.xdpOnly, ["-DWITHOUT_INGRESS"]),
+    compileBpf(join(SOURCE_FOLDER, "queue_probe.c"), objects.queueProbe),
   ]);
   for (const result of results) if (result.status === "rejected") throw result.reason;
   for (const name of readdirSync(OBJECT_FOLDER)) {

@@ -5,6 +5,7 @@
 #include "admission/pressure.h"
 #include "admission/repeated_syns.h"
 #include "kernel/fast_opens.h"
+#include "kernel/guards.h"
 #include "replies/syn_ack.h"
 
 /* Lets the TC program skip every packet while no kernel listener has a cookie outstanding. */
@@ -66,10 +67,10 @@ static __always_inline void publish_queues(struct listener_load *load, const str
 		load->kernel_pending = queues->pending;
 }
 
-static __noinline int pass_syn(const struct visit *visit, __u32 result)
+static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
 	note_action(visit->packet, TRACE_ACTION_KERNEL, STATELESS_REASON_NONE);
-	count_fast_open(visit, result);
+	count_fast_open(visit, guard_syn_data(context, visit, result));
 	visit->counters->syns[ANSWERED_BY_KERNEL]++;
 	return XDP_PASS;
 }
@@ -105,11 +106,12 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
 		remember_fast_open(packet);
-		return pass_syn(visit, packet->data_bytes ? accepted : NO_RESULT);
+		return pass_syn(context, visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
 	if (queues->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
+	remember_fallback(visit);
 	return answer_for_kernel(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
 }
 
@@ -119,7 +121,7 @@ static __noinline int serve_kernel_syn(struct xdp_md *context, const struct visi
 	struct kernel_queues queues = {};
 	inspect_kernel(context, packet, &queues);
 	if (!queues.listening)
-		return pass_syn(visit, NO_RESULT);
+		return pass_syn(context, visit, NO_RESULT);
 	publish_queues(visit->load, &queues);
 	if (queues.accept_queue_full && !queues.flow_exists)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
@@ -134,7 +136,7 @@ static __noinline int serve_kernel_syn(struct xdp_md *context, const struct visi
 	enum stateless_reason reason = or_always(visit, flood_pressure(visit, crowded));
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
 	if (!reason || queues.flow_exists)
-		return pass_syn(visit, result_without_cookie(packet));
+		return pass_syn(context, visit, result_without_cookie(packet));
 	if (repeats_fast_open(packet))
 		return drop(packet, DROP_REPEATED_SYN);
 	return answer_for_kernel(context, visit, reason, result_without_cookie(packet));
