@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Readable, Writable } from "node:stream";
 import { packageRoot } from "../agent/base/package.js";
+import { isJournal } from "./journal.js";
 
 export type Output = Writable & { readonly isTTY?: boolean; readonly columns?: number; readonly rows?: number };
 
@@ -12,6 +13,8 @@ export interface Environment {
   readonly stdout: Output;
   /** For everything else. */
   readonly stderr: Output;
+  /** Standard error goes straight to systemd's journal. */
+  readonly inJournal?: boolean;
   readonly variables: Readonly<Record<string, string | undefined>>;
   readonly version: string;
   /** Returns the function that removes the handler. */
@@ -34,6 +37,7 @@ export function processEnvironment(): Environment {
     },
     stdout: process.stdout,
     stderr: process.stderr,
+    inJournal: isJournal(2, process.env.JOURNAL_STREAM),
     variables: process.env,
     version: JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8")).version,
     onSignal(signal, handler) {

@@ -2,7 +2,7 @@ import { pino } from "pino";
 import { type Log, type LogFields, type LogLevel, logTo } from "../agent/base/log.js";
 import type { Environment } from "./environment.js";
 import { formatClock } from "./format.js";
-import { type Palette, paletteFor } from "./terminal.js";
+import { atLevel, type Palette, paletteFor } from "./terminal.js";
 
 /** How far a reader of the log may fall behind before lines are dropped. */
 const MAX_QUEUED_BYTES = 1 << 20;
@@ -19,20 +19,26 @@ export class LogOutput {
   ) {
     if (format === "text" || (format === "auto" && environment.stderr.isTTY)) {
       const palette = paletteFor(environment, environment.stderr);
-      this.log = logTo((level, fields, message) => this.write(textLine(level, fields, message, palette)));
+      this.log = logTo((level, fields, message) => this.write(level, textLine(level, fields, message, palette)));
     } else {
       const formatters = { level: (level: string) => ({ level }) };
-      this.log = pino({ level: "debug", base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters }, this);
+      let level: LogLevel = "info";
+      const options = { level: "debug", base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters };
+      const json = pino(options, { write: (line) => this.write(level, line) });
+      this.log = logTo((given, fields, message) => {
+        level = given;
+        json[level](fields, message);
+      });
     }
   }
 
-  write(line: string): void {
+  private write(level: LogLevel, line: string): void {
     const { stderr } = this.environment;
     if (stderr.writableLength > MAX_QUEUED_BYTES) {
       this.unwritten++;
       return;
     }
-    stderr.write(line, (error) => {
+    stderr.write(atLevel(this.environment, level, line), (error) => {
       if (error) this.unwritten++;
     });
   }

@@ -4,5 +4,13 @@
 process.on("SIGUSR1", () => {});
 
 const { processEnvironment } = await import("./environment.js");
-const { runProgram } = await import("./program.js");
-await runProgram(process.argv.slice(2), processEnvironment());
+const { report, runProgram } = await import("./program.js");
+const environment = processEnvironment();
+// Node's own report of a crash would reach the journal as mere information.
+if (environment.inJournal) {
+  process.on("uncaughtException", (error) => {
+    report(error, environment);
+    process.exit();
+  });
+}
+await runProgram(process.argv.slice(2), environment);

@@ -1,5 +1,6 @@
 import { InvalidArgumentError, Option } from "commander";
 import { DEFAULT_CONFIG_FILE, DEFAULT_CONTROL_SOCKET } from "../agent/control/defaults.js";
+import { UsageError } from "../agent/control/usage-error.js";
 
 export interface ReportOptions {
   readonly socket: string;
@@ -13,6 +14,12 @@ export const jsonOption = (description = "print JSON"): Option => new Option("--
 
 export const configOption = (): Option =>
   new Option("-c, --config <file>", `the configuration file (default: "${DEFAULT_CONFIG_FILE}")`);
+
+/** For a command that takes the file as an argument, or with -c. */
+export function oneFile(argument: string | undefined, flag: string | undefined): string | undefined {
+  if (argument === undefined || flag === undefined || argument === flag) return argument ?? flag;
+  throw new UsageError("TFOCTL_USAGE", `Both ${argument} and -c ${flag} were given.`, "Name one configuration file.");
+}
 
 export function wholeNumber(max: number): (text: string) => number {
   return (text) => {

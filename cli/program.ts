@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import { Command, CommanderError } from "commander";
 import { TfoctlError } from "../agent/base/error.js";
 import { UsageError } from "../agent/control/usage-error.js";
@@ -17,7 +18,9 @@ import { registerStop } from "./commands/stop.js";
 import { registerTop } from "./commands/top.js";
 import { registerTrace } from "./commands/trace.js";
 import { type Environment, EXIT_FAILURE, EXIT_USAGE } from "./environment.js";
-import { paletteFor, printLines } from "./terminal.js";
+import { refuseOtherWords } from "./other-words.js";
+import { refuseRepeatedFlags } from "./repeated-flags.js";
+import { atLevel, printError } from "./terminal.js";
 
 /** Adds one command. Every command's file is loaded at each start, so it imports heavy modules inside its action. */
 type Register = (program: Command, environment: Environment) => void;
@@ -50,14 +53,16 @@ export function createProgram(environment: Environment): Command {
     .showHelpAfterError("Add --help to see the usage.")
     .configureOutput({
       writeOut: (text) => environment.stdout.write(text),
-      writeErr: (text) => environment.stderr.write(text),
+      writeErr: (text) => environment.stderr.write(atLevel(environment, "error", text)),
     });
   for (const register of COMMANDS) register(program, environment);
+  refuseRepeatedFlags(program);
   return program;
 }
 
 export async function runProgram(args: readonly string[], environment: Environment): Promise<void> {
   try {
+    refuseOtherWords(args[0]);
     await createProgram(environment).parseAsync(args, { from: "user" });
   } catch (error) {
     if (error instanceof CommanderError) environment.setExitStatus(error.exitCode === 0 ? 0 : EXIT_USAGE);
@@ -65,13 +70,8 @@ export async function runProgram(args: readonly string[], environment: Environme
   }
 }
 
-function report(error: unknown, environment: Environment): void {
-  const label = paletteFor(environment, environment.stderr).red("error:");
-  if (error instanceof TfoctlError) {
-    printLines(environment.stderr, [`${label} ${error.problem}`, error.remedy]);
-  } else {
-    // Anything else is a bug of ours, and its report needs the stack.
-    printLines(environment.stderr, [`${label} ${error instanceof Error ? error.stack : error}`]);
-  }
+export function report(error: unknown, environment: Environment): void {
+  // Anything but our own errors is a bug of ours, and its report needs the stack.
+  printError(environment, error instanceof TfoctlError ? `${error.problem}\n${error.remedy}` : inspect(error));
   environment.setExitStatus(error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE);
 }

@@ -1,6 +1,6 @@
 import type { ListenerStatus, Status } from "../agent/control/status.js";
 import { formatSeconds, plural } from "./format.js";
-import type { Palette } from "./terminal.js";
+import { type Palette, widthOf } from "./terminal.js";
 
 // What `status` and `top` both show.
 
@@ -11,7 +11,8 @@ const STATES = {
   no_address: "not serving: the interface has no address",
 } satisfies Record<Status["state"], string>;
 
-export function headline(status: Status, palette: Palette): string {
+/** The facts in brackets are left out where they would not fit in `columns`. */
+export function headline(status: Status, palette: Palette, columns = Infinity): string {
   const state = (status.state === "serving" ? palette.green : palette.yellow)(STATES[status.state]);
   const facts = [
     `${status.xdpMode} XDP${status.zeroCopy ? ", zero-copy" : ""}`,
@@ -19,7 +20,9 @@ export function headline(status: Status, palette: Palette): string {
     plural(status.workers, "worker"),
     `up ${formatSeconds(status.uptimeSeconds)}`,
   ];
-  return `${palette.bold(status.interface)}: ${state} (${facts.join(", ")})`;
+  const brief = `${palette.bold(status.interface)}: ${state}`;
+  const lines = [facts, facts.slice(-1)].map((shown) => `${brief} (${shown.join(", ")})`);
+  return lines.find((line) => widthOf(line) <= columns) ?? brief;
 }
 
 export function conditionOf(listener: ListenerStatus, palette: Palette): string {

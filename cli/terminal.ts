@@ -1,5 +1,7 @@
 import { stripVTControlCharacters } from "node:util";
+import type { LogLevel } from "../agent/base/log.js";
 import type { Environment, Output } from "./environment.js";
+import { withPriority } from "./journal.js";
 
 const CODES = { bold: [1, 22], dim: [2, 22], red: [31, 39], green: [32, 39], yellow: [33, 39], cyan: [36, 39] };
 
@@ -20,17 +22,34 @@ export function printLines(output: Output, lines: readonly string[]): void {
   output.write(lines.map((line) => `${line}\n`).join(""));
 }
 
+/** Text for standard error, marked so that `journalctl -p` can select it. */
+export function atLevel({ inJournal }: Environment, level: LogLevel, text: string): string {
+  return inJournal ? withPriority(level, text) : text;
+}
+
 export function printWarning(environment: Environment, text: string): void {
-  printLines(environment.stderr, [`${paletteFor(environment, environment.stderr).yellow("warning:")} ${text}`]);
+  const label = paletteFor(environment, environment.stderr).yellow("warning:");
+  environment.stderr.write(atLevel(environment, "warn", `${label} ${text}\n`));
+}
+
+export function printError(environment: Environment, text: string): void {
+  const label = paletteFor(environment, environment.stderr).red("error:");
+  environment.stderr.write(atLevel(environment, "error", `${label} ${text}\n`));
 }
 
 export function printJson(output: Output, value: unknown): void {
   printLines(output, [JSON.stringify(value, null, 2)]);
 }
 
+export const widthOf = (text: string): number => stripVTControlCharacters(text).length;
+
+/** A line that has to be cut loses its colours, and ends in "~". */
+export function clip(line: string, columns: number): string {
+  return widthOf(line) <= columns ? line : `${stripVTControlCharacters(line).slice(0, columns - 1)}~`;
+}
+
 /** Lines up rows in columns. `alignment` has a letter for each column, "r" for right; the rest go left. */
 export function table(rows: readonly (readonly string[])[], alignment = ""): string[] {
-  const widthOf = (cell: string): number => stripVTControlCharacters(cell).length;
   const widths: number[] = [];
   for (const row of rows) {
     for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, widthOf(cell));

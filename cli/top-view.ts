@@ -1,7 +1,7 @@
 import type { Status } from "../agent/control/status.js";
 import { formatCount } from "./format.js";
 import { conditionOf, headline, isAccepted, isFallback, listCounts, sumOf } from "./status-view.js";
-import { type Palette, table } from "./terminal.js";
+import { clip, type Palette, table, widthOf } from "./terminal.js";
 
 type Counts = Record<string, number>;
 
@@ -43,10 +43,15 @@ export function ratesBetween(before: Status, after: Status): Rates {
   return { listeners, drops: perSecond(after.drops, before.drops) };
 }
 
-export function drawTop(status: Status, rates: Rates, palette: Palette): string[] {
-  const headings = ["LISTENER", "SYN/s", "XDP/s", "TFO/s", "OK", "BAD/s", "PENDING", "CONNS", "STATE"].map(
-    palette.bold,
-  );
+const HEADINGS = ["LISTENER", "SYN/s", "XDP/s", "TFO/s", "OK", "BAD/s", "PENDING", "CONNS", "STATE"];
+/** The order in which a narrow terminal loses columns. */
+const LEAST_NEEDED = ["PENDING", "XDP/s", "BAD/s", "CONNS", "OK", "TFO/s"];
+/** A name keeps this much while a column can go instead: any IPv4 address and port. */
+const NAME_WIDTH = 21;
+const LABEL_WIDTH = "Fallbacks/s  ".length;
+
+/** No line is wider than `columns`. */
+export function drawTop(status: Status, rates: Rates, palette: Palette, columns = Infinity): string[] {
   const rows = rates.listeners.map(({ name, syns, fastOpen, fastOpenShare, pending, connections }, index) => {
     const listener = status.listeners[index];
     return [
@@ -65,12 +70,45 @@ export function drawTop(status: Status, rates: Rates, palette: Palette): string[
   for (const [result, rate] of rates.listeners.flatMap(({ fastOpen }) => Object.entries(fastOpen))) {
     if (isFallback(result)) fallbacks[result] = (fallbacks[result] ?? 0) + rate;
   }
-  const listed = (counts: Counts): string => listCounts(counts, formatRate).join(", ") || "none";
+  const listed = (counts: Counts): string => fitList(listCounts(counts, formatRate), columns - LABEL_WIDTH);
   const totals = table([
     ["Fallbacks/s", listed(fallbacks)],
     ["Drops/s", listed(rates.drops)],
   ]);
-  return [headline(status, palette), ...totals, "", ...table([headings, ...rows], "lrrrrrrrl")];
+  const lines = [headline(status, palette, columns), ...totals, "", ...fitTable(rows, palette, columns)];
+  return lines.map((line) => clip(line, columns));
+}
+
+function fitList(items: readonly string[], room: number): string {
+  for (let count = items.length; count > 0; count--) {
+    const text = [...items.slice(0, count), ...(count < items.length ? [`+${items.length - count}`] : [])].join(", ");
+    if (text.length <= room || count === 1) return text;
+  }
+  return "none";
+}
+
+/** Leaves out whole columns, and then the middle of long names, so that no number is ever cut. */
+function fitTable(rows: readonly string[][], palette: Palette, columns: number): string[] {
+  const draw = (lost: number, nameWidth = Infinity): string[] => {
+    const shown = (_: unknown, column: number): boolean => !LEAST_NEEDED.slice(0, lost).includes(HEADINGS[column]);
+    const body = rows.map(([name, ...rest]) => [shorten(name, nameWidth), ...rest]);
+    const cells = [HEADINGS.map(palette.bold), ...body].map((row) => row.filter(shown));
+    return table(cells, `l${"r".repeat(cells[0].length - 2)}`);
+  };
+  const excess = (lines: readonly string[]): number => Math.max(...lines.map(widthOf)) - columns;
+  const longest = Math.max(...rows.map(([name]) => name.length));
+  for (let lost = 0; ; lost++) {
+    const over = excess(draw(lost));
+    if (over <= 0) return draw(lost);
+    if (longest - over >= NAME_WIDTH || lost === LEAST_NEEDED.length)
+      return draw(lost, Math.max(longest - over, HEADINGS[0].length));
+  }
+}
+
+/** Keeps more of the end, which has the port. */
+function shorten(name: string, width: number): string {
+  const head = Math.floor(width / 4);
+  return name.length <= width ? name : `${name.slice(0, head)}~${name.slice(head + 1 - width)}`;
 }
 
 function formatRate(rate: number): string {

@@ -11,7 +11,7 @@ import { loadCookies, saveCookies } from "../../agent/library/cookie-file.js";
 import { FastOpenCache } from "../../agent/tcp/fast-open/cookie-cache.js";
 import { formatEndpoint } from "../../agent/wire/address.js";
 import { type Environment, EXIT_FAILURE, interruption } from "../environment.js";
-import { printLines } from "../terminal.js";
+import { printLines, printWarning } from "../terminal.js";
 import { explained, parseTarget, type TargetFlags } from "./target.js";
 
 /** A server may speak first, so the SYN cannot wait long for input to carry. */
@@ -38,17 +38,17 @@ function firstInput(stdin: Readable): Promise<Buffer | undefined> {
 
 /** Runs `work` with the cookies of earlier runs, and keeps what it learns, also from a failure. */
 async function withCookies<Result>(
-  { stderr, variables }: Environment,
+  environment: Environment,
   work: (cookies: FastOpenCache) => Promise<Result>,
 ): Promise<Result> {
-  const file = join(variables.XDG_CACHE_HOME || join(homedir(), ".cache"), "tfoctl", "cookies.json");
+  const file = join(environment.variables.XDG_CACHE_HOME || join(homedir(), ".cache"), "tfoctl", "cookies.json");
   const { cookies, damaged } = await loadCookies(file);
-  if (damaged) printLines(stderr, [`warning: the cookie cache ${file} cannot be read, so it starts afresh.`]);
+  if (damaged) printWarning(environment, `the cookie cache ${file} cannot be read, so it starts afresh.`);
   try {
     return await work(cookies);
   } finally {
     saveCookies(file, cookies).catch((error) => {
-      printLines(stderr, [`warning: cookies cannot be kept in ${file}: ${reasonOf(error)}.`]);
+      printWarning(environment, `cookies cannot be kept in ${file}: ${reasonOf(error)}.`);
     });
   }
 }
@@ -86,7 +86,7 @@ async function splice(socket: ClientSocket, { stdin, stdout }: Environment): Pro
 }
 
 export async function runConnect(text: string, flags: ConnectFlags, environment: Environment): Promise<void> {
-  const { host, port, family, timeoutMs } = parseTarget(text, flags);
+  const { host, port, family, timeoutMs } = parseTarget(text, flags, environment);
   const { fastOpen, synData } = flags;
   if (synData && !flags.tcpct)
     throw new UsageError("TFOCTL_USAGE", "--syn-data needs --tcpct.", "Add it, or use --fast-open.");

@@ -50,7 +50,7 @@ async function probeFirstRoutable(target: Target, flags: ProbeFlags): Promise<Pr
 }
 
 export async function runProbe(text: string, flags: ProbeFlags, environment: Environment): Promise<void> {
-  const report = await probeFirstRoutable(parseTarget(text, flags), flags).catch((error) => {
+  const report = await probeFirstRoutable(parseTarget(text, flags, environment), flags).catch((error) => {
     throw explained(error, text);
   });
   if (flags.json) printJson(environment.stdout, report);

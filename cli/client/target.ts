@@ -1,8 +1,11 @@
+import { isIP } from "node:net";
 import { TfoctlError } from "../../agent/base/error.js";
 import { type HostPort, parseDuration, splitHostPort } from "../../agent/control/config/values.js";
 import { codeOf, reasonOf } from "../../agent/control/os-error.js";
 import { UsageError } from "../../agent/control/usage-error.js";
 import { SystemError } from "../../agent/linux/libc.js";
+import type { Environment } from "../environment.js";
+import { printWarning } from "../terminal.js";
 
 /** The flags that `connect` and `probe` share. */
 export interface TargetFlags {
@@ -16,7 +19,7 @@ export interface Target extends HostPort {
   readonly timeoutMs: number;
 }
 
-export function parseTarget(text: string, { ipv4, ipv6, timeout }: TargetFlags): Target {
+export function parseTarget(text: string, { ipv4, ipv6, timeout }: TargetFlags, environment: Environment): Target {
   const parts = splitHostPort(text);
   if (!parts?.host) {
     const remedy = 'Write it like "example.org:443", "192.0.2.10:443" or "[2001:db8::1]:443".';
@@ -31,7 +34,11 @@ export function parseTarget(text: string, { ipv4, ipv6, timeout }: TargetFlags):
       'Write up to "1h" with a unit, such as "5s".',
     );
   }
-  return { ...parts, timeoutMs, family: ipv4 ? 4 : ipv6 ? 6 : undefined };
+  const family = ipv4 ? 4 : ipv6 ? 6 : undefined;
+  const written = isIP(parts.host);
+  if (family && written && written !== family)
+    printWarning(environment, `-${family} has no effect: ${parts.host} is an IPv${written} address.`);
+  return { ...parts, timeoutMs, family };
 }
 
 const CHECK_THE_PATH = "Check the address, this host's routes (`ip route get`) and any firewall on the way.";

@@ -4,7 +4,7 @@ import { DEFAULT_CONFIG_FILE, DEFAULT_CONTROL_SOCKET } from "../../agent/control
 import type { Finding } from "../../agent/control/doctor/finding.js";
 import { type Environment, EXIT_FAILURE } from "../environment.js";
 import { plural } from "../format.js";
-import { configOption, jsonOption } from "../options.js";
+import { configOption, jsonOption, oneFile } from "../options.js";
 import { readForInspection } from "../read-setup.js";
 import { type Palette, paletteFor, printJson, printLines, table } from "../terminal.js";
 
@@ -21,13 +21,15 @@ export function registerDoctor(program: Command, environment: Environment): void
   program
     .command("doctor")
     .description("check the host, and say how to mend what is wrong")
+    .argument("[file]", "the configuration file, as with -c")
     .addOption(configOption())
     .option("--interface <name>", "check this interface, in place of the configured one")
     .option("--socket <path>", "the control socket of an agent that already runs there")
     .addOption(jsonOption())
     .addHelpText("after", "\nIt attaches nothing and changes no setting. It exits 1 if a check fails.")
-    .action(async (options: Options) => {
-      const file = options.config ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
+    .action(async (argument: string | undefined, options: Options) => {
+      const file =
+        oneFile(argument, options.config) ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
       const setup = file === undefined ? undefined : await readForInspection(file, environment);
       const { examine } = await import("../../agent/control/doctor/examine.js");
       const findings = await examine({

@@ -3,6 +3,7 @@ import type { Agent } from "../../agent/control/agent.js";
 import { DEFAULT_CONFIG_FILE } from "../../agent/control/defaults.js";
 import type { Setup } from "../../agent/control/setup.js";
 import type { Environment } from "../environment.js";
+import { idleFlags } from "../idle-flags.js";
 import { configOption } from "../options.js";
 import { type FlagValues, isGiven, runFlags, withFlags } from "../run-flags.js";
 
@@ -33,7 +34,7 @@ export function registerRun(program: Command, environment: Environment): void {
     const file = withoutFile.some((flag) => isGiven(flag, options))
       ? undefined
       : (options.config ?? DEFAULT_CONFIG_FILE);
-    const starting = start(() => readSetup(file, options), environment);
+    const starting = start(() => readSetup(file, options), options, environment);
     handleSignals(starting, environment);
     const cause = await (await starting).closed;
     environment.exitWithin(LAST_WORDS_MS);
@@ -48,13 +49,14 @@ async function readSetup(file: string | undefined, flags: FlagValues): Promise<S
   return setupFromObject(document, origin);
 }
 
-async function start(read: () => Promise<Setup>, environment: Environment): Promise<Agent> {
+async function start(read: () => Promise<Setup>, flags: FlagValues, environment: Environment): Promise<Agent> {
   const setup = await read();
   const [{ Agent }, { LogOutput }] = await Promise.all([
     import("../../agent/control/agent.js"),
     import("../log-output.js"),
   ]);
   const output = new LogOutput(environment, setup.config.log_format);
+  for (const idle of idleFlags(flags, setup.config)) output.log.warn(idle, "a flag has no effect");
   return Agent.start(setup, {
     log: output.log,
     control: true,

@@ -3,7 +3,7 @@ import { type Command, InvalidArgumentError } from "commander";
 import { ask } from "../../agent/control/socket/client.js";
 import { type Environment, interruption } from "../environment.js";
 import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";
-import { paletteFor, printLines } from "../terminal.js";
+import { clip, paletteFor, printLines } from "../terminal.js";
 import { drawTop, ratesBetween } from "../top-view.js";
 
 /** The alternate screen, with no cursor and no wrapping; and the way back. */
@@ -18,7 +18,9 @@ Columns:
   TFO/s    fast opens whose data was accepted
   OK       their share of the SYNs with a valid cookie
   BAD/s    wrong cookies: forged, expired, or from a host with another secret
-  PENDING  fast opens that await their last ACK, and max_pending`;
+  PENDING  fast opens that await their last ACK, and max_pending
+
+A narrow terminal shows fewer columns.`;
 
 interface Options extends ReportOptions {
   readonly interval: number;
@@ -26,7 +28,8 @@ interface Options extends ReportOptions {
 }
 
 interface Display {
-  show(lines: readonly string[]): void;
+  /** `draw` is called again when the terminal changes its size. */
+  show(draw: () => readonly string[]): void;
   close(): void;
 }
 
@@ -61,7 +64,10 @@ async function watch({ socket, json, interval, count }: Options, environment: En
       await sleep(Math.min(interval * 1000, live && views === 0 ? FIRST_INTERVAL_MS : Infinity), undefined, { signal });
       const status = await ask(socket, { command: "status" }, { signal });
       const rates = ratesBetween(before, status);
-      display.show(json ? [JSON.stringify(rates)] : drawTop(status, rates, paletteFor(environment, stdout)));
+      const palette = paletteFor(environment, stdout);
+      display.show(() =>
+        json ? [JSON.stringify(rates)] : drawTop(status, rates, palette, stdout.columns || Infinity),
+      );
       before = status;
     }
   } catch (error) {
@@ -73,7 +79,7 @@ async function watch({ socket, json, interval, count }: Options, environment: En
 }
 
 function scrolling({ stdout }: Environment, json: boolean | undefined): Display {
-  return { show: (lines) => printLines(stdout, json ? lines : [...lines, ""]), close() {} };
+  return { show: (draw) => printLines(stdout, json ? draw() : [...draw(), ""]), close() {} };
 }
 
 function fullScreen(environment: Environment, quit: AbortController): Display {
@@ -83,15 +89,23 @@ function fullScreen(environment: Environment, quit: AbortController): Display {
     if (["q", "\x03"].some((key) => keys.includes(key))) quit.abort();
   };
   if (stdin.isTTY) stdin.on("data", onKeys).setRawMode?.(true);
-  stdout.write(ENTER_SCREEN);
+  let latest = (): readonly string[] => [];
+  const paint = (): void => {
+    const lines = latest();
+    const room = Math.max((stdout.rows || 24) - 2, 0);
+    const cut = lines.length > room ? `${lines.length - room} more do not fit; ` : "";
+    const footer = clip(paletteFor(environment, stdout).dim(`${cut}q quits`), stdout.columns || Infinity);
+    const shown = [...lines.slice(0, room), "", footer];
+    stdout.write(`\x1b[H${shown.map((line) => `\x1b[2K${line}`).join("\r\n")}\x1b[J`);
+  };
+  stdout.on("resize", paint).write(ENTER_SCREEN);
   return {
-    show(lines) {
-      const room = (stdout.rows || 24) - 2;
-      const cut = lines.length > room ? `${lines.length - room} more do not fit; ` : "";
-      const shown = [...lines.slice(0, room), "", paletteFor(environment, stdout).dim(`${cut}q quits`)];
-      stdout.write(`\x1b[H${shown.map((line) => `\x1b[2K${line}`).join("\r\n")}\x1b[J`);
+    show(draw) {
+      latest = draw;
+      paint();
     },
     close() {
+      stdout.off("resize", paint);
       stdout.write(LEAVE_SCREEN);
       if (stdin.isTTY) stdin.off("data", onKeys).pause().setRawMode?.(false);
     },

@@ -62,6 +62,8 @@ class Trace {
   async run(): Promise<void> {
     const { socket, sample, pcap } = this.options;
     const { signal } = this.quit;
+    if (this.options.json && pcap === "-")
+      printWarning(this.environment, "--json has no effect: with --pcap -, standard output carries only frames.");
     try {
       const request = { command: "trace", every: sample, frames: pcap !== undefined } as const;
       await ask(socket, request, { signal, onEvent: (event) => this.handle(event) });
