@@ -74,27 +74,23 @@ export async function withNetwork<Result>(
 let nextPort = 1000;
 
 /**
- * Each round starts, measures and stops every contender in turn on the one link, so that a drift in the machine's speed
- * touches all alike. `measure` may give several figures; the result has the contenders' series for each.
+ * Each round measures every contender in turn, so that a drift in the machine's speed touches all alike. `measure` may
+ * give several figures; the result has the contenders' series for each.
  */
-export async function interleave(
-  network: Network,
+export async function takeTurns(
   effort: Effort,
-  contenders: Record<string, Contender>,
-  measure: (port: number, name: string) => Promise<Sample[]>,
+  contenders: readonly string[],
+  measure: (name: string) => Promise<Sample[]>,
 ): Promise<Series[][]> {
-  const names = Object.keys(contenders).filter((name) => name.includes(effort.only));
-  if (names.length === 0) throw new Error(`--only matches none of: ${Object.keys(contenders).join("; ")}.`);
+  const names = contenders.filter((name) => name.includes(effort.only));
+  if (names.length === 0) throw new Error(`--only matches none of: ${contenders.join("; ")}.`);
   const runs = new Map(names.map((name) => [name, [] as Sample[][]]));
   for (let round = 0; round < effort.rounds; round++) {
     for (const name of round % 2 === 0 ? names : names.toReversed()) {
-      const port = nextPort++;
-      const server = await contenders[name](network, port);
-      const samples = await measure(port, name).catch((cause) => {
+      const samples = await measure(name).catch((cause) => {
         throw new Error(`${name}: ${cause.message}`, { cause });
       });
       runs.get(name)?.push(samples);
-      await server.stop();
     }
   }
   const [[figures]] = runs.values();
@@ -105,6 +101,20 @@ export async function interleave(
       note: samples.at(-1)?.[figure].note,
     })),
   );
+}
+
+/** As `takeTurns`, on one link: each contender is started for its turn, and stopped after it. */
+export function interleave(
+  network: Network,
+  effort: Effort,
+  contenders: Record<string, Contender>,
+  measure: (port: number, name: string) => Promise<Sample[]>,
+): Promise<Series[][]> {
+  return takeTurns(effort, Object.keys(contenders), async (name) => {
+    const port = nextPort++;
+    const server = await contenders[name](network, port);
+    return measure(port, name).finally(() => server.stop());
+  });
 }
 
 export function medianOf(series: readonly Series[], name: string): number {
@@ -128,14 +138,21 @@ function coreTicks(cpu: number): { idle: number; all: number } {
   return { idle: ticks[3] + ticks[4], all: ticks.reduce((sum, each) => sum + each) };
 }
 
+const TICK_MICROSECONDS = 10_000;
+
 /** The function that it returns says how busy both cores have been since, which shows the side that sets the limit. */
-export function watchCores(): () => string {
-  const [server, client] = [SERVER_CPU, CLIENT_CPU].map((cpu) => {
-    const before = coreTicks(cpu);
-    return () => {
+export function watchCores(): () => { note: string; busyMicroseconds: number } {
+  const cores = [SERVER_CPU, CLIENT_CPU].map((cpu) => ({ cpu, before: coreTicks(cpu) }));
+  return () => {
+    const [server, client] = cores.map(({ cpu, before }) => {
       const after = coreTicks(cpu);
-      return Math.round(100 - (100 * (after.idle - before.idle)) / (after.all - before.all));
+      const all = after.all - before.all;
+      const busy = all - (after.idle - before.idle);
+      return { busy, percent: Math.round((100 * busy) / all) };
+    });
+    return {
+      note: `server core ${server.percent}% busy, client core ${client.percent}%`,
+      busyMicroseconds: (server.busy + client.busy) * TICK_MICROSECONDS,
     };
-  });
-  return () => `server core ${server()}% busy, client core ${client()}%`;
+  };
 }

@@ -6,15 +6,30 @@ import type { Environment } from "../../cli/environment.js";
 import { paletteFor, printLines } from "../../cli/terminal.js";
 import { CLIENT_CPU, type Effort, type Row, SERVER_CPU } from "./harness.js";
 import { renderTable, summarise } from "./report.js";
-import { connections, proxy } from "./rows/connections.js";
-import { download, kernelDownload } from "./rows/download.js";
+import { connections, proxy, unrelated } from "./rows/connections.js";
+import { download, kernelDownload, proxyDownload, upload } from "./rows/download.js";
 import { firstByte } from "./rows/first-byte.js";
-import { flood } from "./rows/flood.js";
+import { busyFlood, flood } from "./rows/flood.js";
 import { idleCpu, memory } from "./rows/idle.js";
 import { loss } from "./rows/loss.js";
 import { xdpPaths } from "./rows/xdp-paths.js";
 
-const ROWS: Row[] = [flood, connections, proxy, download, kernelDownload, firstByte, memory, loss, xdpPaths, idleCpu];
+const ROWS: Row[] = [
+  flood,
+  busyFlood,
+  connections,
+  proxy,
+  unrelated,
+  download,
+  proxyDownload,
+  upload,
+  kernelDownload,
+  firstByte,
+  memory,
+  loss,
+  xdpPaths,
+  idleCpu,
+];
 
 function upTo(most: number): (text: string) => number {
   return (text) => {

@@ -3,12 +3,15 @@ import { fileURLToPath } from "node:url";
 import { packageRoot } from "../../agent/base/package.js";
 import { BpfObject } from "../../agent/linux/libbpf.js";
 import { compileBpf } from "../../agent/xdp/compile.js";
+import { subnetAddress } from "../../cli/lab/addresses.js";
 import { startAgent } from "../../cli/lab/agent.js";
 import type { Host, Port } from "../../cli/lab/host.js";
 import type { Lab } from "../../cli/lab/lab.js";
+import { addAddress } from "../../cli/lab/link.js";
+import type { Network } from "../../cli/lab/network.js";
 import type { LabProcess } from "../../cli/lab/process.js";
 import { startNginx } from "../support/nginx.js";
-import { type Contender, SERVER_CPU, type Stoppable } from "./harness.js";
+import { CLIENT_CPU, type Contender, SERVER_CPU, type Stoppable } from "./harness.js";
 
 const UPSTREAM_PORT_OFFSET = 4000;
 const LISTEN_FLAGS = "backlog=4096 fastopen=1024";
@@ -75,10 +78,10 @@ listen front
 };
 
 /** The agent with one Fast Open listener and these further settings of it. */
-export function agentWith(settings: (port: number) => string) {
+export function agentWith(settings: (port: number) => string, topLevel = "") {
   return ({ server }: { server: Host }, port: number) =>
     startAgent(server, {
-      toml: `[[listener]]\nlisten = ":${port}"\nfast_open = true\n${settings(port)}`,
+      toml: `${topLevel}\n[[listener]]\nlisten = ":${port}"\nfast_open = true\n${settings(port)}`,
       cpu: SERVER_CPU,
     });
 }
@@ -87,9 +90,13 @@ export const upstreamSetting = (port: number): string => `upstream = "${upstream
 export const tfoctlProxy = together(upstreamNginx, agentWith(upstreamSetting));
 
 /** The same handler on the library or on node:net. */
-export function nodeServer(stack: "tfoctl" | "node:net", handler: "answer" | "file" | "echo") {
+export function nodeServer(
+  stack: "tfoctl" | "node:net",
+  handler: "answer" | "count" | "file" | "echo",
+  secretFile = "",
+) {
   return async ({ server }: { server: Host }, port: number): Promise<LabProcess> => {
-    const started = server.spawn(programCommand("server", stack, handler, port), {
+    const started = server.spawn(programCommand("server", stack, handler, port, secretFile), {
       cpu: SERVER_CPU,
       cwd: server.lab.folder,
     });
@@ -115,4 +122,15 @@ export function attach(object: BpfObject, program: string, { host, index }: Port
       link.close();
     },
   };
+}
+
+/** Each holding process has its own source address, and stays under common limits on descriptors. */
+export const HELD_BY_EACH = 10_000;
+
+export async function startHolder({ client }: Network, index: number, port: number): Promise<LabProcess> {
+  const source = 10 + index;
+  addAddress(client.port, 4, subnetAddress(4, 0, source));
+  const holder = client.spawn(programCommand("holder", port, source, HELD_BY_EACH), { cpu: CLIENT_CPU });
+  await holder.untilOutput(/ready/);
+  return holder;
 }

@@ -1,4 +1,4 @@
-// server STACK HANDLER PORT: one handler on the library or on node:net. Any line of input asks what it has used.
+// server STACK HANDLER PORT [SECRET_FILE]: one handler on the library or on node:net. Any line of input asks what it has used.
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:net";
@@ -6,6 +6,7 @@ import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ANSWER } from "../../../cli/lab/requests.js";
 import { takeOrders } from "./orders.js";
+import { DOWNLOAD_BYTES } from "./pattern.js";
 
 const WRITE_BYTES = 256 << 10;
 const answer = Buffer.from(ANSWER);
@@ -36,8 +37,16 @@ function sendFile(this: Duplex): void {
   pump();
 }
 
-const [stack, handler, port] = process.argv.slice(2);
-const HANDLERS: Record<string, (chunk: Buffer) => void> = { answer: sendAnswer, echo: sendBack, file: sendFile };
+let received = 0;
+
+/** Answers with a byte for each whole file. */
+function count(this: Duplex, chunk: Buffer): void {
+  received += chunk.length;
+  if (received % DOWNLOAD_BYTES === 0) this.write(".");
+}
+
+const [stack, handler, port, secretFile] = process.argv.slice(2);
+const HANDLERS: Record<string, (chunk: Buffer) => void> = { answer: sendAnswer, count, echo: sendBack, file: sendFile };
 const onData = HANDLERS[handler];
 
 function accept(socket: Duplex): void {
@@ -48,7 +57,13 @@ function accept(socket: Duplex): void {
 if (stack === "tfoctl") {
   // By the package's name, as a user would import it.
   const library = await import(stack as string);
-  const options = { interface: "eth0", listen: `:${port}`, fastOpen: true, maxConnections: 200_000 };
+  const options = {
+    interface: "eth0",
+    listen: `:${port}`,
+    fastOpen: true,
+    maxConnections: 200_000,
+    keys: secretFile ? { secretFile } : {},
+  };
   await library.createServer(options, accept).listen();
 } else {
   await once(createServer({ noDelay: true }, accept).listen({ port: Number(port), backlog: 4096 }), "listening");

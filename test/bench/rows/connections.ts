@@ -7,13 +7,15 @@ import {
   demand,
   type Effort,
   interleave,
+  medianOf,
   type Row,
   ratio,
   type Sample,
+  type Table,
   watchCores,
   withNetwork,
 } from "../harness.js";
-import { haproxy, nginx, nodeServer, tfoctlProxy, together, upstreamNginx } from "../servers.js";
+import { agentWith, haproxy, nginx, nodeServer, tfoctlProxy, together, upstreamNginx } from "../servers.js";
 
 const CONCURRENCY = 64;
 /** V8 compiles on the server's one core, and takes about this long to reach its steady rate. */
@@ -39,23 +41,49 @@ async function runWrk({ client, server, lab }: Network, port: number, seconds: n
 }
 
 async function connectionRate(network: Network, port: number, { seconds }: Effort): Promise<Sample[]> {
-  await runWrk(network, port, WARM_UP_SECONDS);
+  const first = await runWrk(network, port, 1);
+  await runWrk(network, port, WARM_UP_SECONDS - 1);
   const cores = watchCores();
   const { requests, bytes, microseconds, errors } = await runWrk(network, port, seconds);
-  const note = cores();
+  const { note, busyMicroseconds } = cores();
   const data = "GET / HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n\r\n";
   const { response } = await exchange(network.client, network.server, { port, data });
   demand(response.toString().endsWith(`\r\n\r\n${GREETING}`), `the answer was "${response}"`);
   demand(!errors.some(Boolean), `wrk's connect, read, write, status and timeout errors: ${errors.join(", ")}`);
   demand(Math.abs(bytes / response.length - requests) <= CONCURRENCY, `${requests} answers had ${bytes} bytes`);
-  return [{ value: requests / (microseconds / 1e6), note }];
+  const steady = requests / (microseconds / 1e6);
+  return [
+    { value: steady, note },
+    { value: busyMicroseconds / requests },
+    { value: first.requests / (first.microseconds / 1e6) / steady },
+  ];
 }
 
-async function compare(effort: Effort, contenders: Record<string, Contender>) {
-  const [series] = await withNetwork({}, (network) =>
+/** tfoctl's rate is to be `atLeast` times that of `peer`. */
+async function compare(
+  effort: Effort,
+  contenders: Record<string, Contender>,
+  what: string,
+  peer: string,
+  atLeast: number,
+): Promise<Table[]> {
+  const [rates, costs, starts] = await withNetwork({}, (network) =>
     interleave(network, effort, contenders, (port) => connectionRate(network, port, effort)),
   );
-  return series;
+  const others = Object.keys(contenders).filter((name) => name !== "tfoctl");
+  return [
+    {
+      title: `One-request connections a second, ${what}`,
+      series: rates,
+      goals: others.map((name) => ratio(rates, "tfoctl", name, name === peer ? { atLeast } : undefined)),
+    },
+    { title: "CPU for each connection over both cores, µs", series: costs, goals: [ratio(costs, "tfoctl", peer)] },
+    {
+      title: "A new server's first second, to its steady rate",
+      series: starts,
+      goals: [{ what: "tfoctl", value: medianOf(starts, "tfoctl"), bound: { atLeast: 0.8 } }],
+    },
+  ];
 }
 
 const SETUP = `Default offloads, GRO on at the client, native XDP. wrk -t1 -c${CONCURRENCY} -H 'Connection: close', after ${WARM_UP_SECONDS} s of warm-up. nginx has one worker and no log.`;
@@ -63,23 +91,30 @@ const SETUP = `Default offloads, GRO on at the client, native XDP. wrk -t1 -c${C
 export const connections: Row = {
   name: "connections",
   setup: SETUP,
-  async run(effort) {
-    const series = await compare(effort, {
-      nginx,
-      tfoctl: nodeServer("tfoctl", "answer"),
-      "node:net": nodeServer("node:net", "answer"),
-    });
-    const goals = [ratio(series, "tfoctl", "nginx", { atLeast: 1.2 }), ratio(series, "tfoctl", "node:net")];
-    return [{ title: "One-request connections a second, a fixed answer", series, goals }];
+  run(effort) {
+    const contenders = { nginx, tfoctl: nodeServer("tfoctl", "answer"), "node:net": nodeServer("node:net", "answer") };
+    return compare(effort, contenders, "a fixed answer", "nginx", 1.5);
   },
 };
 
 export const proxy: Row = {
   name: "proxy",
   setup: `${SETUP} It shares its core with the proxy. HAProxy has one thread, TCP mode and tcp-smart-connect.`,
-  async run(effort) {
-    const series = await compare(effort, { HAProxy: together(upstreamNginx, haproxy), tfoctl: tfoctlProxy });
-    const goals = [ratio(series, "tfoctl", "HAProxy", { atLeast: 1 })];
-    return [{ title: "One-request connections a second, through a proxy to nginx", series, goals }];
+  run(effort) {
+    const contenders = { HAProxy: together(upstreamNginx, haproxy), tfoctl: tfoctlProxy };
+    return compare(effort, contenders, "through a proxy to nginx", "HAProxy", 1.2);
   },
+};
+
+export const unrelated: Row = {
+  name: "unrelated",
+  setup: `${SETUP} The agent listens on another port.`,
+  run: (effort) =>
+    withNetwork({}, async (network) => {
+      const elsewhere: Contender = (_, port) => agentWith(() => "adopt = false")(network, port + 2000);
+      const contenders = { "Linux alone": nginx, "beside tfoctl": together(nginx, elsewhere) };
+      const [series] = await interleave(network, effort, contenders, (port) => connectionRate(network, port, effort));
+      const goals = [ratio(series, "beside tfoctl", "Linux alone")];
+      return [{ title: "One-request connections a second, on a port that is not tfoctl's", series, goals }];
+    }),
 };

@@ -27,7 +27,7 @@ export const firstByte: Row = {
   run: (effort) =>
     withNetwork({ roundTripMs: ROUND_TRIP_MS }, async (network) => {
       const contenders = { [PLAIN]: nginx, "Linux, Fast Open": nginx, tfoctl: tfoctlProxy };
-      const count = 100 * effort.seconds;
+      const count = effort.quick ? 100 : 1000;
       const figures = await interleave(network, effort, contenders, async (port, name) => {
         const time = (requests: number) => timeRequests(network, port, name !== PLAIN, requests);
         await makeRequests(network, { port, fastOpen: name !== PLAIN, count: WARM_UP_REQUESTS, lanes: 50 });
@@ -37,7 +37,7 @@ export const firstByte: Row = {
         return [...calm, ...(await time(count).finally(() => flood.stop()))];
       });
       return figures.map((series, index) => {
-        const bound = index % 2 === 0 ? { atMost: 1.1 } : undefined;
+        const bound = { atMost: index % 2 === 0 ? 1.1 : 1.15 };
         const goals = [{ what: "tfoctl, in round trips", value: medianOf(series, "tfoctl") / ROUND_TRIP_MS, bound }];
         return { title: `Time to first byte ${TITLES[index]}, ms`, series, goals };
       });

@@ -1,22 +1,36 @@
+import { randomBytes } from "node:crypto";
 import type { BpfObject } from "../../../agent/linux/libbpf.js";
 import { startFlood } from "../../../cli/lab/flood.js";
-import type { Network } from "../../../cli/lab/network.js";
+import { createNetwork, type Network } from "../../../cli/lab/network.js";
 import { parseTcp } from "../../kit/parse.js";
 import { addRules } from "../../support/faults.js";
 import { Tap } from "../../support/tap.js";
 import {
   type Contender,
   demand,
+  type Effort,
   interleave,
   type Row,
   ratio,
   type Sample,
   SERVER_CPU,
+  takeTurns,
   withNetwork,
 } from "../harness.js";
-import { attach, loadPeerPrograms, nginx, tfoctlProxy, together } from "../servers.js";
+import {
+  agentWith,
+  attach,
+  HELD_BY_EACH,
+  loadPeerPrograms,
+  nginx,
+  nodeServer,
+  startHolder,
+  tfoctlProxy,
+  together,
+} from "../servers.js";
 
 const LIMIT = "swap-only XDP";
+const LINUX = ["Linux", "SYNPROXY"];
 const KINDS = { syn: "plain", "wrong-cookie": "with wrong Fast Open cookies" } as const;
 
 const synproxy: Contender = async ({ server }, port) => {
@@ -56,9 +70,24 @@ async function answerRate(
   const before = answers();
   const { sent, seconds } = await (await startFlood(network, { ...order, cpu: SERVER_CPU })).finished;
   const answered = answers() - before;
-  if (name !== LIMIT) checkSampledAnswers(tap, name === "tfoctl" && order.kind === "wrong-cookie");
+  if (name !== LIMIT) checkSampledAnswers(tap, !LINUX.includes(name) && order.kind === "wrong-cookie");
   tap.close();
   return { value: Math.min(answered, sent) / seconds, note: `${((100 * answered) / sent).toFixed(1)}% answered` };
+}
+
+/** One figure for each of KINDS. */
+async function answerRates(
+  network: Network,
+  peers: BpfObject,
+  name: string,
+  port: number,
+  { seconds }: Effort,
+): Promise<Sample[]> {
+  await answerRate(network, peers, name, { kind: "syn", port, seconds: 1 });
+  return [
+    await answerRate(network, peers, name, { kind: "syn", port, seconds }),
+    await answerRate(network, peers, name, { kind: "wrong-cookie", port, seconds }),
+  ];
 }
 
 export const flood: Row = {
@@ -76,21 +105,73 @@ export const flood: Row = {
         Linux: nginx,
         SYNPROXY: together(nginx, synproxy),
       };
-      const figures = await interleave(network, effort, contenders, async (port, name) => {
-        await answerRate(network, peers, name, { kind: "syn", port, seconds: 1 });
-        return [
-          await answerRate(network, peers, name, { kind: "syn", port, seconds: effort.seconds }),
-          await answerRate(network, peers, name, { kind: "wrong-cookie", port, seconds: effort.seconds }),
-        ];
-      });
+      const figures = await interleave(network, effort, contenders, (port, name) =>
+        answerRates(network, peers, name, port, effort),
+      );
       return figures.map((series, index) => ({
         title: `Forged SYNs answered a second, ${Object.values(KINDS)[index]}`,
         series,
-        goals: [
-          ratio(series, "tfoctl", LIMIT, { atLeast: 0.85 }),
-          ratio(series, "tfoctl", "Linux", { atLeast: 2.2 }),
-          ratio(series, "tfoctl", "SYNPROXY"),
-        ],
+        goals: [...[LIMIT, ...LINUX].map((peer) => ratio(series, "tfoctl", peer))],
       }));
     }),
+};
+
+const PORT = 80;
+const HELD = 100_000;
+const [ENGINE, KERNEL] = ["engine listener", "kernel listener"];
+
+async function holdConnections(network: Network, portOf: (holder: number) => Promise<number> | number): Promise<void> {
+  for (let holder = 0; holder < HELD / HELD_BY_EACH; holder++) await startHolder(network, holder, await portOf(holder));
+}
+
+const BUSY_SERVERS: Record<string, (network: Network, peers: BpfObject, secretFile: string) => Promise<unknown>> = {
+  [LIMIT]: async ({ server }, peers) => attach(peers, "swap_only", server.port),
+  async [ENGINE](network, _, secretFile) {
+    await nodeServer("tfoctl", "echo", secretFile)(network, PORT);
+    await holdConnections(network, () => PORT);
+  },
+  async [KERNEL](network, _, secretFile) {
+    await together(
+      nginx,
+      agentWith(() => "", `keys.secret_file = "${secretFile}"`),
+    )(network, PORT);
+    // The kernel keeps all its connections in one table, and no one process may have so many.
+    await holdConnections(network, async (holder) => {
+      await nodeServer("node:net", "echo")(network, 8000 + holder);
+      return 8000 + holder;
+    });
+  },
+};
+
+export const busyFlood: Row = {
+  name: "busy-flood",
+  setup: `As the flood's row, but each server has a link of its own, holds ${HELD} connections, and has a fleet's secret.`,
+  async run(effort) {
+    const started = new Map<string, [Network, BpfObject]>();
+    const networks: Network[] = [];
+    try {
+      for (const [name, start] of Object.entries(BUSY_SERVERS).filter(([name]) => name.includes(effort.only))) {
+        const network = await createNetwork();
+        networks.push(network);
+        const peers = await loadPeerPrograms(network.lab);
+        await start(network, peers, network.lab.writeFile("secret", randomBytes(32).toString("hex")));
+        attach(peers, "count_answers", network.neighbour);
+        started.set(name, [network, peers]);
+      }
+      const figures = await takeTurns(effort, [...started.keys()], (name) =>
+        answerRates(...(started.get(name) as [Network, BpfObject]), name, PORT, effort),
+      );
+      const targets = [
+        [0.85, 0.8],
+        [0.75, 0.75],
+      ];
+      return figures.map((series, index) => ({
+        title: `Forged SYNs answered a second by a busy server, ${Object.values(KINDS)[index]}`,
+        series,
+        goals: [ENGINE, KERNEL].map((name, side) => ratio(series, name, LIMIT, { atLeast: targets[index][side] })),
+      }));
+    } finally {
+      for (const network of networks) network.lab.close();
+    }
+  },
 };

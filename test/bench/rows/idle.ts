@@ -1,26 +1,13 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { subnetAddress } from "../../../cli/lab/addresses.js";
-import { addAddress } from "../../../cli/lab/link.js";
-import type { Network } from "../../../cli/lab/network.js";
 import type { LabProcess } from "../../../cli/lab/process.js";
 import { makeRequests } from "../../../cli/lab/requests.js";
-import { CLIENT_CPU, demand, type Effort, medianOf, type Row, ratio, type Series, withNetwork } from "../harness.js";
-import { agentWith, nodeServer, order, programCommand, upstreamNginx, upstreamSetting } from "../servers.js";
+import { demand, type Effort, medianOf, type Row, ratio, type Series, withNetwork } from "../harness.js";
+import { agentWith, HELD_BY_EACH, nodeServer, order, startHolder, upstreamNginx, upstreamSetting } from "../servers.js";
 
 const PORT = 80;
-/** Each holding process has its own source address, and stays under common limits on descriptors. */
-const HELD_BY_EACH = 10_000;
 const ECHOES = 50_000;
 const SIZES = { "10,000 connections": 10_000, "100,000 connections": 100_000 };
-
-async function startHolder({ client }: Network, index: number): Promise<LabProcess> {
-  const source = 10 + index;
-  addAddress(client.port, 4, subnetAddress(4, 0, source));
-  const holder = client.spawn(programCommand("holder", PORT, source, HELD_BY_EACH), { cpu: CLIENT_CPU });
-  await holder.untilOutput(/ready/);
-  return holder;
-}
 
 async function echoCosts(server: LabProcess, holders: LabProcess[], { rounds }: Effort): Promise<number[]> {
   const costs: number[] = [];
@@ -43,7 +30,7 @@ export const memory: Row = {
       const holders: LabProcess[] = [];
       const [bytes, costs]: Series[][] = [[], []];
       for (const [name, size] of Object.entries(SIZES).slice(0, effort.quick ? 1 : undefined)) {
-        while (holders.length * HELD_BY_EACH < size) holders.push(await startHolder(network, holders.length));
+        while (holders.length * HELD_BY_EACH < size) holders.push(await startHolder(network, holders.length, PORT));
         await sleep(500); // Delayed acknowledgments free the last buffers.
         const full = await order(server, "memory");
         demand(full.connections === size, `the server has ${full.connections} of ${size} connections`);
