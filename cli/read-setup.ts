@@ -11,7 +11,7 @@ export interface Inspection extends KeylessSetup {
 /** Checks all that `run` would, except a key file which is rightly closed to this user. */
 export async function readForInspection(file: string, environment: Environment): Promise<Inspection> {
   const { readConfigFile } = await import("../agent/control/config/file.js");
-  const { checkConfig, readKeySource, resolveListeners } = await import("../agent/control/setup.js");
+  const { checkConfig, readKeySource, listenersOf } = await import("../agent/control/setup.js");
   const { document, origin } = await readConfigFile(file);
   const config = checkConfig(document, origin);
   let whole = true;
@@ -20,7 +20,7 @@ export async function readForInspection(file: string, environment: Environment):
     printWarning(environment, `${error.problem} It was not checked.`);
     whole = false;
   };
-  const listeners = await resolveListeners(config, origin);
+  const listeners = listenersOf(config);
   await readKeySource(config).catch(excuse);
   return { config, listeners, whole };
 }

@@ -9,6 +9,7 @@ import { WorkerPool } from "../workers/pool.js";
 import { noRefusals } from "./client-limit.js";
 import { parseSize } from "./config/values.js";
 import { checkKernelListeners, requireSynCookies } from "./doctor/kernel-listeners.js";
+import { UpstreamHealth } from "./health.js";
 import { type KeyReport, reportKeys } from "./keys/schedule.js";
 import { LogFilter } from "./log-filter.js";
 import { type MetricSamples, sampleMetrics } from "./metrics/catalogue.js";
@@ -49,6 +50,7 @@ export class Agent {
   private readonly logFilter: LogFilter;
   private readonly log: Log;
   private readonly refusals = { control: noRefusals(), metrics: noRefusals() };
+  private readonly upstreamHealth = new UpstreamHealth();
   private readonly reloads: Reloads = { ok: 0, failed: 0 };
   /** Start-up and reloads, which must not overlap each other or the close. */
   private readonly changes = new Serial();
@@ -99,10 +101,19 @@ export class Agent {
       ...attachment,
       ...statistics,
       listeners: describeListeners(statistics, publisher.current),
+      upstreams: this.upstreamHealth.describe(publisher.current.setup.listeners, statistics.upstreams),
       keys: reportKeys(publisher.current.keys),
       rotations: publisher.rotations,
       reloads: { ...this.reloads },
     };
+  }
+
+  /** A sentence for each reason why clients should be sent elsewhere. */
+  async troubles(): Promise<string[]> {
+    const { state } = await this.status();
+    if (state !== "serving") return [`The agent does not serve: ${state}.`];
+    const { pool, publisher } = this.running();
+    return this.upstreamHealth.check(publisher.current.setup.listeners, (await pool.statistics()).upstreams);
   }
 
   /** As Prometheus text. */
@@ -217,7 +228,7 @@ export class Agent {
   }
 
   private async openMetrics(listen: string | undefined): Promise<MetricsServer | undefined> {
-    return listen === undefined ? undefined : serveMetrics(listen, () => this.metrics(), this.refusals.metrics);
+    return listen === undefined ? undefined : serveMetrics(listen, this, this.refusals.metrics);
   }
 
   /** These only warn: the server may start after us, and a sysctl can be set while we run. */

@@ -1,6 +1,5 @@
-import { lookup } from "node:dns/promises";
 import { resolve } from "node:path";
-import type { ProxyService, Upstream } from "../proxy/service.js";
+import type { ProxyService } from "../proxy/service.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
 import type { HandlerService, ServedListener } from "../workers/contract.js";
 import { configError, type KeyPath, type Origin } from "./config/faults.js";
@@ -9,7 +8,6 @@ import { validateConfig } from "./config/validate.js";
 import { type Binding, MAX_SOCKET_PATH_BYTES, parseBinding, parseDuration, parseUpstream } from "./config/values.js";
 import { readFixedKeys, readSecrets } from "./keys/files.js";
 import type { KeySource } from "./keys/schedule.js";
-import { reasonOf } from "./os-error.js";
 
 /** A listener that waits only for the interface's addresses. */
 export interface ListenerSetup extends Omit<ServedListener, "addresses" | "port"> {
@@ -18,7 +16,7 @@ export interface ListenerSetup extends Omit<ServedListener, "addresses" | "port"
   readonly adopt: boolean;
 }
 
-/** A configuration with its files read and its names resolved: all that can fail without touching the kernel. */
+/** A configuration with its files read: all that can fail without touching the kernel. */
 export interface Setup {
   /** Its paths are absolute. */
   readonly config: Config;
@@ -32,7 +30,7 @@ export type KeylessSetup = Omit<Setup, "keys">;
 /** `document` is shaped like the file. In place of an upstream, a listener may have an Acceptor. */
 export async function setupFromObject(document: unknown, origin: Origin = {}): Promise<Setup> {
   const config = checkConfig(document, origin);
-  return { config, listeners: await resolveListeners(config, origin), keys: await readKeySource(config) };
+  return { config, listeners: listenersOf(config), keys: await readKeySource(config) };
 }
 
 /** Validates, and makes each path absolute. */
@@ -64,14 +62,11 @@ export async function readKeySource({ keys }: Config): Promise<KeySource> {
   return { kind: "secret_file", file: keys.secret_file, periodMs, secrets: await readSecrets(keys.secret_file) };
 }
 
-export function resolveListeners(config: Config, origin: Origin): Promise<ListenerSetup[]> {
-  return Promise.all(
-    config.listener.map(async (listener, index) => {
-      if (listener.mode === "kernel") return { ...sharedSettings(listener), ...KERNEL_LISTENER };
-      const service = await resolveService(listener, ["listener", index, "upstream"], origin);
-      return { ...sharedSettings(listener), ...engineSettings(listener), service };
-    }),
-  );
+export function listenersOf(config: Config): ListenerSetup[] {
+  return config.listener.map((listener) => {
+    if (listener.mode === "kernel") return { ...sharedSettings(listener), ...KERNEL_LISTENER };
+    return { ...sharedSettings(listener), ...engineSettings(listener), service: serviceOf(listener) };
+  });
 }
 
 /** For a value that the schema has already parsed once. */
@@ -133,24 +128,13 @@ const KERNEL_LISTENER: ReturnType<typeof engineSettings> = {
   tcpct: undefined,
 };
 
-async function resolveService(
-  { upstream, proxy_protocol }: EngineListenerConfig,
-  path: KeyPath,
-  origin: Origin,
-): Promise<ProxyService | HandlerService> {
+function serviceOf({ upstream, proxy_protocol, keep_alive }: EngineListenerConfig): ProxyService | HandlerService {
   if (typeof upstream === "function") return { kind: "handler", accept: upstream };
-  return { kind: "proxy", upstream: await resolveUpstream(upstream, path, origin), proxyProtocol: proxy_protocol };
-}
-
-async function resolveUpstream(text: string, path: KeyPath, origin: Origin): Promise<Upstream> {
-  const upstream = checked(parseUpstream(text));
-  if ("path" in upstream) return { kind: "unix", path: upstream.path };
-  try {
-    // "localhost" has both addresses, and more servers listen on its IPv4 one.
-    const { address } = await lookup(upstream.host, { order: "ipv4first" });
-    return { kind: "tcp", host: address, port: upstream.port };
-  } catch (error) {
-    const problem = `names the host "${upstream.host}", which does not resolve: ${reasonOf(error)}`;
-    throw configError([{ path, problem, remedy: "Correct the name, or give an IP address." }], origin);
-  }
+  const place = checked(parseUpstream(upstream));
+  return {
+    kind: "proxy",
+    upstream: "path" in place ? { kind: "unix", path: place.path } : { kind: "tcp", ...place },
+    proxyProtocol: proxy_protocol,
+    keepAliveMs: millisecondsOf(keep_alive),
+  };
 }

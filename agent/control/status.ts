@@ -1,5 +1,6 @@
 import { formatAddress } from "../wire/address.js";
 import type { AttachmentStatus, ListenerStatistics, Statistics } from "../workers/contract.js";
+import type { UpstreamStatus } from "./health.js";
 import type { KeyReport } from "./keys/schedule.js";
 import type { Published } from "./publisher.js";
 
@@ -12,11 +13,12 @@ export interface ListenerStatus extends ListenerStatistics {
 }
 
 /** A snapshot of the whole agent, as plain data. It holds no secret. */
-export interface Status extends AttachmentStatus, Omit<Statistics, "listeners"> {
+export interface Status extends AttachmentStatus, Omit<Statistics, "listeners" | "upstreams"> {
   readonly state: "serving" | "draining" | "link_down" | "no_address";
   readonly pid: number;
   readonly uptimeSeconds: number;
   readonly listeners: readonly ListenerStatus[];
+  readonly upstreams: readonly UpstreamStatus[];
   readonly keys: KeyReport;
   readonly rotations: number;
   readonly reloads: Reloads;

@@ -1,4 +1,4 @@
-import { check, close, libc, SOCK_CLOEXEC, SOCK_NONBLOCK, SOL_SOCKET, setSocketOption, socket } from "./libc.js";
+import { check, libc, SOCK_CLOEXEC, SOCK_NONBLOCK, socket } from "./libc.js";
 
 export const AF_UNIX = 1;
 export const AF_INET = 2;
@@ -14,7 +14,6 @@ export const TCP_QUICKACK = 12;
 export const MSG_NOSIGNAL = 0x4000;
 export const SHUT_WR = 1;
 export const SHUT_RDWR = 2;
-const SO_LINGER = 13;
 const RLIMIT_NOFILE = 7;
 
 export const connect: (fd: number, address: Uint8Array, length: number) => number = libc.func(
@@ -56,14 +55,6 @@ export function unixAddress(path: string): SocketAddress {
   const bytes = Buffer.from(`\0\0${path}\0`);
   bytes.writeUInt16LE(AF_UNIX, 0);
   return { family: AF_UNIX, bytes };
-}
-
-const NO_LINGER = Int32Array.of(1, 0);
-
-/** Closes a TCP socket with a reset in place of a FIN. */
-export function closeWithReset(fd: number): void {
-  setSocketOption(fd, SOL_SOCKET, SO_LINGER, NO_LINGER);
-  close(fd);
 }
 
 export function descriptorLimit(): number {

@@ -1,105 +1,98 @@
 import { getSystemErrorName } from "node:util";
-import { AgeList } from "../base/age-list.js";
-import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Epoll } from "../linux/epoll.js";
-import { narrowAddress } from "../linux/link.js";
-import { descriptorLimit, inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
+import { descriptorLimit } from "../linux/socket.js";
+import { type KeepAlive, type StreamSockets, streamSockets } from "../linux/stream-sockets.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
-import { formatEndpoint, parseAddress } from "../wire/address.js";
+import { formatEndpoint } from "../wire/address.js";
 import { ProxyDrop } from "./drops.js";
 import { headerWriters } from "./header.js";
-import { Relay, type RelayTimeouts, type Route } from "./relay.js";
-import type { ProxyService, Upstream } from "./service.js";
+import type { UpstreamNews } from "./news.js";
+import { Relay } from "./relay.js";
+import { type Resolver, systemResolver } from "./resolver.js";
+import type { Poller, ProxyTimeouts, Route, Shortage } from "./route.js";
+import { describeUpstream, type ProxyService } from "./service.js";
+import { UpstreamChoice } from "./upstream-choice.js";
+import { WaitList } from "./wait-list.js";
 
-const DEFAULT_TIMEOUTS: RelayTimeouts = { connectMs: 10_000, halfClosedMs: 60_000 };
-const EXPIRY_CHECK_MS = 1000;
+const DEFAULT_TIMEOUTS: ProxyTimeouts = { retryMs: 3000, connectMs: 10_000, halfClosedMs: 60_000 };
 /** Kept for the control socket, the metrics endpoint and the files that a reload reads. */
 const RESERVED_DESCRIPTORS = 64;
+const SOON_MS = 10;
+const LATER_MS = 1000;
 /** The kernel does not say when a Unix socket's backlog has room again. */
 const BACKLOG_RETRY_MS = 1;
+/** The engine probes a client as often. */
+const KEEP_ALIVE = { probes: 6, longestIntervalSeconds: 10 };
+/** The most that TCP_KEEPIDLE takes. */
+const LONGEST_IDLE_SECONDS = 32_767;
 
-/**
- * A list whose timer runs only while it has members. It is not a Set, whose discarded tables would carry every closed
- * connection through to V8's old generation.
- */
-class TimedList extends AgeList<Relay> {
-  private timer: NodeJS.Timeout | undefined;
-
-  constructor(
-    private readonly intervalMs: number,
-    private readonly visit: (list: TimedList) => void,
-  ) {
-    super();
-  }
-
-  override add(relay: Relay): void {
-    super.add(relay);
-    this.timer ??= setTimeout(() => this.ring(), this.intervalMs).unref();
-  }
-
-  private ring(): void {
-    this.visit(this);
-    if (this.size > 0) this.timer?.refresh();
-    else this.timer = undefined;
-  }
+/** All that the proxy asks of the operating system. */
+export interface ProxyHost {
+  readonly sockets: StreamSockets;
+  readonly poller: Poller;
+  readonly resolve: Resolver;
+  descriptorLimit(): number;
 }
 
-function expireAll(list: TimedList): void {
-  for (let relay = list.oldest; relay !== undefined; ) {
-    const { newer } = relay;
-    relay.expire();
-    relay = newer;
-  }
+function linuxHost(): ProxyHost {
+  return { sockets: streamSockets, poller: new Epoll(), resolve: systemResolver, descriptorLimit };
 }
 
-function connectWhileThereIsRoom(list: TimedList): void {
-  while (list.oldest?.connect());
-}
-
-function describe(upstream: Upstream): string {
-  return upstream.kind === "unix" ? `unix:${upstream.path}` : formatEndpoint(upstream.host, upstream.port);
-}
-
-function socketAddressOf(upstream: Upstream): SocketAddress {
-  if (upstream.kind === "unix") return unixAddress(upstream.path);
-  const address = parseAddress(upstream.host);
-  if (address) return inetAddress(narrowAddress(address), upstream.port);
-  const problem = `The upstream's address ${upstream.host} cannot be used.`;
-  throw new TfoctlError("TFOCTL_BAD_UPSTREAM", problem, "Give an IP address without a zone.");
+function keepAliveOf({ keepAliveMs }: ProxyService): KeepAlive | undefined {
+  if (!keepAliveMs) return undefined;
+  const idleSeconds = Math.min(Math.ceil(keepAliveMs / 1000), LONGEST_IDLE_SECONDS);
+  const intervalSeconds = Math.min(idleSeconds, KEEP_ALIVE.longestIntervalSeconds);
+  return { idleSeconds, intervalSeconds, probes: KEEP_ALIVE.probes };
 }
 
 /** The proxied connections of one thread. */
 export class Proxies {
-  private readonly epoll = new Epoll<Relay>();
-  private readonly ticking = new TimedList(EXPIRY_CHECK_MS, expireAll);
-  private readonly backlogs = new Map<string, TimedList>();
+  private readonly soon = new WaitList(SOON_MS, "crowd");
+  private readonly later = new WaitList(LATER_MS, "crowd");
+  private readonly cramped = new WaitList(SOON_MS, "crowd");
+  private readonly orphans: Route["orphans"] = new Map();
+  private readonly upstreams = new Map<string, Pick<Route, "choice" | "backlog">>();
   private readonly counts = Object.fromEntries(ProxyDrop.names.map((name) => [name, 0]));
+  private readonly timeouts: ProxyTimeouts;
 
   constructor(
     private readonly log: Log,
-    private readonly timeouts: RelayTimeouts = DEFAULT_TIMEOUTS,
-  ) {}
+    timeouts: Partial<ProxyTimeouts> = {},
+    private readonly host: ProxyHost = linuxHost(),
+  ) {
+    this.timeouts = { ...DEFAULT_TIMEOUTS, ...timeouts };
+  }
 
   acceptor(listenerName: string, service: ProxyService): Acceptor {
-    const upstream = describe(service.upstream);
-    const backlog = this.backlogs.get(upstream) ?? new TimedList(BACKLOG_RETRY_MS, connectWhileThereIsRoom);
-    if (service.upstream.kind === "unix") this.backlogs.set(upstream, backlog);
+    const { host, log } = this;
+    const upstream = describeUpstream(service.upstream);
+    const shared = this.upstreams.get(upstream) ?? {
+      choice: new UpstreamChoice(service.upstream, host.resolve, log),
+      backlog: new WaitList(BACKLOG_RETRY_MS, "line"),
+    };
+    this.upstreams.set(upstream, shared);
+    void shared.choice.refresh();
     const route: Route = {
-      address: socketAddressOf(service.upstream),
+      ...shared,
       writeHeader: headerWriters[service.proxyProtocol],
-      epoll: this.epoll,
+      keepAlive: keepAliveOf(service),
       timeouts: this.timeouts,
-      descriptorCeiling: descriptorLimit() - RESERVED_DESCRIPTORS,
-      ticking: this.ticking,
-      backlog,
+      sockets: host.sockets,
+      poller: host.poller,
+      descriptorCeiling: host.descriptorLimit() - RESERVED_DESCRIPTORS,
+      soon: this.soon,
+      later: this.later,
+      cramped: this.cramped,
+      orphans: this.orphans,
+      makeRoom: (shortage) => this.dropOrphan(shortage, shared.choice),
       dropped: (reason, stream, errno) => {
         this.counts[reason]++;
         const client = formatEndpoint(stream.remoteAddress, stream.remotePort);
         const error = errno === 0 ? undefined : getSystemErrorName(-errno);
         // Bytes that follow the upstream's close, such as TLS's close_notify, are an everyday cause of resets.
         const level = error === "EPIPE" ? "debug" : "warn";
-        this.log[level]({ listener: listenerName, upstream, client, reason, error }, ProxyDrop.meaning[reason]);
+        log[level]({ listener: listenerName, upstream, client, reason, error }, ProxyDrop.meaning[reason]);
       },
     };
     return (stream) => {
@@ -109,14 +102,39 @@ export class Proxies {
     };
   }
 
+  /** Forgets every upstream but these. Its connections go on. */
+  retain(services: readonly ProxyService[]): void {
+    const wanted = services.map(({ upstream }) => describeUpstream(upstream));
+    for (const [name, { choice, backlog }] of this.upstreams) {
+      if (wanted.includes(name) || backlog.size > 0) continue;
+      choice.stop();
+      this.upstreams.delete(name);
+    }
+  }
+
   drops(): Record<string, number> {
     return { ...this.counts };
   }
 
+  news(): Record<string, UpstreamNews> {
+    return Object.fromEntries([...this.upstreams].map(([name, { choice }]) => [name, choice.news()]));
+  }
+
   /** Resets the connections that are left. */
   close(): void {
-    for (const relay of this.epoll.members()) relay.abort();
-    for (const backlog of this.backlogs.values()) while (backlog.oldest) backlog.oldest.abort();
-    this.epoll.close();
+    const backlogs = [...this.upstreams.values()].map(({ backlog }) => backlog);
+    for (const member of this.host.poller.members()) member.abort();
+    for (const list of [this.soon, this.cramped, ...backlogs]) while (list.oldest) list.oldest.abort();
+    this.retain([]);
+    this.host.poller.close();
+  }
+
+  private dropOrphan(shortage: Shortage, needed: UpstreamChoice): boolean {
+    for (const [orphan, choice] of this.orphans) {
+      if (shortage === "no_ports" && choice !== needed) continue;
+      orphan.drop("upstream_stalled", 0);
+      return true;
+    }
+    return false;
   }
 }

@@ -1,4 +1,5 @@
 import type { Log } from "../base/log.js";
+import type { UpstreamNews } from "../proxy/news.js";
 import type { ProxyService } from "../proxy/service.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
@@ -66,6 +67,8 @@ export interface Statistics {
   readonly engineEvents: Record<string, number>;
   /** Frames that the kernel could not hand over, by ring: "rx" was full, or "fill" was empty. */
   readonly ringOverruns: Record<"rx" | "fill", number>;
+  /** The latest that any worker has heard from each. */
+  readonly upstreams: Record<string, UpstreamNews>;
   /** Summed over the workers. */
   readonly usage: EngineUsage;
   /** UMEM frames that wait to be sent or completed; 0 at rest. */

@@ -1,4 +1,5 @@
 import { negated, sumTallies } from "../base/tally.js";
+import { latestNews } from "../proxy/news.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Front, ListenerTallies } from "../xdp/front.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
@@ -40,6 +41,7 @@ export class StatisticsReader {
       drops,
       engineEvents: sumTallies(reports.map((report) => report.events)),
       ringOverruns: { rx: drops.rx_ring_full, fill: drops.fill_ring_empty },
+      upstreams: latestNews(reports.map((report) => report.upstreams)),
       usage: sumTallies(reports.map((report) => ({ ...report.usage }))) as Record<keyof EngineUsage, number>,
       framesInFlight: reports.reduce((sum, report) => sum + report.framesInFlight, 0),
     };

@@ -3,6 +3,7 @@ import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
 import { type DriverOptions, RingDriver } from "../drivers/ring-driver.js";
+import type { UpstreamNews } from "../proxy/news.js";
 import { Proxies } from "../proxy/proxy.js";
 import type { ProxyService } from "../proxy/service.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
@@ -24,6 +25,7 @@ export interface WorkerReport {
   readonly events: Tally;
   /** In the order of the slots that were asked for. */
   readonly fastOpen: readonly Tally[];
+  readonly upstreams: Record<string, UpstreamNews>;
   readonly usage: EngineUsage;
   readonly framesInFlight: number;
 }
@@ -75,6 +77,7 @@ export class LocalWorker implements Worker {
       ...listener,
       accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(listener.name, service),
     }));
+    this.proxies.retain(listeners.flatMap(({ service }) => (service.kind === "proxy" ? service : [])));
     this.driver.engine.setListeners(accepting);
     this.driver.engine.setMtu(mtu);
   }
@@ -96,6 +99,7 @@ export class LocalWorker implements Worker {
       ]),
       events: { ...tallyOf(EngineEvent.names, (code) => counters[EVENT_BASE + code]), ...this.driver.events() },
       fastOpen: slots.map((slot) => tallyOf(FastOpenResult.names, (code) => counters[fastOpenCounter(slot, code)])),
+      upstreams: this.proxies.news(),
       usage: engine.usage(),
       framesInFlight,
     };

@@ -4,7 +4,7 @@ import type { Environment } from "../environment.js";
 import { plural } from "../format.js";
 import { configOption, jsonOption, oneFile } from "../options.js";
 import { type Inspection, readForInspection } from "../read-setup.js";
-import { printJson, printLines } from "../terminal.js";
+import { printJson, printLines, printWarning } from "../terminal.js";
 
 export function registerCheck(program: Command, environment: Environment): void {
   program
@@ -16,6 +16,8 @@ export function registerCheck(program: Command, environment: Environment): void 
     .action(async (argument: string | undefined, { config, json }: { config?: string; json?: boolean }) => {
       const { stdout, stderr } = environment;
       const setup = await readForInspection(oneFile(argument, config) ?? DEFAULT_CONFIG_FILE, environment);
+      const { unresolvedUpstreams } = await import("../../agent/control/doctor/upstream.js");
+      for (const warning of await unresolvedUpstreams(setup.listeners)) printWarning(environment, warning);
       // Programs parse standard output, and take anything on standard error for trouble. A comment disturbs neither.
       if (json) printJson(stdout, setup.config);
       else printLines(stdout, [(await import("smol-toml")).stringify(setup.config), `# ${verdictOn(setup)}`]);

@@ -1,7 +1,9 @@
 import type { Command } from "commander";
+import type { UpstreamStatus } from "../../agent/control/health.js";
 import type { KeyReport } from "../../agent/control/keys/schedule.js";
 import { ask } from "../../agent/control/socket/client.js";
 import type { ListenerStatus, Status } from "../../agent/control/status.js";
+import { UPSTREAM_TROUBLES } from "../../agent/proxy/news.js";
 import { type Environment, EXIT_FAILURE } from "../environment.js";
 import { formatSeconds } from "../format.js";
 import { jsonOption, type ReportOptions, socketOption } from "../options.js";
@@ -28,6 +30,7 @@ function describe(status: Status, palette: Palette): string[] {
     ["Process", `${status.pid}, XDP program ${status.programId}, MTU ${status.mtu}`],
     ["Keys", describeKeys(status.keys)],
     ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],
+    ...status.upstreams.map((upstream) => ["Upstream", describeUpstream(upstream, palette)]),
     ["Drops", listCounts(status.drops, String).join(", ") || "none"],
   ];
   const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "TFO", "FELL BACK", "BAD COOKIES"].map(
@@ -35,6 +38,12 @@ function describe(status: Status, palette: Palette): string[] {
   );
   const rows = status.listeners.map((listener) => row(listener, palette));
   return [headline(status, palette), ...table(facts), "", ...table([headings, ...rows], "lllrrrrr")];
+}
+
+function describeUpstream({ upstream, answer, answeredSecondsAgo }: UpstreamStatus, palette: Palette): string {
+  if (answeredSecondsAgo === undefined) return `${upstream} has not been tried yet`;
+  const trouble = UPSTREAM_TROUBLES[answer];
+  return `${upstream} ${trouble ? palette.red(trouble) : "accepts connections"} (${formatSeconds(answeredSecondsAgo)} ago)`;
 }
 
 function describeKeys({ file, keys, nextRotation }: KeyReport): string {

@@ -174,6 +174,7 @@ describe("the client is reset and the log has the reason", () => {
     ["a closed port", () => ({ kind: "tcp", host: "127.0.0.1", port: 1 }), "ECONNREFUSED"],
     ["a missing Unix socket", () => ({ kind: "unix", path: unixPath() }), "ENOENT"],
   ])("for %s, whether or not the client speaks", async (_, upstream, error) => {
+    startProxies({ retryMs: 100 });
     const open = opener(upstream());
     for (const client of [open(), open(new MemoryStream().peerSends("hello"))]) {
       await until(client, "abort");
@@ -185,7 +186,7 @@ describe("the client is reset and the log has the reason", () => {
   });
 
   test("for an upstream that never answers", async () => {
-    startProxies({ connectMs: 100, halfClosedMs: 100 });
+    startProxies({ connectMs: 100, retryMs: 100 });
     await until(opener({ kind: "tcp", host: "198.19.0.1", port: 80 })(new MemoryStream().peerSends("hi")), "abort");
     expect(counted()).toEqual({ upstream_timeout: 1 });
   });

@@ -114,12 +114,12 @@ describe("a valid configuration", () => {
     ]);
   });
 
-  test("resolves an upstream's name", async () => {
+  test("leaves an upstream's name for the proxy to resolve", async () => {
     const { listeners } = await setupFromObject({
       interface: "e",
       listener: [{ listen: ":1", upstream: "localhost:2" }],
     });
-    expect(listeners[0].service.upstream).toEqual({ kind: "tcp", host: "127.0.0.1", port: 2 });
+    expect(listeners[0].service.upstream).toEqual({ kind: "tcp", host: "localhost", port: 2 });
   });
 });
 

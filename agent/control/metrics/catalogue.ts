@@ -1,3 +1,4 @@
+import { UPSTREAM_ANSWERS } from "../../proxy/news.js";
 import type { RefusalCounts } from "../client-limit.js";
 import type { ListenerStatus, Status } from "../status.js";
 
@@ -60,6 +61,15 @@ const TRAFFIC: readonly Metric[] = [
   perListener("tfoctl_under_pressure", "1 while a flood makes XDP answer SYNs itself.", (each) => each.underPressure),
   perListener("tfoctl_fast_open_paused", "1 while handshake loss pauses Fast Open.", (each) => each.fastOpenPaused),
   by("reason", "tfoctl_drops_total", "Packets and connections dropped, by reason.", ({ status }) => status.drops),
+  {
+    name: "tfoctl_upstream_last_answer",
+    help: "1 for the way in which an upstream answered the latest attempt to connect, and 0 for the others.",
+    labels: ["upstream", "answer"],
+    samples: ({ status }) =>
+      status.upstreams.flatMap(({ upstream, answer }) =>
+        UPSTREAM_ANSWERS.map((each): Sample => [upstream, each, Number(each === answer)]),
+      ),
+  },
 ];
 
 const ENGINE: readonly Metric[] = [

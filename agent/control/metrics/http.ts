@@ -12,14 +12,16 @@ export interface MetricsServer {
   close(): void;
 }
 
-/** Serves GET /metrics on a kernel socket, one request a connection. */
-export async function serveMetrics(
-  listen: string,
-  render: () => Promise<string>,
-  refusals: RefusalCounts,
-): Promise<MetricsServer> {
+export interface Monitored {
+  metrics(): Promise<string>;
+  /** Empty while all is well. */
+  troubles(): Promise<string[]>;
+}
+
+/** Serves GET /metrics and GET /healthz on a kernel socket, one request a connection. */
+export async function serveMetrics(listen: string, agent: Monitored, refusals: RefusalCounts): Promise<MetricsServer> {
   const limit = new ClientLimit(refusals);
-  const server = createServer({ maxHeaderSize: 8192 }, (request, response) => respond(request, response, render));
+  const server = createServer({ maxHeaderSize: 8192 }, (request, response) => respond(request, response, agent));
   server.maxRequestsPerSocket = 1;
   server.on("connection", (socket) => limit.admit(socket));
   server.on("clientError", (error, socket) => {
@@ -43,14 +45,18 @@ export async function serveMetrics(
   };
 }
 
-async function respond(request: IncomingMessage, response: ServerResponse, render: () => Promise<string>) {
+async function respond(request: IncomingMessage, response: ServerResponse, agent: Monitored) {
   const reply = (status: number, body: string, headers = {}): void => {
     response.writeHead(status, { "Content-Type": "text/plain", Connection: "close", ...headers }).end(body);
   };
-  if (request.url?.split("?")[0] !== "/metrics") return reply(404, "The metrics are at /metrics.\n");
+  const path = request.url?.split("?")[0];
+  if (path !== "/metrics" && path !== "/healthz")
+    return reply(404, "The metrics are at /metrics, and the health check is at /healthz.\n");
   if (request.method !== "GET" && request.method !== "HEAD") return reply(405, "Use GET.\n", { Allow: "GET, HEAD" });
   try {
-    reply(200, await render(), { "Content-Type": METRICS_CONTENT_TYPE });
+    if (path === "/metrics") return reply(200, await agent.metrics(), { "Content-Type": METRICS_CONTENT_TYPE });
+    const troubles = await agent.troubles();
+    reply(troubles.length > 0 ? 503 : 200, `${troubles.join("\n") || "ok"}\n`, { "Cache-Control": "no-store" });
   } catch (error) {
     reply(503, `${messageOf(error)}\n`);
   }
