@@ -3,6 +3,7 @@ import {
   close,
   errno,
   getSocketOption,
+  hasErrorCode,
   ioctl,
   recv,
   SOCK_CLOEXEC,
@@ -31,6 +32,7 @@ const SO_REUSEADDR = 2;
 const SO_ERROR = 4;
 const SO_KEEPALIVE = 9;
 const SO_LINGER = 13;
+const SO_SNDBUFFORCE = 32;
 const TCP_KEEPIDLE = 4;
 const TCP_KEEPINTVL = 5;
 const TCP_KEEPCNT = 6;
@@ -38,6 +40,7 @@ const TCP_INFO = 11;
 const SIOCOUTQ = 0x5411;
 /** Offsets in struct tcp_info. */
 const INFO_AT = { retransmits: 2, probes: 3, lastAckReceived: 56 };
+const WIDEST_SEND_BUFFER = 1 << 26;
 const LINGER = { reset: Int32Array.of(1, 0), finish: Int32Array.of(0, 0) };
 
 const integer = new Int32Array(1);
@@ -68,6 +71,14 @@ export const streamSockets = {
   close: (fd: number): void => void close(fd),
   /** The pending errno or 0, which is then forgotten. */
   takeError: (fd: number): number => getSocketOption(fd, SOL_SOCKET, SO_ERROR, integer)[0],
+  /** Lets the send buffer outgrow its limit. Without CAP_NET_ADMIN it stays as it is. */
+  widen(fd: number): void {
+    try {
+      setSocketOption(fd, SOL_SOCKET, SO_SNDBUFFORCE, WIDEST_SEND_BUFFER);
+    } catch (error) {
+      if (!hasErrorCode(error, "EPERM")) throw error;
+    }
+  },
 
   // The rest are for TCP alone.
 

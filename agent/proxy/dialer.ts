@@ -5,7 +5,8 @@ import { EPOLLERR, type Polled } from "../linux/epoll.js";
 import type { Stream } from "../tcp/stream/stream.js";
 import type { ProxyDropReason } from "./drops.js";
 import { answerOf } from "./news.js";
-import type { Route, Shortage } from "./route.js";
+import { DESCRIPTORS, type Scarcity } from "./room.js";
+import type { Route } from "./route.js";
 import type { Target } from "./upstream-choice.js";
 import { ALL_EVENTS, UpstreamSocket } from "./upstream-socket.js";
 import { Waiter } from "./wait-list.js";
@@ -16,8 +17,6 @@ const FIRST_PAUSE_MS = 25;
 const LONGEST_PAUSE_MS = 400;
 /** For an address that has others behind it: long enough for one lost SYN. */
 const ADDRESS_TIMEOUT_MS = 2000;
-/** The connection that gives way lets go within the turn, unless another takes its place first. */
-const CRAMPED_PAUSE_MS = 100;
 
 /** Whoever wants the connection. It gets the socket's events from the start, and passes them on meanwhile. */
 export interface Caller extends Polled, Waiter {
@@ -43,6 +42,8 @@ export class Dialer extends Waiter {
   private tried = 0;
   /** The errno of the round's first address, which is the one most likely to be the server's. */
   private firstError = 0;
+  /** What was freed may be of no use to this one, so a round costs at most one other connection. */
+  private madeRoom = false;
 
   constructor(
     private readonly route: Route,
@@ -51,6 +52,10 @@ export class Dialer extends Waiter {
   ) {
     super();
     this.round = route.choice.targets;
+  }
+
+  get target(): Target | undefined {
+    return this.socket?.target;
   }
 
   start(): void {
@@ -71,18 +76,18 @@ export class Dialer extends Waiter {
   tick(time: number): void {
     if (time < this.dueAt) return;
     if (this.socket !== undefined) this.failed(ETIMEDOUT);
-    else this.wake();
-  }
-
-  /** Starts a round, with the addresses as they are now. */
-  override wake(): void {
-    this.round = this.route.choice.targets;
-    this.tried = 0;
-    this.dial();
+    else this.startRound();
   }
 
   onEvents(events: number): void {
     if (this.socket !== undefined) this.settle(this.socket, events, events & EPOLLERR ? this.socket.takeError() : 0);
+  }
+
+  private startRound(): void {
+    this.round = this.route.choice.targets;
+    this.tried = 0;
+    this.madeRoom = false;
+    this.dial();
   }
 
   private dial(): void {
@@ -95,9 +100,9 @@ export class Dialer extends Waiter {
     const error = socket.connect(this.stream.readable > 0);
     if (error === 0) this.handshake(socket);
     else if (error === EAGAIN) this.waitForBacklog();
-    else if (OUT_OF_DESCRIPTORS.includes(error)) this.waitForRoom("no_descriptors", error);
+    else if (OUT_OF_DESCRIPTORS.includes(error)) this.ranOutOf(DESCRIPTORS, error);
     // Where we hold no port, the likelier cause is that this host has no address of that family.
-    else if (error === EADDRNOTAVAIL && target.sockets > 0) this.waitForRoom("no_ports", error);
+    else if (error === EADDRNOTAVAIL && target.sockets > 0) this.ranOutOf(target, error);
     else this.failed(error);
   }
 
@@ -132,13 +137,16 @@ export class Dialer extends Waiter {
   }
 
   private roundFailed(): void {
-    const { choice, timeouts, soon } = this.route;
-    const patienceMs = choice.awaitsResolver ? timeouts.connectMs : timeouts.retryMs;
+    const { choice, timeouts } = this.route;
     const error = this.round.length > 0 ? this.firstError : 0;
     if (!choice.awaitsResolver) choice.failed(error === 0 ? "unresolved" : answerOf(getSystemErrorName(-error)));
+    this.pause(error, choice.awaitsResolver ? timeouts.connectMs : timeouts.retryMs);
+  }
+
+  private pause(error: number, patienceMs: number): void {
     this.dueAt = Math.min(now() + this.pauseMs, this.startedAt + patienceMs);
     this.pauseMs = Math.min(2 * this.pauseMs, LONGEST_PAUSE_MS);
-    if (this.waitedMs < patienceMs) this.waitIn(soon);
+    if (this.waitedMs < patienceMs) this.waitIn(this.route.soon);
     else this.caller.drop(reasonFor(error), error);
   }
 
@@ -153,14 +161,13 @@ export class Dialer extends Waiter {
     this.caller.drop("upstream_busy", 0);
   }
 
-  private waitForRoom(shortage: Shortage, error: number): void {
-    const { route } = this;
-    // What was freed may be of no use to this one, and then it must not cost a connection each time.
-    if (this.list === route.cramped && now() < this.dueAt) return;
-    this.dueAt = now() + CRAMPED_PAUSE_MS;
-    this.waitIn(route.cramped);
-    if (this.waitedMs >= route.timeouts.retryMs || !route.makeRoom(shortage, this.stream))
-      this.caller.drop(shortage, error);
+  private ranOutOf(scarcity: Scarcity, error: number): void {
+    // A fast open may be forged until its handshake ends.
+    if (this.madeRoom || !this.stream.established) this.pause(error, this.route.timeouts.retryMs);
+    else if (this.route.room.make(scarcity)) {
+      this.madeRoom = true;
+      this.dial();
+    } else this.caller.drop(reasonFor(error), error);
   }
 
   private get waitedMs(): number {
@@ -170,6 +177,7 @@ export class Dialer extends Waiter {
 
 function reasonFor(error: number): ProxyDropReason {
   if (error === 0) return "upstream_unresolved";
+  if (OUT_OF_DESCRIPTORS.includes(error)) return "no_descriptors";
   if (error === EADDRNOTAVAIL) return "no_ports";
   return error === ETIMEDOUT ? "upstream_timeout" : "upstream_unreachable";
 }

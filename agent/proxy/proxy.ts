@@ -10,7 +10,8 @@ import { headerWriters } from "./header.js";
 import type { UpstreamNews } from "./news.js";
 import { Relay } from "./relay.js";
 import { type Resolver, systemResolver } from "./resolver.js";
-import type { Poller, ProxyTimeouts, Route, Shortage } from "./route.js";
+import { Room } from "./room.js";
+import type { Poller, ProxyTimeouts, Route } from "./route.js";
 import { describeUpstream, type ProxyService } from "./service.js";
 import { UpstreamChoice } from "./upstream-choice.js";
 import { WaitList } from "./wait-list.js";
@@ -50,8 +51,7 @@ function keepAliveOf({ keepAliveMs }: ProxyService): KeepAlive | undefined {
 export class Proxies {
   private readonly soon = new WaitList(SOON_MS, "crowd");
   private readonly later = new WaitList(LATER_MS, "crowd");
-  private readonly cramped = new WaitList(SOON_MS, "crowd");
-  private readonly orphans: Route["orphans"] = new Map();
+  private readonly room = new Room();
   private readonly upstreams = new Map<string, Pick<Route, "choice" | "backlog">>();
   private readonly counts = Object.fromEntries(ProxyDrop.names.map((name) => [name, 0]));
   private readonly timeouts: ProxyTimeouts;
@@ -83,9 +83,7 @@ export class Proxies {
       descriptorCeiling: host.descriptorLimit() - RESERVED_DESCRIPTORS,
       soon: this.soon,
       later: this.later,
-      cramped: this.cramped,
-      orphans: this.orphans,
-      makeRoom: (shortage) => this.dropOrphan(shortage, shared.choice),
+      room: this.room,
       dropped: (reason, stream, errno) => {
         this.counts[reason]++;
         const client = formatEndpoint(stream.remoteAddress, stream.remotePort);
@@ -124,17 +122,8 @@ export class Proxies {
   close(): void {
     const backlogs = [...this.upstreams.values()].map(({ backlog }) => backlog);
     for (const member of this.host.poller.members()) member.abort();
-    for (const list of [this.soon, this.cramped, ...backlogs]) while (list.oldest) list.oldest.abort();
+    for (const list of [this.soon, ...backlogs]) while (list.oldest) list.oldest.abort();
     this.retain([]);
     this.host.poller.close();
-  }
-
-  private dropOrphan(shortage: Shortage, needed: UpstreamChoice): boolean {
-    for (const [orphan, choice] of this.orphans) {
-      if (shortage === "no_ports" && choice !== needed) continue;
-      orphan.drop("upstream_stalled", 0);
-      return true;
-    }
-    return false;
   }
 }

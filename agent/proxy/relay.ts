@@ -1,9 +1,10 @@
 import { constants } from "node:os";
 import { now } from "../base/clock.js";
 import { EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP } from "../linux/epoll.js";
-import type { CloseReason, Stream, StreamHandler } from "../tcp/stream/stream.js";
+import type { CloseReason, Stream } from "../tcp/stream/stream.js";
 import { type Caller, Dialer } from "./dialer.js";
 import type { ProxyDropReason } from "./drops.js";
+import type { Holder, Scarcity } from "./room.js";
 import type { Route } from "./route.js";
 import { ALL_EVENTS, READ_EVENTS, type UpstreamSocket } from "./upstream-socket.js";
 import { Waiter, type WaitList } from "./wait-list.js";
@@ -37,7 +38,7 @@ type Direction =
 type Tail = "nothing" | "fin" | "unknown";
 
 /** Joins one client's stream to a socket to the upstream. */
-export class Relay extends Waiter implements StreamHandler, Caller {
+export class Relay extends Waiter implements Holder, Caller {
   private toUpstream: Direction = "dialing";
   private toClient: Direction = "dialing";
   private tail: Tail = "nothing";
@@ -58,6 +59,10 @@ export class Relay extends Waiter implements StreamHandler, Caller {
     super();
     this.headerSent = route.writeHeader ? 0 : -1;
     this.dialer = new Dialer(route, stream, this);
+  }
+
+  get ports(): Scarcity | undefined {
+    return this.socket?.target ?? this.dialer?.target;
   }
 
   start(): void {
@@ -92,11 +97,10 @@ export class Relay extends Waiter implements StreamHandler, Caller {
   }
 
   onClose(reason: CloseReason): void {
-    if (this.error !== 0) this.close("reset");
-    else if (reason === "closed") this.close("finish");
     // The engine aborts a stream to take back what it holds, so that one cannot linger.
-    else if (reason === "aborted" || this.socket?.delivered !== false) this.close("reset");
-    else this.flushToUpstream();
+    if (this.socket === undefined || this.error !== 0 || reason === "aborted") this.close("reset");
+    else if (reason === "closed") this.close("finish");
+    else this.flushToUpstream(this.socket);
   }
 
   onEvents(events: number): void {
@@ -249,11 +253,18 @@ export class Relay extends Waiter implements StreamHandler, Caller {
     else this.startWaiting(this.route.soon);
   }
 
-  private flushToUpstream(): void {
+  /** The stream's unread bytes go with this call, so the kernel has to take them all. */
+  private flushToUpstream(socket: UpstreamSocket): void {
     this.toUpstream = "flushing";
     this.toClient = "broken";
-    this.route.orphans.set(this, this.route.choice);
-    this.startWaiting(this.route.soon);
+    if (this.owesBytes) socket.widen();
+    while (this.owesBytes && this.send(socket) > 0);
+    if (this.owesBytes) this.route.dropped("upstream_stalled", this.stream, 0);
+    if (socket.delivered) this.close("reset");
+    else {
+      this.startWaiting(this.route.soon);
+      this.route.room.addOrphan(this);
+    }
   }
 
   private startWaiting(list: WaitList): void {
@@ -264,7 +275,8 @@ export class Relay extends Waiter implements StreamHandler, Caller {
   /** One direction is over, and the other may not stand still for ever. The engine sees to a client that is slow. */
   private expire(time: number): void {
     const { stream, route } = this;
-    if (time - this.activeAt >= BRISK_FLUSH_MS) this.waitIn(route.later);
+    if (this.list === route.soon && time - this.activeAt < BRISK_FLUSH_MS) return;
+    this.waitIn(route.later);
     if (this.toUpstream === "waiting" || (this.toClient !== "broken" && isOnlySlow(stream))) this.activeAt = time;
     if (time - this.activeAt < route.timeouts.halfClosedMs) return;
     if (this.toUpstream === "broken") this.abort();
@@ -277,15 +289,12 @@ export class Relay extends Waiter implements StreamHandler, Caller {
   }
 
   private close(ending: "finish" | "reset"): void {
-    if (this.toClient === "broken") this.route.orphans.delete(this);
+    if (this.toClient === "broken") this.route.room.removeOrphan(this);
     this.toUpstream = this.toClient = "broken";
     this.waitIn(undefined);
     this.dialer?.cancel();
-    const { socket } = this;
+    this.socket?.close(ending);
     this.dialer = this.socket = undefined;
-    if (socket === undefined) return;
-    socket.close(ending);
-    this.route.cramped.oldest?.wake();
   }
 }
 

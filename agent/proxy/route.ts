@@ -3,6 +3,7 @@ import type { KeepAlive, StreamSockets } from "../linux/stream-sockets.js";
 import type { Stream } from "../tcp/stream/stream.js";
 import type { ProxyDropReason } from "./drops.js";
 import type { HeaderWriter } from "./header.js";
+import type { Room } from "./room.js";
 import type { UpstreamChoice } from "./upstream-choice.js";
 import type { Waiter, WaitList } from "./wait-list.js";
 
@@ -16,9 +17,6 @@ export interface ProxyTimeouts {
 }
 
 export type Poller = Pick<Epoll<Polled & Waiter>, "set" | "forget" | "members" | "close">;
-
-/** What a connection can run out of. Each is also the reason for which it is then dropped. */
-export type Shortage = "no_ports" | "no_descriptors";
 
 /** What the connections of one listener share. */
 export interface Route {
@@ -35,11 +33,6 @@ export interface Route {
   readonly later: WaitList;
   /** Those that wait for room in a Unix socket's backlog. */
   readonly backlog: WaitList;
-  /** Those for which another connection is giving way. */
-  readonly cramped: WaitList;
-  /** Relays that outlive their clients, oldest first, each with its upstream. No listener's limit counts them. */
-  readonly orphans: Map<{ drop(reason: ProxyDropReason, errno: number): void }, UpstreamChoice>;
-  /** Has a connection that holds what is short reset for this stream's sake. False if none should be. */
-  makeRoom(shortage: Shortage, stream: Stream): boolean;
+  readonly room: Room;
   dropped(reason: ProxyDropReason, stream: Stream, errno: number): void;
 }

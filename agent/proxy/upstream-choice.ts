@@ -4,9 +4,11 @@ import { messageOf, TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { narrowAddress } from "../linux/link.js";
 import { inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
+import type { StreamHandler } from "../tcp/stream/stream.js";
 import { parseAddress } from "../wire/address.js";
 import type { UpstreamAnswer, UpstreamNews } from "./news.js";
 import type { Resolver } from "./resolver.js";
+import { portsHeldBy, type Scarcity } from "./room.js";
 import { describeUpstream, type Upstream } from "./service.js";
 import { SparePorts } from "./spare-ports.js";
 
@@ -14,8 +16,8 @@ const RESOLVE_EVERY_MS = 5000;
 /** A failure may mean that the name has moved, but a crowd of them must not become a crowd of queries. */
 const RESOLVE_AFTER_FAILURE_MS = 1000;
 
-/** One address of an upstream. */
-export class Target {
+/** One address of an upstream. Each has the whole range of local ports to itself. */
+export class Target implements Scarcity {
   /** The sockets that hold a local port to it. */
   sockets = 0;
   readonly sparePorts = new SparePorts();
@@ -25,6 +27,10 @@ export class Target {
     readonly host: string | undefined,
     readonly address: SocketAddress,
   ) {}
+
+  isHeldBy(handler: StreamHandler): boolean {
+    return portsHeldBy(handler) === this;
+  }
 }
 
 /** Which addresses an upstream has, which of them to try first, and how it last answered. */

@@ -70,6 +70,10 @@ export class UpstreamSocket {
     this.route.sockets.quickAck(this.fd, true);
   }
 
+  widen(): void {
+    this.route.sockets.widen(this.fd);
+  }
+
   takeError(): number {
     return this.route.sockets.takeError(this.fd);
   }

@@ -10,9 +10,6 @@ export abstract class Waiter {
   /** Called at the list's interval. */
   abstract tick(time: number): void;
 
-  /** Called when what it waits for may have come early. */
-  wake(): void {}
-
   /** Resets both sides of its connection. */
   abstract abort(): void;
 
