@@ -60,6 +60,8 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 		}
 	} else if (!find_listener(visit)) {
 		return XDP_PASS;
+	} else if (listener_has(visit, LISTENER_KERNEL) && is_standby(context, visit)) {
+		return XDP_PASS; /* the bond knows whether it has failed over since the agent last looked */
 	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
 		if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
 			note_kernel_reset(context, visit);
@@ -68,6 +70,8 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
 	int action = serve_listener(context, visit, known_flow);
+	if (action == XDP_TX && is_standby(context, visit))
+		action = drop(packet, DROP_STANDBY_MEMBER);
 	end_trace(visit);
 	return action;
 }
@@ -78,7 +82,7 @@ VERIFIED_ALONE int classify(struct xdp_md *context, struct packet *packet)
 	if (!packet)
 		return CONTENTS_OTHER;
 	struct frame frame = FRAME_OF(context);
-	packet->frame_bytes = frame.end - frame.start;
+	packet->frame_bytes = bpf_xdp_get_buff_len(context);
 	enum contents contents = locate_transport(packet, frame);
 	if (contents == CONTENTS_TCP)
 		return read_tcp_header(packet, frame) ? contents : CONTENTS_OTHER;
@@ -87,8 +91,7 @@ VERIFIED_ALONE int classify(struct xdp_md *context, struct packet *packet)
 	return contents;
 }
 
-SEC("xdp")
-int tfoctl_front(struct xdp_md *context)
+static __always_inline int serve_frame(struct xdp_md *context)
 {
 	struct visit visit;
 	if (!begin_visit(&visit))
@@ -97,7 +100,7 @@ int tfoctl_front(struct xdp_md *context)
 	enum contents contents = classify(context, packet);
 	if (contents == CONTENTS_TOO_DEEP)
 		return drop(packet, DROP_HEADER_CHAIN);
-	if (contents == CONTENTS_OTHER || !port_is_watched(&visit))
+	if (contents == CONTENTS_OTHER || !port_is_watched(&visit) || is_for_upper_device(context, &visit))
 		return XDP_PASS;
 
 	struct flow_state *flow = find_flow(&visit);
@@ -109,6 +112,13 @@ int tfoctl_front(struct xdp_md *context)
 	if (contents == CONTENTS_ICMP)
 		return flow ? hand_off(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
 	return serve_tcp(context, &visit, flow);
+}
+
+SEC("xdp")
+int tfoctl_front(struct xdp_md *context)
+{
+	int action = serve_frame(context);
+	return action == POSTED_TO_INBOX ? XDP_DROP : action;
 }
 
 /* Without CAP_SYS_ADMIN, libbpf 1.1 refuses a whole object that names a kernel function which is not there. */

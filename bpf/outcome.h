@@ -2,11 +2,15 @@
 /* Counts what became of a packet, reports it to `tfoctl trace`, and hands frames to the engine. */
 #pragma once
 
+#include "hooks.h"
+#include "inbox.h"
 #include "maps.h"
 #include "packet/parse.h"
 
 #define TRACE_NO_ACTION TRACE_ACTION_COUNT
 #define NO_RESULT TRACE_NO_RESULT
+/* An outcome beside the XDP actions: an engine has its copy, so the frame itself is freed. */
+#define POSTED_TO_INBOX (XDP_REDIRECT + 1)
 
 static __always_inline void note_action(struct packet *packet, enum trace_action action, __u8 reason)
 {
@@ -63,19 +67,29 @@ static __always_inline void end_trace(const struct visit *visit)
 		visit->counters->events[XDP_EVENT_TRACE_LOST]++;
 }
 
-/* Sends the frame to the engine on this queue, with `packet->verdict` in front of it. */
+/* False, with the frame untouched, if the queue has no socket or the driver left no room for the verdict. */
+static __always_inline bool redirect_to_socket(struct xdp_md *context, const struct packet *packet, __u32 first_socket)
+{
+	__u32 queue = context->rx_queue_index;
+	if (queue >= MAX_QUEUES || bpf_redirect_map(&sockets, first_socket + queue, XDP_DROP) != XDP_REDIRECT ||
+	    bpf_xdp_adjust_head(context, -(int)sizeof(struct verdict)))
+		return false;
+	struct verdict *verdict = (void *)(long)context->data;
+	if ((void *)(verdict + 1) <= (void *)(long)context->data_end)
+		*verdict = packet->verdict;
+	return true;
+}
+
+/* Sends the frame to an engine, with `packet->verdict` in front of it. */
 VERIFIED_ALONE int hand_off(struct xdp_md *context, struct packet *packet, enum verdict_kind kind)
 {
 	if (!packet)
 		return XDP_ABORTED;
-	if (bpf_redirect_map(&sockets, context->rx_queue_index, XDP_DROP) != XDP_REDIRECT)
-		return drop(packet, DROP_NO_SOCKET);
-	if (bpf_xdp_adjust_head(context, -(int)sizeof(struct verdict)))
-		return drop(packet, DROP_NO_ROOM);
-	struct verdict *verdict = (void *)(long)context->data;
-	if ((void *)(verdict + 1) > (void *)(long)context->data_end)
-		return drop(packet, DROP_NO_ROOM);
+	struct hook hook = hook_of(context);
 	packet->verdict.kind = kind;
-	*verdict = packet->verdict;
-	return XDP_REDIRECT;
+	packet->verdict.interface_index = hook.interface_index;
+	if (!(hook.flags & HOOK_INBOX) && redirect_to_socket(context, packet, hook.first_socket))
+		return XDP_REDIRECT;
+	enum drop fault = post_to_inbox(context, packet, hook.workers);
+	return fault == NO_DROP ? POSTED_TO_INBOX : drop(packet, fault);
 }

@@ -27,3 +27,6 @@ export function wholeNumber(max: number): (text: string) => number {
     throw new InvalidArgumentError(`Give a whole number from 1 to ${max}.`);
   };
 }
+
+/** Collects the values of a flag that may be repeated. */
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];

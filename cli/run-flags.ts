@@ -3,6 +3,7 @@ import { Option } from "commander";
 import type { KeyPath } from "../agent/control/config/faults.js";
 import type { ConfigFile } from "../agent/control/config/file.js";
 import { DEFAULT_CONTROL_SOCKET } from "../agent/control/defaults.js";
+import { repeated } from "./options.js";
 
 /** A flag of `run`, and the key of the file that it stands for. */
 interface Flag {
@@ -23,10 +24,12 @@ export function runFlags(): { withoutFile: Flag[]; always: Flag[] } {
   const workers = flag("--workers <count>", 'engine threads (default: "auto")', "workers");
   workers.option.argParser(numberIfDigits);
   const listen = flag("--listen <address:port>", '":80" for every address; may be repeated', "listener", 0, "listen");
-  listen.option.argParser((value, earlier: string[] = []) => [...earlier, value]);
+  listen.option.argParser(repeated);
+  const interfaces = flag("--interface <name>", "may be repeated (default: those of the default routes)", "interface");
+  interfaces.option.argParser(repeated);
   return {
     withoutFile: [
-      flag("--interface <name>", "the interface that clients reach", "interface"),
+      interfaces,
       listen,
       flag("--upstream <host:port>", "the server to pass connections to, or unix:PATH", "listener", 0, "upstream"),
       flag("--fast-open", "accept TCP Fast Open", "listener", 0, "fast_open"),

@@ -35,7 +35,7 @@ export const XdpDrop = enumeration("drop", {
   malformed: "The IP or TCP header is truncated or inconsistent",
   denied: "The source is outside allow or inside deny",
   max_connections: "The listener is at max_connections",
-  no_socket: "No AF_XDP socket serves the receive queue",
+  no_socket: "No engine serves the device yet",
   fragment: "An IP fragment for a listener",
   extension_header: "A segment for a listener behind an IPv6 extension header",
   header_chain: "More than two VLAN tags for a listener, or too many headers to find the port",
@@ -54,6 +54,9 @@ export const XdpDrop = enumeration("drop", {
   repeated_syn: "The repeat of a Fast Open SYN came right behind it, and the first one's answer is on its way",
   accept_queue_full: "A kernel listener's application is not accepting connections fast enough",
   kernel_refused: "The kernel would not make a connection from a verified cookie, as for an MPTCP socket",
+  rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
+  oversized: "An offloaded packet was larger than 64 KiB",
+  standby_member: "The frame came in on a bond's standby member, which must not send the answer",
 });
 
 /** The per-CPU value for each listener's slot. */

@@ -1,5 +1,6 @@
 import { cookieConstants } from "./cookies.js";
 import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from "./counters.js";
+import { Hook, hookConstants, UpperAddress } from "./hooks.js";
 import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
 import { Access, AccessKey, EndpointKey, ListenerSettings, Settings, SipKey, settingsConstants } from "./settings.js";
@@ -11,6 +12,7 @@ const declarations: Declared[][] = [
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],
+  [hookConstants, Hook, UpperAddress],
   [cookieConstants],
   [traceConstants, TraceAction, StatelessReason, TraceRecord],
 ];

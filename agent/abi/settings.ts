@@ -31,6 +31,8 @@ export const SettingsFlag = {
   SETTINGS_KERNEL_SACK: 4,
   SETTINGS_KERNEL_WINDOW_SCALE: 8,
   SETTINGS_KERNEL_ECN: 16,
+  /** Some interface is a bond, or has a served device on top of it. */
+  SETTINGS_STACKED: 1 << 15,
 } as const;
 
 /** A SipHash key: its 16 bytes, which C reads as two little-endian words. */

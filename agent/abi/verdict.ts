@@ -51,6 +51,8 @@ export const Verdict = struct("verdict", {
   timestamp: u32,
   /** syn: the Fast Open cookie to send (8 bytes). tcpctSyn: the Responder-Cookie. */
   cookie: array(u8, 16),
+  /** The interface that the frame came in on, as routes name it: for a bond's member, the bond. */
+  interfaceIndex: u32,
 });
 
 /** Names a connection. Local is the listener's side. */

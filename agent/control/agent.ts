@@ -42,7 +42,7 @@ interface Running {
   readonly publisher: Publisher;
 }
 
-/** One interface's agent, from attach to detach. Signals and the terminal are its owner's business. */
+/** The agent, from attach to detach. Signals and the terminal are its owner's business. */
 export class Agent {
   /** Resolves once it has detached: with the cause, if nobody asked for that. */
   readonly closed: Promise<Error | undefined>;
@@ -194,6 +194,7 @@ export class Agent {
     this.pool = await WorkerPool.start({
       interface: config.interface,
       xdpMode: config.xdp_mode,
+      zeroCopy: config.zero_copy,
       workers: config.workers,
       bufferBytes: checked(parseSize(config.buffer_memory)),
       log: this.log,
@@ -204,8 +205,8 @@ export class Agent {
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt = performance.now();
-    const { xdpMode, queues, workers } = this.pool.status();
-    this.log.info({ interface: config.interface, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
+    const { interface: names, xdpMode, queues, workers } = this.pool.status();
+    this.log.info({ interface: names, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
   }
 
   private async replace(setup: Setup): Promise<ReloadReport> {

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { namesOf } from "../xdp/interfaces.js";
 import type { Config } from "./config/schema.js";
 import type { ReloadReport } from "./socket/protocol.js";
 import { UsageError } from "./usage-error.js";
@@ -7,6 +8,7 @@ import { UsageError } from "./usage-error.js";
 export const RESTART_KEYS = [
   "interface",
   "xdp_mode",
+  "zero_copy",
   "workers",
   "buffer_memory",
   "control_socket",
@@ -14,8 +16,11 @@ export const RESTART_KEYS = [
 ] as const;
 
 export function requireNoRestart(running: Config, wanted: Config): void {
-  const changes = RESTART_KEYS.filter((key) => running[key] !== wanted[key]).map(
-    (key) => `${key} (from ${JSON.stringify(running[key])} to ${JSON.stringify(wanted[key])})`,
+  const meaning = (config: Config, key: (typeof RESTART_KEYS)[number]): unknown =>
+    key === "interface" ? new Set(namesOf(config.interface)) : config[key];
+  const spell = (value: unknown): string => JSON.stringify(value) ?? "the default";
+  const changes = RESTART_KEYS.filter((key) => !isDeepStrictEqual(meaning(running, key), meaning(wanted, key))).map(
+    (key) => `${key} (from ${spell(running[key])} to ${spell(wanted[key])})`,
   );
   if (changes.length === 0) return;
   const problem = `A restart is needed to change ${changes.join(" and ")}.`;

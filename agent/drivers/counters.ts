@@ -3,9 +3,7 @@ import { enumeration } from "../abi/layout.js";
 // These names are metric labels: add to them, and never rename one.
 
 export const DriverDrop = enumeration("driver_drop", {
-  rx_ring_full: "The engine fell behind, and its receive ring was full",
   fill_ring_empty: "The engine fell behind and no frame was free, or the packet was larger than a frame",
-  oversized: "An offloaded packet was larger than 64 KiB",
   transmit_refused: "The driver would not send a frame",
   flow_map_full: "XDP's table would not take a connection",
   worker_backlog: "A packet came in on another worker's queue, and its owner was too far behind",

@@ -12,16 +12,14 @@ const LOOKUPS_PER_SECOND = 200;
 export class NextHopRefresher {
   private readonly quota = new Quota(LOOKUPS_PER_SECOND);
 
-  constructor(private readonly interfaceIndex: number) {}
-
   refresh(flow: NextHop): void {
     // A flow that is turned away asks again at its next timeout.
     if (!this.quota.take()) return;
     const [local, remote] = [parseAddress(flow.localAddress), parseAddress(flow.remoteAddress)];
-    const hop = local && remote && nextHopAddress(this.interfaceIndex, local, remote);
+    const hop = local && remote && nextHopAddress(flow.interfaceIndex, local, remote);
     if (!hop) return;
-    const neighbour = findNeighbour(this.interfaceIndex, hop);
+    const neighbour = findNeighbour(flow.interfaceIndex, hop);
     if (neighbour?.mac && neighbour.trusted) flow.setNextHop(neighbour.mac);
-    else useNeighbour(this.interfaceIndex, hop);
+    else useNeighbour(flow.interfaceIndex, hop);
   }
 }

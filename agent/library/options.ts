@@ -2,8 +2,11 @@ import type { Log } from "../base/log.js";
 
 /** Settings of an interface's attachment. Servers that share an interface share these, and the first one sets them. */
 export interface InterfaceOptions {
-  interface: string;
+  /** One name or several. Left out: the interfaces of the default routes. */
+  interface?: string | readonly string[];
   xdpMode?: "auto" | "native" | "generic";
+  /** Lets AF_XDP use zero-copy where the driver has it. */
+  zeroCopy?: boolean;
   /** The budget for all connection buffers, such as "512MiB". */
   bufferMemory?: string;
   /** A path at which `tfoctl status`, `conns`, `top` and the rest reach this process. By default there is none. */

@@ -11,7 +11,7 @@ const toCamelCase = (key: string): string => key.replace(/_(.)/g, (_, letter) =>
 export const OPTIONS_ORIGIN: Origin = { spell: toCamelCase };
 
 /** The settings that each server has for itself, although the file has them at the top. */
-const OWN_KEYS = ["listener", "drain_timeout", "workers"];
+const OWN_KEYS = ["listener", "drain_timeout", "workers", "interface"];
 
 export interface ServerConfig {
   /** With this server's listener alone. */

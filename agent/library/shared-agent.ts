@@ -5,6 +5,7 @@ import { Agent } from "../control/agent.js";
 import { configError } from "../control/config/faults.js";
 import type { Config } from "../control/config/schema.js";
 import { checkConfig, type Setup, setupFromObject } from "../control/setup.js";
+import { type InterfaceChoice, namesOf } from "../xdp/interfaces.js";
 import { OPTIONS_ORIGIN, type ServerConfig } from "./server-config.js";
 
 /** A server, as its attachment sees it. */
@@ -33,9 +34,10 @@ export class Attachment {
   private readonly members = new Set<Member>();
   private running: Running | undefined;
 
-  static of(interfaceName: string): Attachment {
-    const attachment = attachments.get(interfaceName) ?? new Attachment();
-    attachments.set(interfaceName, attachment);
+  static of(choice: InterfaceChoice): Attachment {
+    const names = [...namesOf(choice)].sort().join();
+    const attachment = attachments.get(names) ?? new Attachment();
+    attachments.set(names, attachment);
     return attachment;
   }
 
@@ -120,7 +122,7 @@ function requireSameSettings({ config, chosen }: Member, first: Config): void {
     .filter((key) => !isDeepStrictEqual(config[key], first[key]))
     .map((key) => ({
       path: [key],
-      problem: `differs from that of the first server on ${first.interface}, whose attachment this one shares`,
+      problem: `differs from that of the first server on ${namesOf(first.interface).join(", ") || "these interfaces"}, whose attachment this one shares`,
       remedy: "Give both the same value, or give it to the first alone.",
     }));
   if (faults.length > 0) throw configError(faults, OPTIONS_ORIGIN);

@@ -1,11 +1,23 @@
+import { readdirSync, readFileSync } from "node:fs";
 import { addressOf, check, close, ioctl, SOCK_CLOEXEC, socket } from "./libc.js";
 import { AF_INET, SOCK_DGRAM } from "./socket.js";
 
 const SIOCETHTOOL = 0x8946;
-const COMMAND = { driver: 0x03, channels: 0x3c, flags: 0x25, gro: 0x2b, setGro: 0x2c } as const;
-const FLAG = { rxVlan: 1 << 8, lro: 1 << 15 } as const;
-/** The longest reply that we ask for, struct ethtool_drvinfo, has 196 bytes. */
-const REPLY_BYTES = 256;
+const COMMAND = {
+  driver: 0x03,
+  rings: 0x10,
+  strings: 0x1b,
+  privateFlags: 0x27,
+  setGro: 0x2c,
+  receiveRings: 0x2d,
+  features: 0x3a,
+  channels: 0x3c,
+} as const;
+const STRING_SET = { privateFlags: 2, features: 4 } as const;
+const STRING_BYTES = 32;
+/** The kernel has 64 features, and a driver at most 32 private flags. It writes them all, whatever room we name. */
+const MOST_STRINGS = 256;
+const REPLY_BYTES = 12 + MOST_STRINGS * STRING_BYTES;
 
 /** Undefined where the driver does not answer. */
 function ask(name: string, command: number, value = 0): Buffer | undefined {
@@ -21,37 +33,71 @@ function ask(name: string, command: number, value = 0): Buffer | undefined {
   return result < 0 ? undefined : reply;
 }
 
+const textAt = (reply: Buffer, at: number): string => reply.toString("latin1", at, at + STRING_BYTES).split("\0")[0];
+
+function strings(name: string, set: number): string[] {
+  const reply = ask(name, COMMAND.strings, set);
+  if (!reply) return [];
+  return Array.from({ length: reply.readUInt32LE(8) }, (_, index) => textAt(reply, 12 + index * STRING_BYTES));
+}
+
 export function driverName(name: string): string | undefined {
-  return ask(name, COMMAND.driver)?.toString("latin1", 4, 36).split("\0")[0];
+  const reply = ask(name, COMMAND.driver);
+  return reply && textAt(reply, 4);
 }
 
 export interface Channels {
   readonly rx: number;
   readonly tx: number;
   readonly combined: number;
+  /** The most transmit queues that the device can have. */
+  readonly most: number;
 }
 
 export function channels(name: string): Channels | undefined {
   const reply = ask(name, COMMAND.channels);
-  return reply && { rx: reply.readUInt32LE(20), tx: reply.readUInt32LE(24), combined: reply.readUInt32LE(32) };
+  if (!reply) return undefined;
+  const [mostTx, mostCombined, rx, tx, combined] = [8, 16, 20, 24, 32].map((at) => reply.readUInt32LE(at));
+  return { rx, tx, combined, most: Math.max(mostTx, mostCombined) };
 }
 
-export function receiveQueueCount(name: string): number {
+/** Undefined if /sys is not there, or shows another namespace's device of that name. */
+function queuesInSysfs(name: string, index: number): number | undefined {
+  try {
+    if (Number(readFileSync(`/sys/class/net/${name}/ifindex`, "utf8")) !== index) return undefined;
+    return readdirSync(`/sys/class/net/${name}/queues`).filter((queue) => queue.startsWith("rx-")).length;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Not every driver reports its channels. */
+export function receiveQueueCount({ name, index }: { name: string; index: number }): number {
   const counts = channels(name);
-  return Math.max(1, counts ? counts.rx + counts.combined : 1);
+  const reported = counts && counts.rx + counts.combined;
+  return reported || queuesInSysfs(name, index) || ask(name, COMMAND.receiveRings)?.readUInt32LE(8) || 1;
 }
 
-export interface Offloads {
-  readonly gro: boolean;
-  readonly lro: boolean;
-  /** The NIC takes VLAN tags off before XDP sees the frame. */
-  readonly rxVlan: boolean;
+/** How many buffers each receive queue holds. */
+export function receiveRingSize(name: string): number | undefined {
+  return ask(name, COMMAND.rings)?.readUInt32LE(20) || undefined;
 }
 
-export function offloads(name: string): Offloads {
-  const flags = ask(name, COMMAND.flags)?.readUInt32LE(4) ?? 0;
-  const gro = ask(name, COMMAND.gro)?.readUInt32LE(4) ?? 0;
-  return { gro: gro !== 0, lro: (flags & FLAG.lro) !== 0, rxVlan: (flags & FLAG.rxVlan) !== 0 };
+/** The features and private flags that are on, by the kernel's names. "fixed" ones cannot be turned off. */
+export type Features = Readonly<Partial<Record<string, "on" | "fixed">>>;
+
+export function activeFeatures(name: string): Features {
+  const active: Record<string, "on" | "fixed"> = {};
+  const blocks = ask(name, COMMAND.features, MOST_STRINGS / 32);
+  for (const [bit, feature] of strings(name, STRING_SET.features).entries()) {
+    // Each block has 32 features in four words: changeable, requested, active and never changed.
+    const isSet = (word: number) => ((blocks?.readUInt32LE(8 + (bit >> 5) * 16 + word * 4) ?? 0) >>> (bit & 31)) & 1;
+    if (isSet(2)) active[feature] = isSet(0) ? "on" : "fixed";
+  }
+  const flags = ask(name, COMMAND.privateFlags)?.readUInt32LE(4) ?? 0;
+  for (const [bit, flag] of strings(name, STRING_SET.privateFlags).entries())
+    if ((flags >>> bit) & 1) active[flag] = "on";
+  return active;
 }
 
 /** As `ethtool -K NAME gro on`. */

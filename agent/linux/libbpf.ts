@@ -51,16 +51,33 @@ export class BpfObject {
   private constructor(private readonly handle: bigint) {}
 
   /** A failure's `detail` holds libbpf's and the verifier's words. */
-  static load(path: string): BpfObject {
+  static load(path: string, prepare: (handle: bigint) => void = () => {}): BpfObject {
     const opened = withWarnings(() => ({ handle: libbpf().openObject(path, null), errno: errno() }));
     const { handle } = opened.result;
     if (!handle) throw new SystemError("bpf_object__open_file", opened.result.errno, opened.warnings.trim());
-    const loaded = withWarnings((): number => libbpf().loadObject(handle));
+    const loaded = withWarnings((): number => {
+      prepare(handle);
+      return libbpf().loadObject(handle);
+    });
     if (loaded.result < 0) {
       libbpf().closeObject(handle);
       throw new SystemError("bpf_object__load", -loaded.result, loaded.warnings.trim());
     }
     return new BpfObject(handle);
+  }
+
+  /** Loads one program again from `path`, this object's file, with other BPF_F_ flags. The two share every map. */
+  loadVariant(path: string, name: string, flags: number): BpfObject {
+    const { nextProgram, nextMap, findProgram, setAutoload, setProgramFlags, mapFd, reuseMap } = libbpf();
+    return BpfObject.load(path, (variant) => {
+      for (let each = nextProgram(variant, null); each; each = nextProgram(variant, each)) setAutoload(each, false);
+      setAutoload(findProgram(variant, name), true);
+      setProgramFlags(findProgram(variant, name), flags);
+      for (let own = nextMap(this.handle, null), map = null; own; own = nextMap(this.handle, own)) {
+        map = nextMap(variant, map);
+        checkBpf("bpf_map__reuse_fd", reuseMap(map, mapFd(own)));
+      }
+    });
   }
 
   program(name: string): BpfProgram {

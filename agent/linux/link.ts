@@ -17,8 +17,10 @@ import {
 
 const RTM = { getLink: 18, setLink: 19, getAddress: 22 } as const;
 const RTNL_GROUP = { link: 1, ipv4Address: 5, ipv6Address: 9 } as const;
-const IFLA = { name: 3, mtu: 4, parent: 5, master: 10, info: 18, xdp: 43 } as const;
-const IFLA_INFO = { kind: 1, memberKind: 4 } as const;
+const IFLA = { name: 3, mtu: 4, parent: 5, master: 10, info: 18, parentNamespace: 37, xdp: 43 } as const;
+const IFLA_INFO = { kind: 1, memberKind: 4, memberData: 5 } as const;
+const IFLA_BOND_SLAVE_STATE = 1;
+const BOND_STATE_BACKUP = 1;
 const IFLA_XDP = { fd: 1, flags: 3, nativeId: 5, genericId: 6, offloadedId: 7, expectedFd: 8 } as const;
 const IFA = { address: 1, local: 2 } as const;
 const XDP_FLAGS_UPDATE_IF_NOEXIST = 1;
@@ -36,10 +38,12 @@ export interface Link {
   readonly ethernet: boolean;
   /** Such as "veth", "bond" or "vlan"; undefined for hardware. */
   readonly kind: string | undefined;
-  /** For a VLAN, the index of the link that carries it. */
+  /** For a VLAN device, the index of the link that carries it, if that is in this namespace. */
   readonly parent: number | undefined;
   /** The bond or bridge that this link is a member of. */
   readonly master: { readonly index: number; readonly kind: string | undefined } | undefined;
+  /** A member that its bond does not use now. */
+  readonly standby: boolean;
   readonly xdpProgram: { readonly id: number; readonly mode: "native" | "generic" | "offloaded" } | undefined;
 }
 
@@ -54,6 +58,8 @@ function parseLink(body: Buffer): Link {
   const info = attributesOf(found.get(IFLA.info));
   const xdp = attributesOf(found.get(IFLA.xdp));
   const master = found.get(IFLA.master)?.readUInt32LE();
+  const [kind, masterKind] = [textOf(info.get(IFLA_INFO.kind)), textOf(info.get(IFLA_INFO.memberKind))];
+  const memberState = attributesOf(info.get(IFLA_INFO.memberData)).get(IFLA_BOND_SLAVE_STATE)?.[0];
   const programs = (["native", "generic", "offloaded"] as const).map((mode) => ({
     id: xdp.get(IFLA_XDP[`${mode}Id`])?.readUInt32LE() ?? 0,
     mode,
@@ -64,9 +70,10 @@ function parseLink(body: Buffer): Link {
     mtu: found.get(IFLA.mtu)?.readUInt32LE() ?? 0,
     up: (body.readUInt32LE(8) & IFF_RUNNING) !== 0,
     ethernet: body.readUInt16LE(2) === ARPHRD_ETHER,
-    kind: textOf(info.get(IFLA_INFO.kind)),
-    parent: found.get(IFLA.parent)?.readUInt32LE(),
-    master: master ? { index: master, kind: textOf(info.get(IFLA_INFO.memberKind)) } : undefined,
+    kind,
+    parent: kind === "vlan" && !found.has(IFLA.parentNamespace) ? found.get(IFLA.parent)?.readUInt32LE() : undefined,
+    master: master ? { index: master, kind: masterKind } : undefined,
+    standby: masterKind === "bond" && memberState === BOND_STATE_BACKUP,
     xdpProgram: programs.find((program) => program.id !== 0),
   };
 }
@@ -124,9 +131,12 @@ const NETDEV = { getDevice: 1, index: 1, xdpFeatures: 3 } as const;
 
 export interface XdpFeatures {
   readonly native: boolean;
+  readonly redirect: boolean;
   /** On a veth: the peer can receive what XDP_TX sends. */
   readonly transmit: boolean;
   readonly zeroCopy: boolean;
+  /** It gives XDP a frame that lies in several buffers. */
+  readonly multiBuffer: boolean;
 }
 
 /** What the driver declares; undefined before Linux 6.3. */
@@ -136,7 +146,8 @@ export function xdpFeatures(index: number): XdpFeatures | undefined {
   const parts = [genericHeader(NETDEV.getDevice), attribute(NETDEV.index, index)];
   const [reply] = request(NETLINK_GENERIC, family.id, 0, parts);
   const bits = attributesOf(reply, GENERIC_HEADER_BYTES).get(NETDEV.xdpFeatures)?.readUInt32LE() ?? 0;
-  return { native: (bits & 3) === 3, transmit: (bits & 4) !== 0, zeroCopy: (bits & 8) !== 0 };
+  const has = (bit: number): boolean => (bits & bit) !== 0;
+  return { native: has(1), redirect: has(2), transmit: has(4), zeroCopy: has(8), multiBuffer: has(32) };
 }
 
 /**

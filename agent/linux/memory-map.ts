@@ -1,6 +1,7 @@
 import koffi from "koffi";
 import { errno, libc, SystemError } from "./libc.js";
 
+const PROT_READ = 1;
 const PROT_READ_WRITE = 3;
 const MAP_SHARED = 0x01;
 const MAP_FIXED = 0x10;
@@ -17,8 +18,9 @@ export class MemoryMap {
   readonly address: bigint;
 
   /** Maps `fd`, or fresh page-aligned memory without one. */
-  constructor(size: number, fd = -1, offset = 0) {
-    this.address = BigInt(mmap(0, size, PROT_READ_WRITE, fd < 0 ? MAP_PRIVATE_ANONYMOUS : MAP_SHARED, fd, offset));
+  constructor(size: number, fd = -1, offset = 0, access: "read-write" | "read-only" = "read-write") {
+    const protection = access === "read-only" ? PROT_READ : PROT_READ_WRITE;
+    this.address = BigInt(mmap(0, size, protection, fd < 0 ? MAP_PRIVATE_ANONYMOUS : MAP_SHARED, fd, offset));
     if (this.address === -1n) throw new SystemError("mmap", errno());
     this.buffer = koffi.view(this.address, size);
     unmapWhenUnreachable.register(this.buffer, [this.address, size]);

@@ -1,3 +1,4 @@
+import { AF_PACKET } from "./frame-sender.js";
 import {
   addressOf,
   bind,
@@ -14,7 +15,6 @@ import {
 } from "./libc.js";
 import { SO_RCVBUFFORCE, SOCK_RAW } from "./socket.js";
 
-const AF_PACKET = 17;
 const ETH_P_ALL = 3;
 const SOL_PACKET = 263;
 const PACKET_VNET_HDR = 15;

@@ -23,8 +23,7 @@ const SOL_XDP = 283;
 const SO_ERROR = 4;
 const SO_SNDBUFFORCE = 32;
 const OPTION = { mmapOffsets: 1, umem: 4, statistics: 7, options: 8, txBudget: 9 } as const;
-const BIND = { copy: 2, needWakeup: 8, multiBuffer: 16 } as const;
-const CONTINUES = 1;
+const BIND = { copy: 2, needWakeup: 8 } as const;
 /** In the order of struct xdp_mmap_offsets. */
 const RINGS = [
   { name: "rx", option: 2, pageOffset: 0, entryWords: 4 },
@@ -44,18 +43,18 @@ export interface XskOptions {
   readonly queue: number;
   /** 2048 or 4096. */
   readonly frameBytes: number;
-  /** Powers of two; a socket that only receives has no transmit frames. */
+  /** Each is a power of two, or 0 for a socket that only transmits or only receives. */
   readonly receiveFrames: number;
   readonly transmitFrames: number;
-  /** Generic XDP cannot share frames with the driver. Otherwise zero-copy is used where the driver has it. */
+  /** Receive frames beyond what the receive ring can hold. */
+  readonly spareFrames: number;
+  /** Otherwise zero-copy is used where the driver has it. */
   readonly forceCopy: boolean;
-  /** Takes a packet that is larger than a frame, in parts (Linux 6.6). */
-  readonly multiBuffer: boolean;
 }
 
 export interface FrameReceiver {
-  /** `continues`: the packet goes on in the next frame. The bytes are the kernel's again after the batch. */
-  onFrame(offset: number, length: number, continues: boolean): void;
+  /** The bytes are the kernel's again after the batch. */
+  onFrame(offset: number, length: number): void;
 }
 
 export interface XskStatistics {
@@ -84,7 +83,8 @@ export class Xsk {
   prefetched = 0;
 
   constructor(private readonly options: XskOptions) {
-    const { frameBytes, receiveFrames, transmitFrames } = options;
+    const { frameBytes, transmitFrames } = options;
+    const receiveFrames = options.receiveFrames + options.spareFrames;
     this.umem = new MemoryMap((receiveFrames + transmitFrames) * frameBytes);
     this.umem.preferHugePages();
     this.bytes = new Uint8Array(this.umem.buffer);
@@ -120,7 +120,7 @@ export class Xsk {
       const word = rx.next();
       const offset = rx.words[word];
       fill.words[fill.next()] = offset & frameMask;
-      receiver.onFrame(offset, rx.words[word + 2], (rx.words[word + 3] & CONTINUES) !== 0);
+      receiver.onFrame(offset, rx.words[word + 2]);
     }
     rx.publishConsumed();
     fill.publishProduced();
@@ -168,9 +168,11 @@ export class Xsk {
   }
 
   statistics(): XskStatistics {
-    const [dropped, , invalid, ringFull] = getSocketOption(this.fd, SOL_XDP, OPTION.statistics, new BigUint64Array(6));
+    const counts = getSocketOption(this.fd, SOL_XDP, OPTION.statistics, new BigUint64Array(6));
+    const [dropped, , invalid, ringFull, fillRingEmpty] = counts;
     return {
-      noFrame: Number(dropped),
+      // In copy mode an empty fill ring is among the drops. In zero-copy the NIC drops, and only this tells of it.
+      noFrame: Number(this.zeroCopy ? dropped + fillRingEmpty : dropped),
       receiveRingFull: Number(ringFull),
       transmitRefused: this.transmitRefused + Number(invalid),
     };
@@ -202,13 +204,18 @@ export class Xsk {
   }
 
   private mapRings(): void {
-    const { frameBytes, receiveFrames, transmitFrames } = this.options;
+    const { frameBytes, receiveFrames, spareFrames, transmitFrames } = this.options;
+    const entriesOf = {
+      rx: receiveFrames,
+      fill: receiveFrames + spareFrames,
+      tx: transmitFrames,
+      completion: transmitFrames,
+    };
     const registration = BigUint64Array.of(this.umem.address, BigInt(this.bytes.length), BigInt(frameBytes), 0n);
     setSocketOption(this.fd, SOL_XDP, OPTION.umem, registration);
     const all = getSocketOption(this.fd, SOL_XDP, OPTION.mmapOffsets, new BigUint64Array(16));
     for (const [index, { name, option, pageOffset, entryWords }] of RINGS.entries()) {
-      // A ring as large as its share of the frames can never be full.
-      const size = name === "rx" || name === "fill" ? receiveFrames : Math.max(transmitFrames, SMALLEST_RING);
+      const size = 2 ** Math.ceil(Math.log2(Math.max(entriesOf[name], SMALLEST_RING)));
       const [producer, consumer, entries, flags] = Array.from(all.subarray(index * 4, index * 4 + 4), Number);
       setSocketOption(this.fd, SOL_XDP, option, size);
       this.rings.push(new XskRing(this.fd, pageOffset, { producer, consumer, entries, flags }, size, entryWords));
@@ -229,8 +236,8 @@ export class Xsk {
   }
 
   private bindToQueue(): void {
-    const { interfaceIndex, queue, forceCopy, multiBuffer } = this.options;
-    const flags = BIND.needWakeup | (forceCopy ? BIND.copy : 0) | (multiBuffer ? BIND.multiBuffer : 0);
+    const { interfaceIndex, queue, forceCopy } = this.options;
+    const flags = BIND.needWakeup | (forceCopy ? BIND.copy : 0);
     const address = Uint32Array.of(AF_XDP | (flags << 16), interfaceIndex, queue, 0);
     check("bind(AF_XDP)", bind(this.fd, address, address.byteLength));
   }

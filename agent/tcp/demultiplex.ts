@@ -37,6 +37,7 @@ export class Demultiplexer {
   receive(memory: Memory, offset: number, length: number): void {
     const { core, segment, verdict, icmpError } = this;
     verdict.moveTo(memory, offset);
+    segment.link.interfaceIndex = verdict.interfaceIndex;
     const icmp = verdict.kind === Kind.icmp;
     const flaw =
       readPacket(segment, memory, offset + Verdict.size, length - Verdict.size) ??

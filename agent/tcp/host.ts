@@ -4,9 +4,13 @@ import type { Acceptor } from "./stream/stream.js";
 
 /** Where the engine builds its Ethernet frames, in place. */
 export interface FrameSink {
+  /** Holds the frame that `reserve` last gave. */
   readonly memory: Memory;
-  /** The offset of a frame with room for the MTU and a tagged link header, or -1: `transmit` then stops short. */
-  reserve(): number;
+  /**
+   * The offset of a frame with room for the MTU and a tagged link header, or -1: `transmit` then stops short. It will
+   * leave by that interface, which may be any. Frames with the same `flowHash` take the same member of a bond.
+   */
+  reserve(interfaceIndex: number, flowHash: number): number;
   /** Sends the frame that `reserve` last gave. */
   commit(offset: number, length: number): void;
 }
@@ -20,6 +24,7 @@ export interface Flow {
 export interface NextHop {
   readonly remoteAddress: string;
   readonly localAddress: string;
+  readonly interfaceIndex: number;
   setNextHop(mac: Uint8Array): void;
 }
 

@@ -61,7 +61,7 @@ export class Replies {
   flush(): boolean {
     const { sink } = this.core.host;
     for (let reply = this.waiting.peek(); reply !== undefined; reply = this.waiting.peek()) {
-      const frame = sink.reserve();
+      const frame = sink.reserve(reply.link.interfaceIndex, reply.endpoints.ports);
       if (frame < 0) return false;
       this.waiting.shift();
       sink.commit(frame, writeHeaders(sink.memory, frame, reply, reply.header, 0) - frame);

@@ -26,6 +26,10 @@ export class VerdictView {
     return this.memory.bytes[this.offset + at.windowScale];
   }
 
+  get interfaceIndex(): number {
+    return this.memory.view.getInt32(this.offset + at.interfaceIndex, true);
+  }
+
   get listener(): number {
     return this.memory.view.getUint16(this.offset + at.listener, true);
   }

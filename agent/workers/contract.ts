@@ -3,8 +3,10 @@ import type { UpstreamNews } from "../proxy/news.js";
 import type { ProxyService } from "../proxy/service.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
+import type { Wishes } from "../xdp/decision.js";
 import type { Gauges } from "../xdp/gauges.js";
-import type { KeyRing, ListenerPlan, XdpMode } from "../xdp/plan.js";
+import type { InterfaceChoice } from "../xdp/interfaces.js";
+import type { KeyRing, ListenerPlan } from "../xdp/plan.js";
 
 /** A function of this thread, so it needs `workers` to be 1. */
 export interface HandlerService {
@@ -25,28 +27,60 @@ export interface Plan {
   readonly newerKeys?: number;
 }
 
-export interface PoolOptions {
-  readonly interface: string;
-  readonly xdpMode: XdpMode;
+export interface PoolOptions extends Wishes {
+  readonly interface: InterfaceChoice;
   readonly workers: number | "auto";
   /** The budget for connection buffers, over all workers. */
   readonly bufferBytes: number;
   readonly log: Log;
-  /** The interface gained or lost an address. */
+  /** An interface gained or lost an address. */
   onAddressesChanged(): void;
-  /** Nothing can be served any more, as when the interface is deleted. The owner calls `close`. */
+  /** Nothing can be served any more, as when the last interface is deleted. The owner calls `close`. */
   onLost(error: Error): void;
 }
 
-export interface AttachmentStatus {
-  readonly interface: string;
+/** A device that the XDP program runs on. */
+export interface DeviceStatus {
+  readonly name: string;
   readonly xdpMode: "native" | "generic";
   readonly programId: number;
   readonly linkUp: boolean;
-  readonly mtu: number;
+  /** A member that its bond does not use now. */
+  readonly standby: boolean;
   readonly queues: number;
-  readonly workers: number;
   readonly zeroCopy: boolean;
+}
+
+export interface InterfaceStatus {
+  readonly name: string;
+  /** "generic" if any of its devices is. */
+  readonly xdpMode: "native" | "generic";
+  readonly linkUp: boolean;
+  readonly mtu: number;
+  /** A bond's members, or else the interface itself. */
+  readonly devices: readonly DeviceStatus[];
+}
+
+export interface AttachmentStatus {
+  /** The interfaces' names, joined by commas. */
+  readonly interface: string;
+  /** "generic" if any device is. */
+  readonly xdpMode: "native" | "generic";
+  /** On the first device. */
+  readonly programId: number;
+  /** Of any interface. */
+  readonly linkUp: boolean;
+  /** The smallest. */
+  readonly mtu: number;
+  /** Of all devices together. */
+  readonly queues: number;
+  /** 0 until there is an engine listener. */
+  readonly workers: number;
+  /** On every device. */
+  readonly zeroCopy: boolean;
+  readonly interfaces: readonly InterfaceStatus[];
+  /** Devices that came after the start and would not take the program, each with the reason. */
+  readonly unservedDevices: Readonly<Record<string, string>>;
 }
 
 export interface ListenerStatistics extends Gauges {

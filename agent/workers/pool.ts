@@ -1,24 +1,18 @@
-import { availableParallelism } from "node:os";
-import { MAX_FLOWS } from "../abi/settings.js";
-import { messageOf } from "../base/error.js";
+import { messageOf, TfoctlError } from "../base/error.js";
 import { Serial } from "../base/serial.js";
-import { createMesh } from "../drivers/worker-mesh.js";
-import { linkAddresses, watchLinks } from "../linux/link.js";
-import { createReplayMemory } from "../tcp/fast-open/replay-memory.js";
+import { watchLinks } from "../linux/link.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import { formatAddress } from "../wire/address.js";
 import { Attachment } from "../xdp/attachment.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import { TcpctRollover } from "../xdp/tcpct-rollover.js";
+import { describeAttachment } from "./attachment-status.js";
 import type { AttachmentStatus, Plan, PoolOptions, Statistics, TraceRequest } from "./contract.js";
+import { Engines } from "./engines.js";
 import { assignSlots, type Slot } from "./slots.js";
 import { StatisticsReader } from "./statistics.js";
-import { openWorkerThread } from "./thread.js";
 import { Tracer } from "./tracer.js";
-import { LocalWorker, type Worker, type WorkerEvents, type WorkerListener } from "./worker.js";
-
-/** Past this, more engine threads on "auto" would cost memory on a large host for traffic that it rarely has. */
-const MOST_AUTOMATIC_WORKERS = 8;
+import type { WorkerEvents, WorkerListener } from "./worker.js";
 
 function forEngines(slots: readonly Slot[]): WorkerListener[] {
   return slots.flatMap(({ allow, deny, addresses, service, retired, ...listener }) =>
@@ -26,9 +20,9 @@ function forEngines(slots: readonly Slot[]): WorkerListener[] {
   );
 }
 
-/** XDP and the engines behind one interface. The first engine runs in this thread. */
+/** XDP on the agent's interfaces, and the engines behind it. */
 export class WorkerPool {
-  private readonly workers: Worker[] = [];
+  private readonly engines: Engines;
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
   private readonly tcpct: TcpctRollover;
@@ -37,8 +31,7 @@ export class WorkerPool {
   private plan: Plan = { listeners: [], keys: [] };
   private slots: readonly Slot[] = [];
   private knownAddresses: string;
-  private queues = 0;
-  private zeroCopy = false;
+  private publishedLinkState: string;
   private linkCheckQueued = false;
   private lost = false;
   private closed: Promise<void> | undefined;
@@ -47,34 +40,35 @@ export class WorkerPool {
     private readonly options: PoolOptions,
     private readonly attachment: Attachment,
   ) {
-    this.reader = new StatisticsReader(attachment.front, this.workers);
+    const events: WorkerEvents = {
+      log: options.log,
+      onHandshake: (handshake) => this.tracer.onHandshake(handshake),
+      onFrame: (frame) => this.tracer.onFrame(frame),
+    };
+    this.engines = new Engines(attachment, options, events, (error) => this.lose(error));
+    this.reader = new StatisticsReader(attachment.front, this.engines.workers);
     this.tracer = new Tracer(
       attachment.front,
       (slot) => this.slots.find((listener) => listener.slot === slot)?.name ?? "",
-      (trace) =>
-        this.inBackground("change tracing", () => Promise.all(this.workers.map((worker) => worker.trace(trace)))),
+      (trace) => this.inBackground("change tracing", () => this.engines.trace(trace)),
     );
     this.tcpct = new TcpctRollover(attachment.front.ledger, () =>
       this.inBackground("roll the TCPCT secret over", () => this.switchTo(this.plan)),
     );
     this.linkWatch = watchLinks(() => this.queueLinkCheck());
     this.knownAddresses = this.describeAddresses();
+    this.publishedLinkState = attachment.linkState;
+    // Attaching may have reset a link, before anybody watched.
+    this.queueLinkCheck();
   }
 
-  /** Attaches and binds. Every packet still goes to the kernel until the first `apply`. */
+  /** Attaches. Every packet still goes to the kernel until the first `apply`. */
   static async start(options: PoolOptions): Promise<WorkerPool> {
-    const pool = new WorkerPool(options, await Attachment.open(options.interface, options.xdpMode, options.log));
-    try {
-      await pool.inTurn(() => pool.openWorkers());
-    } catch (error) {
-      await pool.close();
-      throw error;
-    }
-    return pool;
+    return new WorkerPool(options, await Attachment.open(options.interface, options, options.log));
   }
 
   addresses(): Uint8Array[] {
-    return linkAddresses(this.attachment.link.index);
+    return this.attachment.interfaces.addresses();
   }
 
   /** Serves `plan` from now on, or throws and goes on as before. Connections of removed listeners continue. */
@@ -83,17 +77,7 @@ export class WorkerPool {
   }
 
   status(): AttachmentStatus {
-    const { link, xdp, front } = this.attachment;
-    return {
-      interface: link.name,
-      xdpMode: xdp.mode,
-      programId: front.xdp.id,
-      linkUp: link.up,
-      mtu: link.mtu,
-      queues: this.queues,
-      workers: this.workers.length,
-      zeroCopy: this.zeroCopy,
-    };
+    return describeAttachment(this.attachment, this.engines);
   }
 
   statistics(): Promise<Statistics> {
@@ -102,7 +86,7 @@ export class WorkerPool {
 
   connections(limit: number): Promise<StreamInfo[]> {
     return this.inTurn(async () => {
-      const lists = await Promise.all(this.workers.map((worker) => worker.connections(limit)));
+      const lists = await Promise.all(this.engines.workers.map((worker) => worker.connections(limit)));
       return lists.flat().slice(0, limit);
     });
   }
@@ -118,7 +102,7 @@ export class WorkerPool {
       this.linkWatch.close();
       this.tracer.close();
       this.tcpct.close();
-      await Promise.allSettled(this.workers.map((worker) => worker.close()));
+      await this.engines.close();
       this.attachment.close();
     });
     return this.closed;
@@ -134,57 +118,17 @@ export class WorkerPool {
     this.inTurn(work).catch((error) => this.options.log.error({ task, error: messageOf(error) }, "a change failed"));
   }
 
-  private async openWorkers(): Promise<void> {
-    const { front, geometry, engineMtu } = this.attachment;
-    const { log, bufferBytes, workers: wanted } = this.options;
-    const queues = this.attachment.queueCount();
-    const workers = Math.min(
-      queues,
-      wanted === "auto" ? Math.min(availableParallelism(), MOST_AUTOMATIC_WORKERS) : wanted,
-    );
-    if (wanted !== "auto" && workers < wanted)
-      log.warn({ wanted, queues }, "fewer receive queues than workers; using one each");
-    const events: WorkerEvents = {
-      log,
-      onHandshake: (handshake) => this.tracer.onHandshake(handshake),
-      onFrame: (frame) => this.tracer.onFrame(frame),
-    };
-    const shared = {
-      geometry,
-      mtu: engineMtu,
-      workers,
-      mapFds: { flows: front.map("flows").fd, sockets: front.map("sockets").fd, ledger: front.map("ledger").fd },
-      replayMemory: createReplayMemory(),
-      limits: { bufferBytes: Math.floor(bufferBytes / workers), flows: Math.floor(MAX_FLOWS / workers) },
-    };
-    for (const mesh of createMesh(workers)) {
-      const options = { ...shared, mesh, worker: mesh.worker };
-      const opening =
-        mesh.worker === 0
-          ? LocalWorker.open(options, events)
-          : openWorkerThread(options, events, (error) => this.lose(error));
-      this.workers.push(await opening);
-    }
-    await this.serveQueues();
-  }
-
-  private async serveQueues(): Promise<void> {
-    const queues = this.attachment.queueCount();
-    if (queues === this.queues) return;
-    this.zeroCopy = (await Promise.all(this.workers.map((worker) => worker.serveQueues(queues)))).every(Boolean);
-    this.queues = queues;
-  }
-
   private async switchTo(plan: Plan): Promise<void> {
     const { ledger } = this.attachment.front;
     const slots = assignSlots(this.slots, plan.listeners, (slot) => isIdle(readGauges(ledger, slot)));
+    if (forEngines(slots).length > 0) await this.engines.start();
     const known = new Set(this.slots.map((listener) => listener.name));
     await this.reader.restart(slots.filter((listener) => !known.has(listener.name)).map((listener) => listener.slot));
     const [before, after] = [forEngines(this.slots), forEngines(slots)];
     const added = after.filter((listener) => !before.some((each) => each.slot === listener.slot));
     try {
       // An engine must know a listener before XDP sends it a SYN, and no old one changes until XDP has switched.
-      await this.configureWorkers([...before, ...added]);
+      await this.engines.configure([...before, ...added]);
       await this.attachment.publish({
         listeners: slots.filter((listener) => !listener.retired),
         retiredPorts: slots.filter((listener) => listener.retired).map((listener) => listener.port),
@@ -193,41 +137,38 @@ export class WorkerPool {
         tcpct: this.tcpct.secrets,
       });
       [this.plan, this.slots] = [plan, slots];
+      this.publishedLinkState = this.attachment.linkState;
     } finally {
-      await this.configureWorkers(forEngines(this.slots));
+      await this.engines.configure(forEngines(this.slots));
     }
-  }
-
-  private async configureWorkers(listeners: readonly WorkerListener[]): Promise<void> {
-    await Promise.all(this.workers.map((worker) => worker.configure(listeners, this.attachment.engineMtu)));
   }
 
   private queueLinkCheck(): void {
     if (this.linkCheckQueued || this.lost) return;
     this.linkCheckQueued = true;
-    this.inBackground("follow the interface", () => {
+    this.inBackground("follow the interfaces", () => {
       this.linkCheckQueued = false;
-      return this.followLink();
+      return this.followLinks();
     });
   }
 
-  private async followLink(): Promise<void> {
-    const before = this.attachment.link;
+  private async followLinks(): Promise<void> {
     try {
-      this.attachment.refresh();
+      this.attachment.interfaces.follow();
     } catch (error) {
-      return this.lose(error as Error);
+      if (error instanceof TfoctlError && error.code === "TFOCTL_INTERFACE_LOST") return this.lose(error);
+      throw error;
     }
-    const { name, up, mtu } = this.attachment.link;
-    if (up !== before.up)
-      this.options.log[up ? "info" : "warn"]({ interface: name }, up ? "link is up" : "link is down");
     const addresses = this.describeAddresses();
     if (addresses !== this.knownAddresses) {
       this.knownAddresses = addresses;
       this.options.onAddressesChanged();
     }
-    if (mtu !== before.mtu) await this.switchTo(this.plan);
-    await this.serveQueues();
+    try {
+      await this.engines.serveHooks();
+    } finally {
+      if (this.attachment.linkState !== this.publishedLinkState) await this.switchTo(this.plan);
+    }
   }
 
   private describeAddresses(): string {

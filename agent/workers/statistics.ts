@@ -1,11 +1,19 @@
-import { negated, sumTallies } from "../base/tally.js";
+import { negated, sumTallies, tallyOf } from "../base/tally.js";
+import { DriverDrop, DriverEvent } from "../drivers/counters.js";
+import { ProxyDrop } from "../proxy/drops.js";
 import { latestNews } from "../proxy/news.js";
+import { EngineDrop, EngineEvent } from "../tcp/counters.js";
 import type { EngineUsage } from "../tcp/host.js";
 import type { Front, ListenerTallies } from "../xdp/front.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import type { Statistics } from "./contract.js";
 import type { Slot } from "./slots.js";
 import type { Worker, WorkerReport } from "./worker.js";
+
+// Every name is reported, also while no engine runs.
+const NO_DROPS = tallyOf([...EngineDrop.names, ...DriverDrop.names, ...ProxyDrop.names], () => 0);
+const NO_EVENTS = tallyOf([...EngineEvent.names, ...DriverEvent.names], () => 0);
+const NO_USAGE = { flows: 0, halfOpen: 0, closing: 0, timeWait: 0, bufferBytes: 0, timers: 0 } satisfies EngineUsage;
 
 /** Adds up what XDP and every worker have counted. */
 export class StatisticsReader {
@@ -35,14 +43,17 @@ export class StatisticsReader {
       const counts = { syns: counted("syns"), fastOpen: counted("fastOpen"), events: counted("events") };
       return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot, mode === "kernel" && !retired) };
     });
-    const drops = sumTallies([this.front.drops(), ...reports.map((report) => report.drops)]);
+    const drops = sumTallies([this.front.drops(), NO_DROPS, ...reports.map((report) => report.drops)]);
     return {
       listeners: listeners.filter((listener) => !(listener.retired && isIdle(listener))),
       drops,
-      engineEvents: sumTallies(reports.map((report) => report.events)),
+      engineEvents: sumTallies([NO_EVENTS, ...reports.map((report) => report.events)]),
       ringOverruns: { rx: drops.rx_ring_full, fill: drops.fill_ring_empty },
       upstreams: latestNews(reports.map((report) => report.upstreams)),
-      usage: sumTallies(reports.map((report) => ({ ...report.usage }))) as Record<keyof EngineUsage, number>,
+      usage: sumTallies([NO_USAGE, ...reports.map((report) => ({ ...report.usage }))]) as Record<
+        keyof EngineUsage,
+        number
+      >,
       framesInFlight: reports.reduce((sum, report) => sum + report.framesInFlight, 0),
     };
   }

@@ -62,7 +62,7 @@ export async function openWorkerThread(
   await answer();
   return {
     configure: (listeners, mtu) => call("configure", listeners, mtu),
-    serveQueues: (count) => call("serveQueues", count),
+    serveHooks: (hooks) => call("serveHooks", hooks),
     report: (slots) => call("report", slots),
     connections: (limit) => call("connections", limit),
     trace: (request) => call("trace", request),

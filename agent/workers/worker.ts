@@ -2,6 +2,7 @@ import { FastOpenResult } from "../abi/counters.js";
 import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
+import type { HookLayout } from "../drivers/geometry.js";
 import { type DriverOptions, RingDriver } from "../drivers/ring-driver.js";
 import type { UpstreamNews } from "../proxy/news.js";
 import { Proxies } from "../proxy/proxy.js";
@@ -44,8 +45,8 @@ export interface WorkerEvents {
 /** One worker's share of the traffic. Every call is asynchronous, so it may as well be in another thread. */
 export interface Worker {
   configure(listeners: readonly WorkerListener[], mtu: number): Promise<void>;
-  /** Returns whether all its sockets are zero-copy. */
-  serveQueues(count: number): Promise<boolean>;
+  /** Returns the devices on which one of its sockets has no zero-copy. */
+  serveHooks(hooks: readonly HookLayout[]): Promise<number[]>;
   report(slots: readonly number[]): Promise<WorkerReport>;
   connections(limit: number): Promise<StreamInfo[]>;
   trace(request: WorkerTrace | undefined): Promise<void>;
@@ -82,9 +83,8 @@ export class LocalWorker implements Worker {
     this.driver.engine.setMtu(mtu);
   }
 
-  async serveQueues(count: number): Promise<boolean> {
-    await this.driver.serveQueues(count);
-    return this.driver.zeroCopy;
+  serveHooks(hooks: readonly HookLayout[]): Promise<number[]> {
+    return this.driver.serveHooks(hooks);
   }
 
   async report(slots: readonly number[]): Promise<WorkerReport> {
@@ -122,7 +122,7 @@ export class LocalWorker implements Worker {
       this.events.onFrame({ time: wallClock(), length, bytes: memory.bytes.slice(offset, offset + length) });
     };
     this.driver.engine.observer = request && observe;
-    this.driver.tap = request?.frames ? capture : undefined;
+    this.driver.sink.tap = request?.frames ? capture : undefined;
   }
 
   async close(): Promise<void> {

@@ -1,17 +1,16 @@
 import { randomBytes } from "node:crypto";
-import { MAX_QUEUES, SettingsFlag } from "../abi/settings.js";
-import { TfoctlError } from "../base/error.js";
+import { SettingsFlag } from "../abi/settings.js";
 import type { Log } from "../base/log.js";
-import { engineMtu, frameBytesFor, type Geometry, receiveFramesFor } from "../drivers/geometry.js";
 import { requireCapabilities } from "../linux/capabilities.js";
-import { receiveQueueCount } from "../linux/ethtool.js";
 import type { BpfLink } from "../linux/libbpf.js";
-import { findLink, type Link } from "../linux/link.js";
+import { listLinks } from "../linux/link.js";
 import { readSysctl } from "../linux/sysctl.js";
+import { decide, type Wishes } from "./decision.js";
+import { inspect } from "./device.js";
 import { Front } from "./front.js";
-import { attachXdp, type XdpAttachment } from "./hook.js";
-import type { XdpMode } from "./plan.js";
-import { isVirtual, requireFreeHook, requireLink, requireSupportedCpu, requireSupportedLink } from "./requirements.js";
+import { chooseInterfaces, type InterfaceChoice } from "./interfaces.js";
+import { requireFreeHook, requireSupportedCpu } from "./requirements.js";
+import { ServedInterfaces, sitesOf } from "./served-interfaces.js";
 import type { FrontSettings } from "./settings.js";
 
 const KERNEL_OPTIONS = {
@@ -23,84 +22,71 @@ const KERNEL_OPTIONS = {
 
 export type Published = Omit<FrontSettings, "synCookieKey" | "hashKey" | "flags" | "mtu">;
 
-/** The programs on one interface, from the start of the agent to its end. */
+/** The programs on the agent's interfaces, from its start to its end. */
 export class Attachment {
-  readonly geometry: Geometry;
   private readonly synCookieKey = randomBytes(16);
   private readonly hashKey = randomBytes(16);
-  private ingress: BpfLink | undefined;
+  /** The TC program, by interface. On a bond it is on the bond, where the kernel's TCP takes its frames from. */
+  private readonly ingress = new Map<number, BpfLink>();
 
   private constructor(
     readonly front: Front,
-    readonly xdp: XdpAttachment,
-    public link: Link,
-  ) {
-    const generic = xdp.mode === "generic";
-    const virtual = isVirtual(link);
-    this.geometry = {
-      interfaceIndex: link.index,
-      interfaceName: link.name,
-      frameBytes: frameBytesFor(link.mtu),
-      receiveFrames: receiveFramesFor(this.queueCount()),
-      forceCopy: generic,
-      // Native XDP turns a peer's segmentation offload off. Generic XDP does not, and so sees packets of 64 KiB.
-      multiBuffer: generic && virtual,
-      partialChecksums: virtual,
-    };
-  }
+    readonly interfaces: ServedInterfaces,
+  ) {}
 
-  static async open(name: string, mode: XdpMode, log: Log): Promise<Attachment> {
+  static async open(choice: InterfaceChoice, wishes: Wishes, log: Log): Promise<Attachment> {
     requireSupportedCpu();
     requireCapabilities();
-    const link = requireLink(name);
-    requireSupportedLink(link);
-    requireFreeHook(link);
+    const links = listLinks();
+    const chosen = chooseInterfaces(choice, links);
+    // Attaching resets many NICs, so none is touched while another is known to refuse.
+    for (const { device } of sitesOf(chosen, links)) {
+      requireFreeHook(device, links);
+      decide(inspect(device), wishes);
+    }
     const front = await Front.load();
+    const attachment = new Attachment(front, new ServedInterfaces(front, chosen, wishes, log));
     try {
-      return new Attachment(front, attachXdp(front.xdp, link, mode, log), link);
+      attachment.interfaces.attach(links);
     } catch (error) {
-      front.close();
+      attachment.close();
       throw error;
     }
+    return attachment;
   }
 
-  get engineMtu(): number {
-    return engineMtu(this.link.mtu, this.geometry.frameBytes);
-  }
-
-  /** Asked afresh each time: some drivers change the count when a program is attached. */
-  queueCount(): number {
-    return Math.min(receiveQueueCount(this.link.name), MAX_QUEUES);
-  }
-
-  /** Reads the link again; throws if it has gone. */
-  refresh(): void {
-    const link = findLink(this.link.index);
-    if (!link) {
-      const remedy = "Start the agent again once the interface is back.";
-      throw new TfoctlError(
-        "TFOCTL_INTERFACE_LOST",
-        `The interface ${this.link.name} was deleted or moved away.`,
-        remedy,
-      );
-    }
-    this.link = link;
+  /** Changes when the settings must be published again for the interfaces' sake. */
+  get linkState(): string {
+    const { present, mtu, engineMtu, stacked } = this.interfaces;
+    return [mtu, engineMtu, stacked, ...present.map(({ index }) => index)].join();
   }
 
   async publish(settings: Published): Promise<void> {
+    const { interfaces } = this;
     // It stays once attached: handshakes that XDP began may finish after their listener is gone.
-    if (settings.listeners.some((listener) => listener.mode === "kernel")) {
-      this.ingress ??= this.front.ingress.attachIngress(this.link.index);
-    }
-    let flags = this.geometry.partialChecksums ? SettingsFlag.SETTINGS_PARTIAL_CHECKSUMS : 0;
+    if (settings.listeners.some((listener) => listener.mode === "kernel")) this.attachIngress();
+    let flags = interfaces.partialChecksums ? SettingsFlag.SETTINGS_PARTIAL_CHECKSUMS : 0;
+    if (interfaces.stacked) flags |= SettingsFlag.SETTINGS_STACKED;
     for (const [name, flag] of Object.entries(KERNEL_OPTIONS)) if (readSysctl(name) !== "0") flags |= flag;
-    const mtu = { engine: this.engineMtu, kernel: this.link.mtu };
+    const mtu = { engine: interfaces.engineMtu, kernel: interfaces.mtu };
     await this.front.publish({ ...settings, synCookieKey: this.synCookieKey, hashKey: this.hashKey, flags, mtu });
   }
 
   close(): void {
-    this.xdp.close();
-    this.ingress?.close();
+    this.interfaces.close();
+    for (const link of this.ingress.values()) link.close();
     this.front.close();
+  }
+
+  private attachIngress(): void {
+    const wanted = this.interfaces.present.map(({ index }) => index);
+    for (const [index, link] of this.ingress) {
+      if (wanted.includes(index)) continue;
+      link.close();
+      this.ingress.delete(index);
+    }
+    for (const index of wanted) {
+      if (!this.ingress.has(index)) this.ingress.set(index, this.front.ingress.attachIngress(index));
+    }
   }
 }

@@ -12,6 +12,7 @@ import { currentObjects } from "./compile.js";
 import { kernelListenersUnsupported, supportsKernelListeners } from "./requirements.js";
 import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, type MapEntry } from "./settings.js";
 
+const BPF_F_XDP_HAS_FRAGS = 1 << 5;
 const VERIFIER_LINES_SHOWN = 4;
 /** How the verifier words the stricter rules that it applies to a loader without CAP_PERFMON. */
 const UNPRIVILEGED_RULE = /prohibited for !root|CAP_PERFMON/;
@@ -57,9 +58,11 @@ export class Front {
   readonly ledger: Int32Array;
   private readonly ledgerMemory: MemoryMap;
   private published: Published | undefined;
+  private multiBuffer: BpfObject | undefined;
 
   private constructor(
     private readonly object: BpfObject,
+    private readonly path: string,
     private readonly hasIngress: boolean,
   ) {
     this.xdp = object.program("tfoctl_front");
@@ -69,8 +72,9 @@ export class Front {
 
   static async load(withIngress: boolean = supportsKernelListeners()): Promise<Front> {
     const objects = await currentObjects();
+    const path = withIngress ? objects.whole : objects.xdpOnly;
     try {
-      return new Front(BpfObject.load(withIngress ? objects.whole : objects.xdpOnly), withIngress);
+      return new Front(BpfObject.load(path), path, withIngress);
     } catch (error) {
       throw error instanceof SystemError ? loadRefusal(error) : error;
     }
@@ -80,6 +84,16 @@ export class Front {
   get ingress(): BpfProgram {
     if (!this.hasIngress) throw kernelListenersUnsupported();
     return this.object.program("tfoctl_ingress");
+  }
+
+  /** The same program as `xdp.frags`, for jumbo frames in native mode. It is loaded when first needed. */
+  multiBufferXdp(): BpfProgram {
+    try {
+      this.multiBuffer ??= this.object.loadVariant(this.path, "tfoctl_front", BPF_F_XDP_HAS_FRAGS);
+    } catch (error) {
+      throw error instanceof SystemError ? loadRefusal(error) : error;
+    }
+    return this.multiBuffer.program("tfoctl_front");
   }
 
   map(name: string): BpfMap {
@@ -133,6 +147,7 @@ export class Front {
   close(): void {
     if (this.published) this.discard(this.published);
     this.ledgerMemory.release();
+    this.multiBuffer?.close();
     this.object.close();
   }
 

@@ -21,7 +21,7 @@ static __always_inline bool kernel_has_connection(struct xdp_md *context, const 
 static __noinline int hand_off_syn(struct xdp_md *context, const struct visit *visit, enum verdict_kind kind)
 {
 	int action = hand_off(context, visit->packet, kind);
-	if (action == XDP_REDIRECT)
+	if (action != XDP_DROP)
 		visit->counters->syns[ANSWERED_BY_ENGINE]++;
 	return action;
 }

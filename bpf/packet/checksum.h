@@ -4,7 +4,7 @@
 
 #include "packet/parse.h"
 
-#define SUM_BLOCK_BYTES 128
+#define SUM_BLOCK_BYTES 64
 /* Longer than any real frame. Only a virtual link's offloaded frames are, and they carry no full checksum. */
 #define MAX_SUMMED_BYTES 16384
 #define CHECKSUM_GOOD 0xffff
@@ -34,25 +34,18 @@ static __always_inline __u64 sum_pseudo_header(const struct packet *packet, __u3
 	return addresses + bpf_htonl(IPPROTO_TCP + segment_bytes);
 }
 
-/* The folded sum of at most SUM_BLOCK_BYTES of the frame. */
+/* The folded sum of at most SUM_BLOCK_BYTES of the frame. They are copied out, since a jumbo frame lies in parts. */
 VERIFIED_ALONE int sum_block(struct xdp_md *context, __u32 offset, __u32 bytes)
 {
-	struct frame frame = FRAME_OF(context);
-	__u64 sum = 0;
-	__u8 *next = peek(frame, offset, 1);
-	if (!next)
+	__u32 words[SUM_BLOCK_BYTES / 4] = {};
+	__u64 last = bytes - 1;
+	OPAQUE(last);
+	if (last >= SUM_BLOCK_BYTES || bpf_xdp_load_bytes(context, offset, words, last + 1))
 		return 0;
-#pragma nounroll
-	for (int word = 0; word < SUM_BLOCK_BYTES / 4 && word < bytes / 4 && (void *)next + 4 <= frame.end; word++) {
-		sum += *(__u32 *)next;
-		next += 4;
-	}
-	if (bytes & 2 && (void *)next + 2 <= frame.end) {
-		sum += *(__u16 *)next;
-		next += 2;
-	}
-	if (bytes & 1 && (void *)next + 1 <= frame.end)
-		sum += *next;
+	__u64 sum = 0;
+#pragma unroll
+	for (int word = 0; word < ARRAY_SIZE(words); word++)
+		sum += words[word];
 	return fold(sum);
 }
 

@@ -57,7 +57,6 @@ static __always_inline void write_ipv6(const struct packet *packet, __be32 *ip, 
 	__builtin_memcpy(ip + 6, packet->flow.remote_address, sizeof(packet->flow.remote_address));
 }
 
-/* The frame has just been cut to end with the last option. */
 static __always_inline void write_tcp(const struct packet *packet, __be32 *tcp, void *end, __u32 header_words, __u64 sum)
 {
 	const struct reply *reply = &packet->reply;
@@ -68,7 +67,7 @@ static __always_inline void write_tcp(const struct packet *packet, __be32 *tcp, 
 	sum += tcp[3] = bpf_htonl((5 + header_words) << 28 | reply->flags << 16 | window);
 #pragma unroll 20
 	for (int word = 0; word < ARRAY_SIZE(reply->options); word++) {
-		if ((void *)(tcp + 5 + word + 1) > end)
+		if (word >= reply->option_words || (void *)(tcp + 5 + word + 1) > end)
 			break;
 		sum += tcp[5 + word] = reply->options[word];
 	}
@@ -126,6 +125,13 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 		return XDP_ABORTED;
 	__u64 frame_bytes = packet->ip_offset + fixed_header_bytes(packet) + packet->reply.option_words * 4;
 	int growth = frame_bytes - packet->frame_bytes;
+	/*
+	 * A frame in several buffers keeps its length, and the rest becomes padding. Cutting it would hand a veth's pages
+	 * back to the wrong allocator (bpf_xdp_shrink_data in Linux 6.12).
+	 */
+	struct frame first_buffer = FRAME_OF(context);
+	if (first_buffer.end - first_buffer.start < packet->frame_bytes)
+		growth = 0;
 	if (growth && bpf_xdp_adjust_tail(context, growth) && grow_at_head(context, growth))
 		return drop(packet, DROP_NO_ROOM);
 

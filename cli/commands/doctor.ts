@@ -4,7 +4,7 @@ import { DEFAULT_CONFIG_FILE, DEFAULT_CONTROL_SOCKET } from "../../agent/control
 import type { Finding } from "../../agent/control/doctor/finding.js";
 import { type Environment, EXIT_FAILURE } from "../environment.js";
 import { plural } from "../format.js";
-import { configOption, jsonOption, oneFile } from "../options.js";
+import { configOption, jsonOption, oneFile, repeated } from "../options.js";
 import { readForInspection } from "../read-setup.js";
 import { type Palette, paletteFor, printJson, printLines, table } from "../terminal.js";
 
@@ -12,7 +12,7 @@ const COLOURS = { ok: "green", note: "cyan", warn: "yellow", fail: "red" } as co
 
 interface Options {
   readonly config?: string;
-  readonly interface?: string;
+  readonly interface?: string[];
   readonly socket?: string;
   readonly json?: boolean;
 }
@@ -23,7 +23,7 @@ export function registerDoctor(program: Command, environment: Environment): void
     .description("check the host, and say how to mend what is wrong")
     .argument("[file]", "the configuration file, as with -c")
     .addOption(configOption())
-    .option("--interface <name>", "check this interface, in place of the configured one")
+    .option("--interface <name>", "check this one, in place of those configured; may be repeated", repeated)
     .option("--socket <path>", "the control socket of an agent that already runs there")
     .addOption(jsonOption())
     .addHelpText("after", "\nIt attaches nothing and changes no setting. It exits 1 if a check fails.")

@@ -10,6 +10,8 @@ export interface AgentOptions extends SpawnOptions {
   readonly flags?: readonly string[];
   /** Or a configuration, without `interface` and `control_socket`. Its file is in the lab's folder. */
   readonly toml?: string;
+  /** The names to serve, in place of the first interface. With none, the setting is left out. */
+  readonly interfaces?: readonly string[];
   /** A command to run it under, such as setpriv with its flags. */
   readonly wrapper?: readonly string[];
 }
@@ -34,6 +36,7 @@ export class Agent {
   readonly socket: string;
   readonly process: LabProcess;
   readonly #name: string;
+  readonly #interfaces: readonly string[];
 
   /** Starts it without waiting; `startAgent` waits. */
   constructor(
@@ -41,10 +44,11 @@ export class Agent {
     options: AgentOptions,
   ) {
     this.#name = host.lab.uniqueName("agent");
+    this.#interfaces = options.interfaces ?? [host.port.name];
     this.socket = join(host.lab.folder, `${this.#name}.sock`);
     const args =
       options.toml === undefined
-        ? ["--interface", host.port.name, "--socket", this.socket]
+        ? [...this.#interfaces.flatMap((name) => ["--interface", name]), "--socket", this.socket]
         : ["-c", this.writeConfiguration(options.toml)];
     this.process = host.spawn(
       [...(options.wrapper ?? []), ...TFOCTL, "run", ...args, ...(options.flags ?? [])],
@@ -58,7 +62,9 @@ export class Agent {
 
   /** Replaces the configuration file, for a reload, and returns its path. */
   writeConfiguration(toml: string): string {
-    const fixed = `interface = "${this.host.port.name}"\ncontrol_socket = "${this.socket}"\n`;
+    const names = this.#interfaces;
+    const choice = names.length === 0 ? "" : `interface = ${JSON.stringify(names.length === 1 ? names[0] : names)}\n`;
+    const fixed = `${choice}control_socket = "${this.socket}"\n`;
     return this.host.lab.writeFile(`${this.#name}.toml`, fixed + toml);
   }
 

@@ -67,7 +67,7 @@ describe("a start that cannot work names the cause and the remedy", () => {
     writeFileSync(join(root, "bpf/front.c"), PROGRAM_HEAD + unchecked);
     expect(existsSync(join(root, "dist/bpf"))).toBe(false);
     expectRefusal(await runOn("eth0", command), /verifier/, /invalid access to packet/, /tfoctl doctor/);
-    expect(readdirSync(join(root, "dist/bpf"))).toHaveLength(2);
+    expect(readdirSync(join(root, "dist/bpf"))).toHaveLength(3);
   });
 
   test.each(["native", "generic"])("when another XDP program is attached in %s mode, which stays", async (mode) => {
@@ -95,21 +95,41 @@ describe("a start that cannot work names the cause and the remedy", () => {
 });
 
 describe("a driver that refuses native mode", () => {
-  test("is quoted with the MTU and the channel counts", async () => {
-    const { server } = await testNetwork({ mtu: 9000 });
+  /** A veth wants a receive queue for each transmit queue of its peer. */
+  async function tooFewQueues() {
+    const net = await testNetwork({ queues: 2 });
+    net.server.exec(["ethtool", "-L", "eth0", "rx", "1"]);
+    return net;
+  }
+
+  test("is refused with a remedy that works", async () => {
+    const { server, client } = await tooFewQueues();
     const outcome = await new Agent(server, { toml: `xdp_mode = "native"\n${ECHO_LISTENER}` }).process.exited;
-    expectRefusal(outcome, /Peer MTU is too large/, /MTU 9000/, /1 rx, 1 tx/, /xdp_mode = "generic"/);
+    expectRefusal(outcome, /fewer receive queues/, /ethtool -L PEER tx 1/, /xdp_mode = "generic"/);
+    expect(attachedTo(server)).toBeUndefined();
+    client.exec(["ethtool", "-L", "eth0", "tx", "1"]);
+    await startEchoAgent(server, 'xdp_mode = "native"');
+    expect(attachedTo(server).mode).toBe("native");
+  });
+
+  test("is quoted with the MTU and the channel counts, where only trying could tell", async () => {
+    const { server, client } = await testNetwork();
+    client.ip("link set eth0 mtu 9000");
+    const outcome = await new Agent(server, { toml: `xdp_mode = "native"\n${ECHO_LISTENER}` }).process.exited;
+    expectRefusal(outcome, /Peer MTU is too large/, /MTU 1500/, /1 rx, 1 tx/, /xdp_mode = "generic"/);
     expect(attachedTo(server)).toBeUndefined();
   });
 
   test.each([
-    [{ mtu: 9000 }, /Peer MTU is too large/],
-    [{ xdp: "generic" }, /peer cannot receive/],
-  ])("leads auto to generic mode, with the reason (%o)", async (options, reason) => {
-    const net = await testNetwork(options);
+    [/Peer MTU is too large/, (net) => net.client.ip("link set eth0 mtu 9000")],
+    [/peer cannot receive/, (net) => net.client.exec(["ethtool", "-K", "eth0", "gro", "off"])],
+  ])("leads auto to generic mode, with the reason and the cost (%s)", async (reason, obstruct) => {
+    const net = await testNetwork();
+    obstruct(net);
     await serveEchoUpstream(net.server);
     const agent = await startEchoAgent(net.server, "", 'syn_cookies = "always"');
     expect(agent.log).toMatch(reason);
+    expect(agent.log).toMatch(/slows the device's other traffic/);
     expect(attachedTo(net.server).mode).toBe("generic");
     await expectEcho(await openEcho(net), 1 << 20);
   });

@@ -17,6 +17,7 @@ const WIDTHS = {
   sourceBucket: 4,
   initialSequence: 4,
   timestamp: 4,
+  interfaceIndex: 4,
 };
 const FLAGS = { sack: VERDICT_SACK, ecn: VERDICT_ECN, hasCookie: VERDICT_HAS_COOKIE };
 

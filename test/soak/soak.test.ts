@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
-import { receiveFramesFor } from "../../agent/drivers/geometry.js";
+import { geometryFor } from "../../agent/drivers/geometry.js";
 import type { Metrics } from "../../cli/lab/agent.js";
 import { createNetwork } from "../../cli/lab/network.js";
 import { type ClientReport, runClients } from "./clients.js";
@@ -107,7 +107,7 @@ test("under every disturbance no byte is corrupt, and at rest the agent holds wh
   do held = await sleep(3000, agent).then(holdings);
   while (!isDeepStrictEqual(held, start.held) && performance.now() < restEnds);
   const rest = { held, memory: await memory(agent) };
-  start.held["receive frames"] = WORKERS * receiveFramesFor(WORKERS);
+  start.held["receive frames"] = WORKERS * geometryFor("copy", 1500, WORKERS).receiveFrames;
   rest.held["receive frames"] = await countReceiveFrames(soak);
   printLevels({ start, "after the load": loaded, "at rest": rest });
   expect.soft(rest.held).toEqual(start.held);

@@ -22,7 +22,7 @@ describe("bad usage exits 2, with the reason on standard error", () => {
     [["run", ...LISTENER, "--listen", "81", "--syn-data", "safe"], 'error: --syn-data cannot be "safe".'],
     [["run", ...LISTENER, "--upstream", "8080"], 'error: --upstream cannot be "8080".'],
     [["run", ...LISTENER, "--mode", "kernel", "--tcpct"], "error: --tcpct is for engine listeners only"],
-    [["run", "--fast-open"], "--interface is missing."],
+    [["run", "--fast-open"], "--listen is missing."],
   ])("%j", async (args, reason) => {
     expect(await runCommand(args)).toEqual({ code: 2, stdout: "", stderr: expect.stringContaining(reason) });
   });

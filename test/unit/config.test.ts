@@ -30,6 +30,7 @@ describe("a valid configuration", () => {
     expect(await checked(`${MINIMAL}[listener.tcpct]\n`)).toEqual({
       interface: "eth0",
       xdp_mode: "auto",
+      zero_copy: false,
       workers: "auto",
       buffer_memory: "512MiB",
       control_socket: "/run/tfoctl/control.sock",
@@ -134,7 +135,7 @@ describe("a fault", () => {
     [`${MINIMAL}drain_timeout = "1s"`, ":6: drain_timeout is in the wrong table.\nMove it to the top"],
     [`fast_open = true\n${MINIMAL}`, ":1: fast_open is in the wrong table.\nMove it under [[listener]]."],
     [MINIMAL.replace("[[listener]]", "[listener]"), ":3: listener cannot be a table."],
-    [MINIMAL.replace('interface = "eth0"', ""), ": interface is missing."],
+    [MINIMAL.replace('"eth0"', "[]"), ":1: interface cannot be"],
     [second('listen = ":81"\nmode = "engine"'), ":6: upstream is missing."],
     [second('listen = ":81"\nupstrem = "[::1]:1"'), ":8: upstrem is not a known key.\nDid you mean upstream?"],
     [second('listen = ":81"\ncookieless = true'), ":8: cookieless is for engine listeners only"],

@@ -29,8 +29,8 @@ test.each([
   [{ ...SERVER, drainTimeout: 30 }, /drainTimeout cannot be 30.*with its unit/],
   [{ ...SERVER, upstream: "127.0.0.1:1" }, /upstream does not apply.*tfoctl run/],
   [{ ...SERVER, workers: 2 }, /workers does not apply/],
-  [{ listen: ":80" }, /interface is missing/],
-  [undefined, /interface is missing/],
+  [{ ...SERVER, interface: [] }, /interface cannot be/],
+  [undefined, /listen is missing/],
 ])("createServer refuses %o", (options, message) => {
   expect(() => createServer(options)).toThrow(message);
 });

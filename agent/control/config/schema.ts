@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { MAX_HOOKS } from "../../abi/hooks.js";
 import { MAX_LISTENERS } from "../../abi/ledger.js";
 import { MAX_FLOWS, MAX_QUEUES } from "../../abi/settings.js";
 import type { Acceptor } from "../../tcp/stream/stream.js";
@@ -130,14 +131,20 @@ const metrics = table("[metrics]", {
   listen: text('Write "ADDRESS:PORT", such as "127.0.0.1:9413".', splitHostPort).optional(),
 });
 
+const INTERFACES = `Name a network interface, such as "eth0", or a list of up to ${MAX_HOOKS}; \`ip link\` lists them.`;
+const interfaceName = text(INTERFACES, (name) => /^[^\s/:\0]{1,15}$/.test(name));
 const WORKERS = `Write "auto", or a number from 1 to ${MAX_QUEUES} without quotes.`;
 const LISTENERS = `Give from 1 to ${MAX_LISTENERS} listeners, each under its own heading [[listener]], with two brackets.`;
 
 export const configSchema = z.strictObject({
-  interface: text('Name a network interface, such as "eth0"; `ip link` lists them.', (name) =>
-    /^[^\s/:\0]{1,15}$/.test(name),
-  ),
+  interface: z
+    .union(
+      [interfaceName, z.array(interfaceName).min(1, { error: INTERFACES }).max(MAX_HOOKS, { error: INTERFACES })],
+      { error: INTERFACES },
+    )
+    .optional(),
   xdp_mode: choice("auto", "native", "generic"),
+  zero_copy: flag(false),
   workers: z
     .union([text(WORKERS, (value) => value === "auto").transform(() => "auto" as const), count(1, MAX_QUEUES)], {
       error: WORKERS,

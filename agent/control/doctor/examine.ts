@@ -1,24 +1,24 @@
+import type { InterfaceChoice } from "../../xdp/interfaces.js";
 import type { KeylessSetup, ListenerSetup } from "../setup.js";
 import { type Finding, note } from "./finding.js";
 import { checkFirewall } from "./firewall.js";
 import { checkHost } from "./host.js";
 import { checkKernelListeners } from "./kernel-listeners.js";
-import { checkLink } from "./link.js";
+import { checkLinks } from "./link.js";
 import { checkUpstreams } from "./upstream.js";
 
 export interface Subject {
   readonly setup: KeylessSetup | undefined;
-  readonly interface: string | undefined;
+  readonly interface: InterfaceChoice;
   /** An XDP program of the agent that answers there is no stranger. */
   readonly controlSocket: string;
 }
 
 /** Checks the host, and changes nothing on it. */
-export async function examine({ setup, interface: name, controlSocket }: Subject): Promise<Finding[]> {
-  const unchecked = note("interface", "No interface was checked.", "Name one with --interface, or give -c FILE.");
+export async function examine({ setup, interface: choice, controlSocket }: Subject): Promise<Finding[]> {
   return [
     ...(await checkHost(setup)),
-    ...(name === undefined ? [unchecked] : await checkLink(name, setup, controlSocket)),
+    ...(await checkLinks(choice, setup, controlSocket)),
     ...(await checkUpstreams(setup?.listeners ?? [])),
     ...(await checkKernelListeners(setup?.listeners ?? [])),
     ...(await checkFirewall(setup?.listeners)),

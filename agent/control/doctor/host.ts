@@ -25,7 +25,7 @@ export async function checkHost(setup: KeylessSetup | undefined): Promise<Findin
     libbpf,
   ];
   // Trying is the only true test of a kernel, since distributions backport features. Nothing is attached.
-  const trials = basics.every(({ level }) => level === "ok") ? [await checkPrograms(), checkSockets()] : [];
+  const trials = basics.every(({ level }) => level === "ok") ? [await checkPrograms(), checkSockets(setup)] : [];
   return [...basics, ...trials, ...(libbpf.level === "ok" ? [checkKernelMode(setup)] : []), checkClock(setup)];
 }
 
@@ -47,11 +47,16 @@ function checkPrograms(): Promise<Finding> {
   });
 }
 
-function checkSockets(): Finding {
+function checkSockets(setup: KeylessSetup | undefined): Finding {
   const fd = socket(AF_XDP, SOCK_RAW | SOCK_CLOEXEC, 0);
   if (fd < 0) {
     const summary = `An AF_XDP socket cannot be opened: ${new SystemError("socket", errno()).message}.`;
-    return fail("af_xdp", summary, "Use a kernel with CONFIG_XDP_SOCKETS, and let the sandbox, if any, allow AF_XDP.");
+    const report = setup?.listeners.every(({ mode }) => mode === "kernel") ? note : fail;
+    return report(
+      "af_xdp",
+      summary,
+      "Use a kernel with CONFIG_XDP_SOCKETS, and let the sandbox, if any, allow AF_XDP.",
+    );
   }
   close(fd);
   return ok("af_xdp", "AF_XDP sockets can be opened.");

@@ -1,125 +1,164 @@
-import { engineMtu, frameBytesFor } from "../../drivers/geometry.js";
-import { driverName, offloads, receiveQueueCount } from "../../linux/ethtool.js";
-import { findLink, type Link, linkAddresses, listLinks, xdpFeatures } from "../../linux/link.js";
+import { TfoctlError } from "../../base/error.js";
+import { LARGEST_FRAME_BYTES, mtuOfFrame } from "../../drivers/geometry.js";
+import { receiveQueueCount } from "../../linux/ethtool.js";
+import { type Link, linkAddresses, listLinks } from "../../linux/link.js";
 import { formatAddress } from "../../wire/address.js";
-import { nativeModeObstacle, requireFreeHook, requireLink, requireSupportedLink } from "../../xdp/requirements.js";
+import { type Decision, decide, GENERIC_COST, type Wishes } from "../../xdp/decision.js";
+import { type Device, inspect, knowledgeOf } from "../../xdp/device.js";
+import { chooseInterfaces, devicesOf, type InterfaceChoice } from "../../xdp/interfaces.js";
+import { requireFreeHook } from "../../xdp/requirements.js";
 import { bindListeners } from "../plan.js";
 import type { KeylessSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
+import type { Status } from "../status.js";
 import { attempt, type Finding, fail, note, ok, warn } from "./finding.js";
 
-export async function checkLink(
-  name: string,
+const DELIVERIES = {
+  inbox: "frames for an engine are copied to its inbox",
+  copy: "AF_XDP in copy mode",
+  "zero-copy": "AF_XDP with zero-copy, if the driver has it",
+};
+
+export async function checkLinks(
+  choice: InterfaceChoice,
   setup: KeylessSetup | undefined,
   controlSocket: string,
 ): Promise<Finding[]> {
-  const usable = await attempt("interface", () => {
-    requireSupportedLink(requireLink(name));
-    return `${name} is an Ethernet interface, and neither a bond nor a VLAN.`;
-  });
-  if (usable.level !== "ok") return [usable];
-  const link = requireLink(name);
-  return [
-    link.up
-      ? usable
-      : warn("interface", `${name} is down.`, `Check its cable or peer, and run: ip link set ${name} up`),
-    await checkHook(link, controlSocket),
-    checkDriverMode(link, setup),
-    checkQueues(link, setup),
-    checkMtu(link),
-    checkOffloads(link),
-    ...(setup ? checkAddresses(link, setup) : []),
-  ];
+  const links = listLinks();
+  let chosen: Link[];
+  try {
+    chosen = chooseInterfaces(choice, links);
+  } catch (error) {
+    if (!(error instanceof TfoctlError)) throw error;
+    // With no configuration and no name there is nothing that could fail to start.
+    return [(setup || choice ? fail : note)("interface", error.problem, error.remedy)];
+  }
+  const agent = await ask(controlSocket, { command: "status" }).catch(() => undefined);
+  const wishes = { xdpMode: setup?.config.xdp_mode ?? "auto", zeroCopy: setup?.config.zero_copy ?? false };
+  const findings: Finding[] = [];
+  for (const served of chosen) {
+    const devices = devicesOf(served, links);
+    findings.push(checkInterface(served, devices), checkMtu(served));
+    for (const device of devices.map(inspect)) {
+      const vlans = links.filter(
+        (link) => link.kind === "vlan" && link.parent === served.index && !isAmong(chosen, link),
+      );
+      findings.push(
+        await checkHook(device.link, links, agent),
+        checkMode(device, wishes),
+        checkOffloads(device, vlans),
+      );
+    }
+  }
+  const devices = chosen.flatMap((served) => devicesOf(served, links));
+  return [...findings, ...checkQueues(devices, setup), ...(setup ? checkAddresses(chosen, links, setup) : [])];
 }
 
-async function checkHook(link: Link, controlSocket: string): Promise<Finding> {
-  const agent = link.xdpProgram && (await ask(controlSocket, { command: "status" }).catch(() => undefined));
-  if (agent && agent.programId === link.xdpProgram?.id) {
-    return ok("xdp hook", `The running agent (process ${agent.pid}) holds it, in ${agent.xdpMode} mode.`);
+const isAmong = (links: readonly Link[], link: Link): boolean => links.some(({ index }) => index === link.index);
+const listOf = (links: readonly Link[]): string => links.map(({ name }) => name).join(", ");
+
+function checkInterface({ name, kind, up }: Link, devices: readonly Link[]): Finding {
+  if (!up) return warn("interface", `${name} is down.`, `Check its cable or peer, and run: ip link set ${name} up`);
+  if (kind === "bond") return ok("interface", `${name} is a bond, and XDP runs on its members: ${listOf(devices)}.`);
+  return ok("interface", `${name} is an Ethernet interface.`);
+}
+
+async function checkHook(link: Link, links: readonly Link[], agent: Status | undefined): Promise<Finding> {
+  // An agent of an older version has no list.
+  const held = agent?.interfaces?.flatMap(({ devices }) => devices) ?? (agent ? [agent] : []);
+  if (link.xdpProgram && held.some(({ programId }) => programId === link.xdpProgram?.id)) {
+    return ok(
+      "xdp hook",
+      `The running agent (process ${agent?.pid}) holds ${link.name}, in ${link.xdpProgram.mode} mode.`,
+    );
   }
   return attempt("xdp hook", () => {
-    requireFreeHook(link);
+    requireFreeHook(link, links);
     return `No other XDP program is attached to ${link.name}.`;
   });
 }
 
-function checkDriverMode(link: Link, setup: KeylessSetup | undefined): Finding {
-  const wanted = setup?.config.xdp_mode ?? "auto";
-  const driver = `The driver ${driverName(link.name) ?? link.kind}`;
-  const obstacle = nativeModeObstacle(link);
-  const features = xdpFeatures(link.index);
-  if (obstacle && wanted === "generic") return ok("driver mode", "Generic XDP, as configured.");
-  if (obstacle && wanted === "native") {
-    return fail("driver mode", `Native XDP will not work: ${obstacle}.`, 'Mend that, or set xdp_mode = "auto".');
+function checkMode(device: Device, wishes: Wishes): Finding {
+  const { link, driver, declared } = device;
+  let decision: Decision;
+  try {
+    decision = decide(device, wishes);
+  } catch (error) {
+    if (error instanceof TfoctlError) return fail("driver mode", error.problem, error.remedy);
+    throw error;
   }
-  if (obstacle) {
-    return warn(
-      "driver mode",
-      `XDP will be generic, which is slower: ${obstacle}.`,
-      'Mend that, or set xdp_mode = "generic".',
-    );
+  const subject = `The driver ${driver} of ${link.name}`;
+  if (decision.fallback) {
+    const { reason, remedy } = decision.fallback;
+    const summary = `XDP will be generic on ${link.name}: ${reason}. ${GENERIC_COST}`;
+    return warn("driver mode", summary, remedy ? `${remedy}.` : 'To accept that, set xdp_mode = "generic".');
   }
-  if (!features) {
+  if (decision.mode === "generic") {
+    const hasNative = decide(device, { ...wishes, xdpMode: "auto" }).mode === "native" && declared;
+    if (!hasNative) return ok("driver mode", `Generic XDP on ${link.name}, as configured.`);
     return note(
       "driver mode",
-      `${driver} does not say whether it has native XDP.`,
-      "The agent logs the mode that it gets.",
+      `${subject} has native XDP, but xdp_mode is "generic".`,
+      'Set "auto": native is faster.',
     );
   }
-  if (wanted === "generic") {
-    return note("driver mode", `${driver} has native XDP, but xdp_mode is "generic".`, 'Set "auto": native is faster.');
+  if (!declared) {
+    const summary = `${subject} will be tried in native mode; this kernel does not say whether it has one.`;
+    return note("driver mode", summary, "The agent logs the mode that it gets.");
   }
-  return ok(
-    "driver mode",
-    `${driver} has native XDP, and AF_XDP ${features.zeroCopy ? "with zero-copy" : "in copy mode"}.`,
-  );
+  const summary = `${subject} has native XDP${decision.multiBuffer ? " for jumbo frames" : ""}; ${DELIVERIES[decision.delivery]}.`;
+  if (knowledgeOf(driver).evidence === "run") return ok("driver mode", summary);
+  return note("driver mode", `${summary} No test of tfoctl has run on this driver.`, "Try it on one host first.");
 }
 
-function checkQueues(link: Link, setup: KeylessSetup | undefined): Finding {
-  const queues = receiveQueueCount(link.name);
-  const summary = `${link.name} has ${queues} receive ${queues === 1 ? "queue" : "queues"}`;
+function checkQueues(devices: readonly Link[], setup: KeylessSetup | undefined): Finding[] {
+  const [widest] = [...devices].sort((one, other) => receiveQueueCount(other) - receiveQueueCount(one));
+  if (!widest) return [];
+  const queues = receiveQueueCount(widest);
+  const summary = `${widest.name} has ${queues} receive ${queues === 1 ? "queue" : "queues"}`;
   const workers = setup?.config.workers ?? "auto";
-  if (workers === "auto" || workers <= queues) return ok("queues", `${summary}.`);
-  const remedy = `Lower workers, or add queues with: ethtool -L ${link.name}`;
-  return warn("queues", `${summary}, so only that many of the ${workers} workers will run.`, remedy);
+  if (workers === "auto" || workers <= queues) return [ok("queues", `${summary}.`)];
+  const remedy = `Lower workers, or add queues with: ethtool -L ${widest.name}`;
+  return [warn("queues", `${summary}, so only that many of the ${workers} workers will run.`, remedy)];
 }
 
-function checkMtu(link: Link): Finding {
-  const usable = engineMtu(link.mtu, frameBytesFor(link.mtu));
-  if (usable === link.mtu) return ok("mtu", `The MTU is ${link.mtu}.`);
-  const summary = `The MTU is ${link.mtu}, and the engine's frames hold ${usable}, so it offers a smaller MSS.`;
-  return note("mtu", summary, "Many drivers refuse native XDP at this size; lower the MTU if this one does.");
+function checkMtu({ name, mtu }: Link): Finding {
+  const usable = mtuOfFrame(LARGEST_FRAME_BYTES);
+  if (mtu <= usable) return ok("mtu", `The MTU is ${mtu} on ${name}.`);
+  const summary = `The MTU is ${mtu} on ${name}, and the engine's frames hold ${usable}, so it offers a smaller MSS.`;
+  return note("mtu", summary, "Kernel listeners use the whole MTU.");
 }
 
-function checkOffloads(link: Link): Finding {
-  const { gro, lro, rxVlan } = offloads(link.name);
-  if (lro) {
-    return warn(
-      "offloads",
-      "LRO is on, and merges segments before XDP sees them.",
-      `Run: ethtool -K ${link.name} lro off`,
-    );
+/** `vlans` lie on the device's interface, and are not served by name. */
+function checkOffloads({ link: { name }, features }: Device, vlans: readonly Link[]): Finding {
+  if (features["rx-lro"] === "on") {
+    return warn("offloads", `LRO is on, and merges segments before XDP sees them.`, `Run: ethtool -K ${name} lro off`);
   }
-  const vlans = listLinks().filter(({ kind, parent }) => kind === "vlan" && parent === link.index);
-  if (rxVlan && vlans.length > 0) {
-    const names = vlans.map(({ name }) => name).join(", ");
-    const summary = `${link.name} strips the tags of ${names} before XDP sees them, so replies would leave untagged.`;
-    return warn("offloads", summary, `Run: ethtool -K ${link.name} rxvlan off`);
+  if (features["rx-gro-hw"] === "fixed") {
+    const summary = `Hardware GRO (rx-gro-hw) is on for ${name}, and cannot be turned off from here.`;
+    return warn("offloads", summary, "Have the hypervisor turn it off, or let the guest do so.");
   }
-  return ok("offloads", `None is in the way (GRO ${gro ? "on" : "off"}, LRO off).`);
+  if (features["rx-vlan-hw-parse"] && vlans.length > 0) {
+    const summary = `${name} strips the tags of ${listOf(vlans)} before XDP sees them, so replies would leave untagged.`;
+    return warn("offloads", summary, `To serve them, add them to interface, or run: ethtool -K ${name} rxvlan off`);
+  }
+  return ok("offloads", `None is in the way on ${name} (GRO ${features["rx-gro"] ? "on" : "off"}, LRO off).`);
 }
 
-function checkAddresses(link: Link, setup: KeylessSetup): Finding[] {
-  const onHost = new Set(listLinks().flatMap(({ index }) => linkAddresses(index).map(formatAddress)));
-  const bridge = link.master && findLink(link.master.index)?.name;
-  return bindListeners(setup.listeners, linkAddresses(link.index)).map(({ name, addresses }) => {
+function checkAddresses(chosen: readonly Link[], links: readonly Link[], setup: KeylessSetup): Finding[] {
+  const onHost = new Set(links.flatMap(({ index }) => linkAddresses(index).map(formatAddress)));
+  const bridge = links.find(({ index }) => chosen.some(({ master }) => master?.index === index))?.name;
+  const available = chosen.flatMap(({ index }) => linkAddresses(index));
+  return bindListeners(setup.listeners, available).map(({ name, addresses }) => {
     const served = addresses.map(formatAddress);
     if (served.length === 0) {
-      const remedy = `Give ${link.name} one, or write the address in full${bridge ? `, since ${bridge} holds it` : ""}.`;
-      return warn("address", `${link.name} has no address for ${name}.`, remedy);
+      const remedy = bridge
+        ? `Name ${bridge} as the interface, since it holds the addresses.`
+        : "Add one, or write the address in full.";
+      return warn("address", `${listOf(chosen)} has no address for ${name}.`, remedy);
     }
     if (onHost.has(served[0])) return ok("address", `${name} serves ${served.join(", ")}.`);
-    const remedy = `Unless a router sends it here, add it: ip address add ${served[0]} dev ${link.name}`;
+    const remedy = `Unless a router sends it here, add it: ip address add ${served[0]} dev ${chosen[0].name}`;
     return warn("address", `No interface has ${served[0]}, so this host will not answer ARP or ND for it.`, remedy);
   });
 }

@@ -90,9 +90,16 @@ const ENGINE: readonly Metric[] = [
 const AGENT: readonly Metric[] = [
   {
     name: "tfoctl_info",
-    help: "Always 1. The labels say how the agent is attached, and let hosts compare their first secret.",
+    help: "1 for each interface. The labels say how the agent is attached, and let hosts compare their first secret.",
     labels: ["interface", "xdp_mode", "key_source", "secret_fingerprint"],
-    samples: ({ status }) => [[status.interface, status.xdpMode, status.keys.source, status.keys.secrets[0] ?? "", 1]],
+    samples: ({ status }) =>
+      status.interfaces.map(({ name, xdpMode }) => [
+        name,
+        xdpMode,
+        status.keys.source,
+        status.keys.secrets[0] ?? "",
+        1,
+      ]),
   },
   single("tfoctl_serving", "1 while traffic is served.", (status) => status.state === "serving"),
   by("result", "tfoctl_reloads_total", "Reloads, by result.", ({ status: { reloads } }) => ({

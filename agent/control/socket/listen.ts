@@ -35,7 +35,7 @@ async function removeStale(path: string): Promise<void> {
     );
   }
   if (await isListening(path)) {
-    const remedy = `Stop it with \`tfoctl stop\`. To serve a second interface, ${ANOTHER_PATH}`;
+    const remedy = `Stop it with \`tfoctl stop\`. To run a second agent, ${ANOTHER_PATH}`;
     throw new TfoctlError("TFOCTL_ALREADY_RUNNING", `Another agent is already running at ${path}.`, remedy);
   }
   // Another agent that is starting may have replaced it meanwhile; our bind then fails, as it should.

@@ -33,7 +33,7 @@ export function roomBehind(connection: Connection, header: Header): number {
 export function emit(connection: Connection, header: Header, length: number): boolean {
   const { core, receiver } = connection;
   const { sink } = core.host;
-  const frame = sink.reserve();
+  const frame = sink.reserve(connection.link.interfaceIndex, connection.endpoints.ports);
   if (frame < 0) return false;
   const { memory } = sink;
   const synchronizing = (header.flags & SYN) !== 0;

@@ -1,0 +1,39 @@
+import { Verdict } from "../abi/verdict.js";
+import { createRingBuffer, RingBufferReader } from "../linux/bpf-ring.js";
+import type { BpfMap } from "../linux/libbpf-map.js";
+import { type Watch, watchReadable } from "../linux/libc.js";
+import { type Memory, memoryOf } from "../wire/memory.js";
+import { BATCH, type PacketSink } from "./receive-queue.js";
+
+/** As much as an AF_XDP socket's receive frames. */
+const INBOX_BYTES = 8 << 20;
+const LENGTH_BYTES = 4;
+
+/** The frames that XDP copies to this worker because AF_XDP cannot carry them; see bpf/inbox.h. */
+export class Inbox {
+  readonly map: BpfMap = createRingBuffer("tfoctl_inbox", INBOX_BYTES);
+  private readonly watch: Watch = watchReadable(this.map.fd, () => this.onReadable());
+  /** Mapped at the first frame, which on most NICs never comes. */
+  private mapped: { readonly reader: RingBufferReader; readonly memory: Memory } | undefined;
+
+  constructor(private readonly sink: PacketSink) {}
+
+  close(): void {
+    this.watch.close();
+    this.mapped?.reader.close();
+    this.map.close();
+  }
+
+  private onReadable(): void {
+    if (!this.mapped) {
+      const reader = new RingBufferReader(this.map, INBOX_BYTES);
+      this.mapped = { reader, memory: memoryOf(reader.bytes) };
+    }
+    const { reader, memory } = this.mapped;
+    this.sink.beginBatch();
+    reader.read((record) => {
+      this.sink.onPacket(memory, record + LENGTH_BYTES, Verdict.size + memory.view.getUint32(record, true));
+    }, BATCH);
+    this.sink.endBatch();
+  }
+}
