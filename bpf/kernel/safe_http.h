@@ -43,6 +43,15 @@ static __always_inline bool has_safe_method(struct xdp_md *context, struct packe
 	       word == 0x4f5054494f4e5320 /* "OPTIONS " */;
 }
 
+VERIFIED_ALONE int read_head_byte(enum head head, __u32 byte)
+{
+	if (head == HEAD_ENDED || head == HEAD_OVERRUN)
+		return HEAD_OVERRUN;
+	if (byte == '\n')
+		return head == HEAD_AT_LINE_START ? HEAD_ENDED : HEAD_AT_LINE_START;
+	return byte == '\r' ? head : HEAD_IN_LINE;
+}
+
 /* Reads on through the block that starts `at` bytes into the data. */
 VERIFIED_ALONE int read_head_block(struct xdp_md *context, struct packet *packet, __u32 at, enum head head)
 {
@@ -53,14 +62,8 @@ VERIFIED_ALONE int read_head_block(struct xdp_md *context, struct packet *packet
 	if (!block)
 		return HEAD_OVERRUN;
 #pragma nounroll
-	for (__u32 index = 0; index < HEAD_BLOCK_BYTES && index < bytes; index++) {
-		if (head == HEAD_ENDED)
-			return HEAD_OVERRUN;
-		if (block[index] == '\n')
-			head = head == HEAD_AT_LINE_START ? HEAD_ENDED : HEAD_AT_LINE_START;
-		else if (block[index] != '\r')
-			head = HEAD_IN_LINE;
-	}
+	for (__u32 index = 0; index < HEAD_BLOCK_BYTES && index < bytes; index++)
+		head = read_head_byte(head, block[index]);
 	return head;
 }
 
