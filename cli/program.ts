@@ -2,6 +2,7 @@ import { inspect } from "node:util";
 import { Command, CommanderError } from "commander";
 import { TfoctlError } from "../agent/base/error.js";
 import { UsageError } from "../agent/control/usage-error.js";
+import { registerAdopter } from "./commands/adopter.js";
 import { registerBuild } from "./commands/build.js";
 import { registerCheck } from "./commands/check.js";
 import { registerConnect } from "./commands/connect.js";
@@ -41,6 +42,7 @@ const COMMANDS: readonly Register[] = [
   registerKeys,
   registerProbe,
   registerConnect,
+  registerAdopter,
 ];
 
 export function createProgram(environment: Environment): Command {

@@ -6,9 +6,11 @@ import { requireCapabilities } from "../linux/capabilities.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { TraceRequest } from "../workers/contract.js";
 import { WorkerPool } from "../workers/pool.js";
+import { Servers } from "./adoption/servers.js";
 import { noRefusals } from "./client-limit.js";
 import { parseSize } from "./config/values.js";
 import { checkKernelListeners, requireSynCookies } from "./doctor/kernel-listeners.js";
+import { judgeServers } from "./doctor/servers.js";
 import { UpstreamHealth } from "./health.js";
 import { type KeyReport, reportKeys } from "./keys/schedule.js";
 import { LogFilter } from "./log-filter.js";
@@ -57,6 +59,7 @@ export class Agent {
   private pool: WorkerPool | undefined;
   private publisher: Publisher | undefined;
   private sysctls: Sysctls | undefined;
+  private servers: Servers | undefined;
   private controlServer: ControlServer | undefined;
   private metricsServer: MetricsServer | undefined;
   private startedAt: number | undefined;
@@ -100,7 +103,7 @@ export class Agent {
       uptimeSeconds: Math.round(performance.now() - (this.startedAt ?? 0)) / 1000,
       ...attachment,
       ...statistics,
-      listeners: describeListeners(statistics, publisher.current),
+      listeners: describeListeners(statistics, publisher.current, await this.servers?.survey()),
       upstreams: this.upstreamHealth.describe(publisher.current.setup.listeners, statistics.upstreams),
       keys: reportKeys(publisher.current.keys),
       rotations: publisher.rotations,
@@ -201,7 +204,11 @@ export class Agent {
       onAddressesChanged: () => void this.publisher?.refresh(),
       onLost: (error) => void this.close(error).catch(() => {}),
     });
-    this.publisher = await Publisher.start(this.pool, setup, this.log);
+    const { pool, sysctls, log } = this;
+    this.servers = new Servers(config.control_socket, sysctls, log);
+    await this.servers.change(setup, async () => {
+      this.publisher = await Publisher.start(pool, setup, log);
+    });
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt = performance.now();
@@ -218,7 +225,7 @@ export class Agent {
     const metricsMoved = before.metrics.listen !== after.metrics.listen;
     let spare = metricsMoved ? await this.openMetrics(after.metrics.listen) : undefined;
     try {
-      await publisher.replace(setup);
+      await this.servers?.change(setup, () => publisher.replace(setup));
       if (this.closing) throw stopping();
       if (metricsMoved) [this.metricsServer, spare] = [spare, this.metricsServer];
     } finally {
@@ -234,7 +241,9 @@ export class Agent {
 
   /** These only warn: the server may start after us, and a sysctl can be set while we run. */
   private async warnOfHost(setup: Setup): Promise<string[]> {
-    const faults = (await checkKernelListeners(setup.listeners)).filter(({ level }) => level !== "ok");
+    const servers = judgeServers(setup.listeners, (await this.servers?.survey()) ?? new Map());
+    const findings = [...(await checkKernelListeners(setup.listeners)), ...servers];
+    const faults = findings.filter(({ level }) => level === "warn" || level === "fail");
     for (const { summary, remedy } of faults) {
       this.log.warn({ problem: summary, remedy }, "the host is not ready for a kernel listener");
     }
@@ -259,6 +268,7 @@ export class Agent {
   }
 
   private async release(): Promise<StopReport> {
+    await this.servers?.close();
     await this.publisher?.stop();
     const reset = await this.unfinished().catch(() => 0);
     try {

@@ -1,5 +1,6 @@
 import { formatAddress } from "../wire/address.js";
 import type { AttachmentStatus, ListenerStatistics, Statistics } from "../workers/contract.js";
+import type { ServerStatus } from "./adoption/survey.js";
 import type { UpstreamStatus } from "./health.js";
 import type { KeyReport } from "./keys/schedule.js";
 import type { Published } from "./publisher.js";
@@ -10,6 +11,8 @@ export interface ListenerStatus extends ListenerStatistics {
   readonly fastOpenEnabled?: boolean;
   readonly maxPending?: number;
   readonly upstream?: string;
+  /** For a kernel listener. */
+  readonly server?: ServerStatus;
 }
 
 /** A snapshot of the whole agent, as plain data. It holds no secret. */
@@ -31,7 +34,11 @@ export interface Reloads {
   lastError?: string;
 }
 
-export function describeListeners(statistics: Statistics, { setup, plan }: Published): ListenerStatus[] {
+export function describeListeners(
+  statistics: Statistics,
+  { setup, plan }: Published,
+  servers?: ReadonlyMap<string, ServerStatus>,
+): ListenerStatus[] {
   return statistics.listeners.map((counts) => {
     const served = plan.listeners.find(({ name }) => name === counts.name);
     const config = served && setup.config.listener.find(({ listen }) => listen === counts.name);
@@ -41,6 +48,7 @@ export function describeListeners(statistics: Statistics, { setup, plan }: Publi
       fastOpenEnabled: served?.fastOpen,
       maxPending: served?.maxPending,
       upstream: config?.mode === "engine" && typeof config.upstream === "string" ? config.upstream : undefined,
+      server: servers?.get(counts.name),
     };
   });
 }

@@ -1,7 +1,14 @@
 import { readFileSync } from "node:fs";
 import { TfoctlError } from "../base/error.js";
 
-const BITS = { CAP_NET_ADMIN: 12, CAP_NET_RAW: 13, CAP_IPC_LOCK: 14, CAP_PERFMON: 38, CAP_BPF: 39 } as const;
+const BITS = {
+  CAP_NET_ADMIN: 12,
+  CAP_NET_RAW: 13,
+  CAP_IPC_LOCK: 14,
+  CAP_SYS_PTRACE: 19,
+  CAP_PERFMON: 38,
+  CAP_BPF: 39,
+} as const;
 const CAP_SYS_ADMIN = 21;
 
 export type Capability = keyof typeof BITS;

@@ -21,6 +21,7 @@ const PROTOTYPES = {
   programFd: "int bpf_program__fd(void *)",
   programFdById: "int bpf_prog_get_fd_by_id(uint32_t)",
   infoByFd: "int bpf_obj_get_info_by_fd(int, void *, void *)",
+  run: "int bpf_prog_test_run_opts(int, void *)",
   createLink: "int bpf_link_create(int, int, int, void *)",
   createMap: "int bpf_map_create(int, const char *, uint32_t, uint32_t, uint32_t, void *)",
   update: "int bpf_map_update_elem(int, void *, void *, uint64_t)",

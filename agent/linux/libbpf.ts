@@ -1,6 +1,6 @@
 import { checkBpf, libbpf, withWarnings } from "./libbpf-calls.js";
 import { BpfMap } from "./libbpf-map.js";
-import { close, errno, SystemError } from "./libc.js";
+import { addressOf, close, errno, SystemError } from "./libc.js";
 
 const BPF_XDP = 37;
 const BPF_TCX_INGRESS = 46;
@@ -10,6 +10,7 @@ export const XDP_MODE_FLAGS = { generic: 2, native: 4 } as const;
 /** Field offsets of libbpf's and the kernel's structs on 64-bit hosts. */
 const PROGRAM_INFO = { size: 80, id: 4, name: 64 } as const;
 const LINK_OPTIONS = { size: 16, flags: 8 } as const;
+const RUN_OPTIONS = { size: 80, input: 8, inputSize: 24, result: 56 } as const;
 
 /** libbpf's option structs begin with their own size. */
 function optionsOf(size: number): Buffer {
@@ -37,6 +38,15 @@ export class BpfProgram {
 
   attachIngress(interfaceIndex: number): BpfLink {
     return this.link(interfaceIndex, BPF_TCX_INGRESS, 0);
+  }
+
+  /** Runs it once on a frame that goes nowhere, and gives what it returned. */
+  run(frame: Uint8Array): number {
+    const options = optionsOf(RUN_OPTIONS.size);
+    options.writeBigUInt64LE(addressOf(frame), RUN_OPTIONS.input);
+    options.writeUInt32LE(frame.length, RUN_OPTIONS.inputSize);
+    checkBpf("bpf_prog_test_run_opts", libbpf().run(this.fd, options));
+    return options.readInt32LE(RUN_OPTIONS.result);
   }
 
   private link(interfaceIndex: number, attachType: number, flags: number): BpfLink {

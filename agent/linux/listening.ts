@@ -1,5 +1,5 @@
 import { widenAddress } from "./link.js";
-import { attributesOf, NLM_F_DUMP, request, textOf } from "./netlink.js";
+import { attribute, attributesOf, NLM_F_DUMP, request, textOf } from "./netlink.js";
 import { AF_INET, AF_INET6, IPPROTO_TCP } from "./socket.js";
 
 const NETLINK_SOCK_DIAG = 4;
@@ -14,7 +14,9 @@ const FAMILIES = [
 /** The sizes of struct inet_diag_req_v2 and struct inet_diag_msg. */
 const REQUEST_BYTES = 56;
 const MESSAGE_BYTES = 72;
-const INET_DIAG = { v6Only: 11, upperLayer: 19, upperLayerName: 1 } as const;
+const INET_DIAG = { v6Only: 11, upperLayer: 19, upperLayerName: 1, cgroupId: 21 } as const;
+const MESSAGE = { port: 4, address: 8, cookie: 44, uid: 64, inode: 68 } as const;
+const FILTER = { attribute: 1, jump: 1, portEquals: 11 } as const;
 
 export interface ListeningSocket {
   readonly address: Uint8Array;
@@ -23,21 +25,44 @@ export interface ListeningSocket {
   readonly dualStack: boolean;
   /** The kernel tells this only to CAP_NET_ADMIN. */
   readonly mptcp: boolean;
+  /** Names it in /proc/PID/fd. */
+  readonly inode: number;
+  /** Unlike the inode, never given to another socket until the next boot. */
+  readonly cookie: string;
+  /** The user and the control group that made it. */
+  readonly uid: number;
+  readonly cgroupId: number;
 }
 
-/** The listening TCP sockets of this network namespace. */
-export function listeningSockets(): ListeningSocket[] {
+/** In sock_diag's bytecode, where each step says how far to go if it holds and if not. To land on the end accepts. */
+function anyPortOf(ports: readonly number[]): Buffer {
+  const step = (code: number, yes: number, no: number): number => code | (yes << 8) | (no << 16);
+  const steps = ports.flatMap((port, index) => [
+    ...[step(FILTER.portEquals, 8, 12), step(0, 0, port)],
+    ...(index === ports.length - 1 ? [] : [step(FILTER.jump, 4, 12 * (ports.length - 1 - index))]),
+  ]);
+  return attribute(FILTER.attribute, new Uint8Array(Int32Array.from(steps).buffer));
+}
+
+/** The listening TCP sockets of this network namespace: all, or those on `ports`. */
+export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
+  if (ports?.length === 0) return [];
+  const filter = ports ? [anyPortOf([...new Set(ports)])] : [];
   return FAMILIES.flatMap(({ code, addressBytes }) => {
     const query = Buffer.alloc(REQUEST_BYTES);
     query.set([code, IPPROTO_TCP, WANT_INFO]);
     query.writeUInt32LE(1 << TCP_LISTEN, 4);
-    return request(NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, [query]).map((message) => {
+    return request(NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, [query, ...filter]).map((message) => {
       const found = attributesOf(message, MESSAGE_BYTES);
       return {
-        address: widenAddress(message.subarray(8, 8 + addressBytes)),
-        port: message.readUInt16BE(4),
+        address: widenAddress(message.subarray(MESSAGE.address, MESSAGE.address + addressBytes)),
+        port: message.readUInt16BE(MESSAGE.port),
         dualStack: found.get(INET_DIAG.v6Only)?.[0] === 0,
         mptcp: textOf(attributesOf(found.get(INET_DIAG.upperLayer)).get(INET_DIAG.upperLayerName)) === "mptcp",
+        inode: message.readUInt32LE(MESSAGE.inode),
+        cookie: message.toString("hex", MESSAGE.cookie, MESSAGE.cookie + 8),
+        uid: message.readUInt32LE(MESSAGE.uid),
+        cgroupId: Number(found.get(INET_DIAG.cgroupId)?.readBigUInt64LE() ?? 0),
       };
     });
   });

@@ -31,6 +31,7 @@ function describe(status: Status, palette: Palette): string[] {
     ["Keys", describeKeys(status.keys)],
     ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],
     ...status.upstreams.map((upstream) => ["Upstream", describeUpstream(upstream, palette)]),
+    ...status.listeners.flatMap((listener) => describeServer(listener, palette)),
     ["Drops", listCounts(status.drops, String).join(", ") || "none"],
   ];
   const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "TFO", "FELL BACK", "BAD COOKIES"].map(
@@ -44,6 +45,23 @@ function describeUpstream({ upstream, answer, answeredSecondsAgo }: UpstreamStat
   if (answeredSecondsAgo === undefined) return `${upstream} has not been tried yet`;
   const trouble = UPSTREAM_TROUBLES[answer];
   return `${upstream} ${trouble ? palette.red(trouble) : "accepts connections"} (${formatSeconds(answeredSecondsAgo)} ago)`;
+}
+
+const FAST_OPEN_STATES = {
+  adopted: "Fast Open turned on by tfoctl",
+  own: "Fast Open turned on by the server",
+  pending: "Fast Open about to be turned on",
+};
+
+function describeServer({ name, server, fastOpenEnabled }: ListenerStatus, palette: Palette): string[][] {
+  if (!server) return [];
+  const subject = `${name} ${server.names.join(", ") || "none"}`;
+  if (server.fastOpen !== "off") return [["Server", `${subject}: ${FAST_OPEN_STATES[server.fastOpen]}`]];
+  const off = (fastOpenEnabled ? palette.yellow : String)("Fast Open is off.");
+  return [
+    ["Server", `${subject}: ${off} ${server.reason}`],
+    ...(fastOpenEnabled ? [["", palette.dim(server.remedy ?? "")]] : []),
+  ];
 }
 
 function describeKeys({ file, keys, nextRotation }: KeyReport): string {

@@ -74,7 +74,7 @@ describe("doctor", () => {
       mtu: expect.stringMatching(/^note: The MTU is 9000/),
       address: expect.stringMatching(/^warn: No interface has 198\.18\.9\.9/),
       upstream: expect.stringMatching(/^fail: 127\.0\.0\.1:8080.*connection refused/),
-      tcp_fastopen: expect.stringMatching(/^fail: The server bit.*tcp_fastopen=3/),
+      tcp_fastopen: expect.stringMatching(/^ok: The server bit is off.*The agent turns it on/),
       tcp_syncookies: expect.stringMatching(/^fail: .*tcp_syncookies=1/),
       conntrack: expect.stringMatching(/^warn: .*nf_conntrack_tcp_loose=1/),
       server: expect.stringMatching(/^fail: Nobody listens on :443/),
@@ -110,12 +110,11 @@ describe("doctor", () => {
 });
 
 describe("for a kernel listener, the agent", () => {
-  test("names the server bit and an empty port, and refuses tcp_syncookies = 0", async () => {
+  test("names an empty port, and refuses tcp_syncookies = 0", async () => {
     const { server } = await testNetwork();
-    server.setSysctls({ "net.ipv4.tcp_fastopen": 1 });
     const agent = await startAgent(server, { toml: KERNEL_LISTENER });
     for (const said of [agent.log, (await tell(agent, "reload")).stderr]) {
-      expect(said).toMatch(/server bit \(2\) is off in net\.ipv4\.tcp_fastopen.*Nobody listens on :443/s);
+      expect(said).toContain("Nobody listens on :443");
     }
     server.setSysctls({ "net.ipv4.tcp_syncookies": 0 });
     expect(await tell(agent, "reload")).toMatchObject({

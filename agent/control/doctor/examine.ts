@@ -5,6 +5,7 @@ import { checkFirewall } from "./firewall.js";
 import { checkHost } from "./host.js";
 import { checkKernelListeners } from "./kernel-listeners.js";
 import { checkLinks } from "./link.js";
+import { checkServers } from "./servers.js";
 import { checkUpstreams } from "./upstream.js";
 
 export interface Subject {
@@ -21,6 +22,7 @@ export async function examine({ setup, interface: choice, controlSocket }: Subje
     ...(await checkLinks(choice, setup, controlSocket)),
     ...(await checkUpstreams(setup?.listeners ?? [])),
     ...(await checkKernelListeners(setup?.listeners ?? [])),
+    ...(await checkServers(setup?.listeners ?? [], controlSocket)),
     ...(await checkFirewall(setup?.listeners)),
     ...engineNotes(setup?.listeners),
   ];

@@ -6,7 +6,6 @@ import { type Binding, familyOf } from "../config/values.js";
 import type { ListenerSetup } from "../setup.js";
 import { attempt, type Finding, fail, ok, warn } from "./finding.js";
 
-const FAST_OPEN_SERVER_BIT = 2;
 const SYN_COOKIES = "net.ipv4.tcp_syncookies";
 const SYN_COOKIES_REMEDY = `Run: sysctl -w ${SYN_COOKIES}=1`;
 
@@ -14,22 +13,7 @@ const SYN_COOKIES_REMEDY = `Run: sysctl -w ${SYN_COOKIES}=1`;
 export async function checkKernelListeners(all: readonly ListenerSetup[]): Promise<Finding[]> {
   const listeners = all.filter(({ mode }) => mode === "kernel");
   if (listeners.length === 0) return [];
-  return [
-    ...(listeners.some(({ fastOpen }) => fastOpen) ? [checkServerBit()] : []),
-    await checkSynCookies(listeners),
-    checkConntrack(),
-    ...checkServers(listeners),
-  ];
-}
-
-function checkServerBit(): Finding {
-  const bits = Number(readSysctl("net.ipv4.tcp_fastopen") ?? 0);
-  if (bits & FAST_OPEN_SERVER_BIT) return ok("tcp_fastopen", "The server bit is on in net.ipv4.tcp_fastopen.");
-  return fail(
-    "tcp_fastopen",
-    `The server bit (2) is off in net.ipv4.tcp_fastopen = ${bits}, so the kernel takes no data in a SYN.`,
-    `Run: sysctl -w net.ipv4.tcp_fastopen=${bits | FAST_OPEN_SERVER_BIT}`,
-  );
+  return [await checkSynCookies(listeners), checkConntrack(), ...checkServers(listeners)];
 }
 
 /** The one fault that stops a start or a reload: with it, we would cause the resets ourselves. */
