@@ -2,7 +2,7 @@ import { afterAll, beforeAll } from "vitest";
 import { flowCountIndex, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
 import { negated, sumTallies, type Tally } from "../../agent/base/tally.js";
-import { check, close, socket } from "../../agent/linux/libc.js";
+import { check, close, setSocketOption, socket } from "../../agent/linux/libc.js";
 import { endpointsOf } from "../../agent/wire/endpoints.js";
 import { memoryOf } from "../../agent/wire/memory.js";
 import { Front } from "../../agent/xdp/front.js";
@@ -25,6 +25,8 @@ import { type Family, forgedAddress, type Host, Lab, subnetAddress } from "../su
 import { testRun, XdpAction } from "./test-run.js";
 
 const AF_XDP = 44;
+const SOL_XDP = 283;
+const XDP_RX_RING = 2;
 const SOCK_RAW = 3;
 
 const chance = new Random(1);
@@ -203,6 +205,8 @@ export function sharedRig(host?: () => Host): Rig {
     rig.host = host?.() ?? new Lab().addHost("server");
     rig.front = await Front.load();
     engineSocket = rig.host.inside(() => check("socket", socket(AF_XDP, SOCK_RAW, 0)));
+    // Newer kernels admit only a socket that can receive.
+    setSocketOption(engineSocket, SOL_XDP, XDP_RX_RING, 8);
     rig.front.map("sockets").set(0, engineSocket);
   });
   afterAll(() => {
