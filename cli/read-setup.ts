@@ -8,10 +8,10 @@ export interface Inspection extends KeylessSetup {
   readonly whole: boolean;
 }
 
-/** Checks all that `run` would, except a key file which is rightly closed to this user. */
+/** Checks all that `run` would, except a key file or an address list which is rightly closed to this user. */
 export async function readForInspection(file: string, environment: Environment): Promise<Inspection> {
   const { readConfigFile } = await import("../agent/control/config/file.js");
-  const { checkConfig, readKeySource, listenersOf } = await import("../agent/control/setup.js");
+  const { checkConfig, readKeySource, readListeners } = await import("../agent/control/setup.js");
   const { document, origin } = await readConfigFile(file);
   const config = checkConfig(document, origin);
   let whole = true;
@@ -20,7 +20,7 @@ export async function readForInspection(file: string, environment: Environment):
     printWarning(environment, `${error.problem} It was not checked.`);
     whole = false;
   };
-  const listeners = listenersOf(config);
+  const listeners = await readListeners(config, excuse);
   await readKeySource(config).catch(excuse);
   return { config, listeners, whole };
 }

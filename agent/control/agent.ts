@@ -220,6 +220,7 @@ export class Agent {
     const { publisher } = this.running();
     if (this.draining) throw stopping();
     const [before, after] = [publisher.current.setup.config, setup.config];
+    const changes = compareListeners(publisher.current.setup, setup);
     requireNoRestart(before, after);
     requireSynCookies(setup.listeners);
     const metricsMoved = before.metrics.listen !== after.metrics.listen;
@@ -232,7 +233,7 @@ export class Agent {
       spare?.close();
     }
     this.logFilter.level = after.log_level;
-    return { ...compareListeners(before, after), warnings: await this.warnOfHost(setup) };
+    return { ...changes, warnings: await this.warnOfHost(setup) };
   }
 
   private async openMetrics(listen: string | undefined): Promise<MetricsServer | undefined> {

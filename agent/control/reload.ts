@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
+import { ADDRESS_BYTES, type Prefix } from "../wire/address.js";
 import { namesOf } from "../xdp/interfaces.js";
 import type { Config } from "./config/schema.js";
+import type { Setup } from "./setup.js";
 import type { ReloadReport } from "./socket/protocol.js";
 import { UsageError } from "./usage-error.js";
 
@@ -27,12 +29,26 @@ export function requireNoRestart(running: Config, wanted: Config): void {
   throw new UsageError("TFOCTL_NEEDS_RESTART", problem, "Restart the agent, or undo that and reload again.");
 }
 
-export function compareListeners(before: Config, after: Config): Omit<ReloadReport, "warnings"> {
-  const byName = (config: Config) => new Map(config.listener.map((listener) => [listener.listen, listener]));
+export function compareListeners(before: Setup, after: Setup): Omit<ReloadReport, "warnings"> {
+  // A list's file can change while the configuration does not.
+  const byName = ({ config, listeners }: Setup) =>
+    new Map(
+      listeners.map(({ name, allow, deny }, index) => [name, [config.listener[index], packed(allow), packed(deny)]]),
+    );
   const [old, now] = [byName(before), byName(after)];
   return {
     added: [...now.keys()].filter((name) => !old.has(name)),
     changed: [...now.keys()].filter((name) => old.has(name) && !isDeepStrictEqual(old.get(name), now.get(name))),
     removed: [...old.keys()].filter((name) => !now.has(name)),
   };
+}
+
+/** A long list compares far faster as one run of bytes. */
+function packed(prefixes: readonly Prefix[]): Uint8Array {
+  const bytes = new Uint8Array(prefixes.length * (ADDRESS_BYTES + 1));
+  for (const [index, { address, bits }] of prefixes.entries()) {
+    bytes.set(address, index * (ADDRESS_BYTES + 1));
+    bytes[index * (ADDRESS_BYTES + 1) + ADDRESS_BYTES] = bits;
+  }
+  return bytes;
 }

@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import type { ProxyService } from "../proxy/service.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
 import type { HandlerService, ServedListener } from "../workers/contract.js";
+import { type AccessLists, readAccessFiles } from "./config/access-file.js";
 import { configError, type KeyPath, type Origin } from "./config/faults.js";
 import type { Config, EngineListenerConfig, ListenerConfig } from "./config/schema.js";
 import { validateConfig } from "./config/validate.js";
@@ -30,7 +31,7 @@ export type KeylessSetup = Omit<Setup, "keys">;
 /** `document` is shaped like the file. In place of an upstream, a listener may have an Acceptor. */
 export async function setupFromObject(document: unknown, origin: Origin = {}): Promise<Setup> {
   const config = checkConfig(document, origin);
-  return { config, listeners: listenersOf(config), keys: await readKeySource(config) };
+  return { config, listeners: await readListeners(config), keys: await readKeySource(config) };
 }
 
 /** Validates, and makes each path absolute. */
@@ -48,6 +49,10 @@ export function checkConfig(document: unknown, origin: Origin): Config {
     if (path !== undefined) config.keys[key] = absolute(path);
   }
   for (const [index, listener] of config.listener.entries()) {
+    for (const key of ["allow_file", "deny_file"] as const) {
+      const path = listener[key];
+      if (path !== undefined) listener[key] = absolute(path);
+    }
     if (listener.mode !== "engine" || typeof listener.upstream !== "string") continue;
     const upstream = checked(parseUpstream(listener.upstream));
     if ("path" in upstream) listener.upstream = `unix:${socketPath(upstream.path, ["listener", index, "upstream"])}`;
@@ -62,10 +67,13 @@ export async function readKeySource({ keys }: Config): Promise<KeySource> {
   return { kind: "secret_file", file: keys.secret_file, periodMs, secrets: await readSecrets(keys.secret_file) };
 }
 
-export function listenersOf(config: Config): ListenerSetup[] {
-  return config.listener.map((listener) => {
-    if (listener.mode === "kernel") return { ...sharedSettings(listener), ...KERNEL_LISTENER };
-    return { ...sharedSettings(listener), ...engineSettings(listener), service: serviceOf(listener) };
+/** `excuse` may forgive an address list that cannot be read. */
+export async function readListeners(config: Config, excuse?: (error: unknown) => void): Promise<ListenerSetup[]> {
+  const fromFiles = await readAccessFiles(config.listener, excuse);
+  return config.listener.map((listener, index) => {
+    const shared = sharedSettings(listener, fromFiles[index]);
+    if (listener.mode === "kernel") return { ...shared, ...KERNEL_LISTENER };
+    return { ...shared, ...engineSettings(listener), service: serviceOf(listener) };
   });
 }
 
@@ -79,7 +87,7 @@ export function millisecondsOf(duration: string): number {
   return checked(parseDuration(duration));
 }
 
-function sharedSettings(listener: ListenerConfig) {
+function sharedSettings(listener: ListenerConfig, fromFiles: AccessLists) {
   const prefixes = (list: readonly string[]): Prefix[] => list.map((each) => checked(parsePrefix(each)));
   return {
     name: listener.listen,
@@ -93,8 +101,8 @@ function sharedSettings(listener: ListenerConfig) {
     synCookies: listener.syn_cookies,
     pressureSynRate: listener.pressure_syn_rate,
     pressureHalfOpen: listener.pressure_half_open,
-    allow: prefixes(listener.allow),
-    deny: prefixes(listener.deny),
+    allow: prefixes(listener.allow).concat(fromFiles.allow),
+    deny: prefixes(listener.deny).concat(fromFiles.deny),
   };
 }
 

@@ -4,17 +4,16 @@ import { buffer } from "node:stream/consumers";
 import { codeOf, reasonOf } from "./os-error.js";
 import { UsageError } from "./usage-error.js";
 
-export const MAX_FILE_BYTES = 1 << 20;
-
 export interface TextFile {
   /** With every line ending as "\n". */
   readonly text: string;
   readonly stats: Stats;
 }
 
-/** Reads a small file that a person wrote, however their editor saved it. `what` names it in errors. */
-export async function readTextFile(path: string, what: string, ifMissing: string): Promise<TextFile> {
-  const { bytes, stats } = await readAtMost(path, MAX_FILE_BYTES + 1).catch((error) => {
+/** Reads a file that a person wrote, however their editor saved it. `what` names it in errors. */
+export async function readTextFile(path: string, what: string, ifMissing: string, mebibytes = 1): Promise<TextFile> {
+  const limit = mebibytes * 2 ** 20;
+  const { bytes, stats } = await readAtMost(path, limit + 1).catch((error) => {
     const denied = codeOf(error) === "EACCES";
     throw new UsageError(
       denied ? "TFOCTL_FILE_DENIED" : "TFOCTL_FILE_UNREADABLE",
@@ -23,10 +22,10 @@ export async function readTextFile(path: string, what: string, ifMissing: string
       { cause: error },
     );
   });
-  if (bytes.length > MAX_FILE_BYTES) {
+  if (bytes.length > limit) {
     throw new UsageError(
       "TFOCTL_FILE_TOO_LARGE",
-      `The ${what} ${path} is over 1 MiB.`,
+      `The ${what} ${path} is over ${mebibytes} MiB.`,
       "Check that it is the right file.",
     );
   }
@@ -39,6 +38,14 @@ export async function readTextFile(path: string, what: string, ifMissing: string
     );
   }
   return { text: tidy(text), stats };
+}
+
+/** The lines that hold more than a `#` comment, trimmed, each with its number. */
+export function contentLines(text: string): { text: string; number: number }[] {
+  return text
+    .split("\n")
+    .map((line, index) => ({ text: line.replace(/#.*/s, "").trim(), number: index + 1 }))
+    .filter((line) => line.text !== "");
 }
 
 /** The bound is on the read, since a device or a pipe reports no size. */
@@ -64,5 +71,5 @@ function tidy(text: string): string {
   return text
     .replace(/\r*\n|\r/g, "\n")
     .replace(/[\u200b\u2060\ufeff]/g, "")
-    .replace(/\p{Zs}/gu, " ");
+    .replace(/[^\P{Zs} ]/gu, " ");
 }

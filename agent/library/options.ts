@@ -47,6 +47,8 @@ export interface ServerOptions extends InterfaceOptions {
   keepAlive?: string;
   allow?: readonly string[];
   deny?: readonly string[];
+  allowFile?: string;
+  denyFile?: string;
   tcpct?: boolean | TcpctServerOptions;
   /** How long `close` waits for connections. */
   drainTimeout?: string;

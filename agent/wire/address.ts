@@ -1,3 +1,4 @@
+import { isIPv4, isIPv6 } from "node:net";
 import ipaddr from "ipaddr.js";
 
 /** An address is always 16 bytes; IPv4 takes the mapped form ::ffff:a.b.c.d (RFC 4291 section 2.5.5.2). */
@@ -12,11 +13,33 @@ export interface Prefix {
 
 /** Takes dotted-quad IPv4 or IPv6 without a zone; anything else gives undefined. */
 export function parseAddress(text: string): Uint8Array | undefined {
-  if (ipaddr.IPv4.isValidFourPartDecimal(text)) {
-    return Uint8Array.from(ipaddr.IPv4.parse(text).toIPv4MappedAddress().toByteArray());
-  }
-  if (text.includes("%") || !ipaddr.IPv6.isValid(text)) return undefined;
-  return Uint8Array.from(ipaddr.IPv6.parse(text).toByteArray());
+  // ipaddr.js takes a second over a full access list, so it gets only the rare forms.
+  if (isIPv4(text)) return fromDottedQuad(text);
+  if (text.includes("%") || !text.includes(":")) return undefined;
+  if (!text.includes(".") && isIPv6(text)) return fromHexGroups(text);
+  return ipaddr.IPv6.isValid(text) ? Uint8Array.from(ipaddr.IPv6.parse(text).toByteArray()) : undefined;
+}
+
+function fromDottedQuad(text: string): Uint8Array {
+  const address = new Uint8Array(ADDRESS_BYTES).fill(0xff, 10, 12);
+  let at = 12;
+  for (const part of text.split(".")) address[at++] = Number(part);
+  return address;
+}
+
+function fromHexGroups(text: string): Uint8Array {
+  const address = new Uint8Array(ADDRESS_BYTES);
+  const write = (groups: string[], at: number): void => {
+    for (const group of groups) {
+      const value = Number.parseInt(group, 16);
+      address[at++] = value >> 8;
+      address[at++] = value;
+    }
+  };
+  const [head, tail = []] = text.split("::").map((part) => (part === "" ? [] : part.split(":")));
+  write(head, 0);
+  write(tail, ADDRESS_BYTES - 2 * tail.length);
+  return address;
 }
 
 /** Takes CIDR notation, or a bare address as a prefix of full length. */
@@ -27,6 +50,12 @@ export function parsePrefix(text: string): Prefix | undefined {
   if (match[2] === undefined) return { address, bits: 128 };
   const bits = Number(match[2]) + (match[1].includes(":") ? 0 : MAPPED_PREFIX_BITS);
   return bits <= 128 ? { address, bits } : undefined;
+}
+
+export function inPrefix(address: Uint8Array, prefix: Prefix): boolean {
+  const whole = prefix.bits >> 3;
+  for (let index = 0; index < whole; index++) if (address[index] !== prefix.address[index]) return false;
+  return whole === ADDRESS_BYTES || (address[whole] ^ prefix.address[whole]) >> (8 - (prefix.bits & 7)) === 0;
 }
 
 export function isIpv4(address: Uint8Array): boolean {

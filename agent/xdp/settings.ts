@@ -1,5 +1,5 @@
 import { Access, AccessKey, EndpointKey, ListenerFlag, ListenerSettings, Settings, SipKey } from "../abi/settings.js";
-import type { Prefix } from "../wire/address.js";
+import { ADDRESS_BYTES, inPrefix, type Prefix } from "../wire/address.js";
 import type { KeyRing, ListenerPlan } from "./plan.js";
 
 export interface SlottedListener extends ListenerPlan {
@@ -105,26 +105,44 @@ export function endpointEntries(listeners: readonly SlottedListener[], bank: num
   );
 }
 
-/** The prefix cut to `bits`, in a form that compares by value. */
-function truncated({ address }: Prefix, bits: number): string {
-  return `${bits}/${BigInt(`0x${Buffer.from(address).toString("hex")}`) >> BigInt(128 - bits)}`;
+/** Sorts by first address and then by length, so that a prefix comes straight before those inside it. */
+function sortKey({ address, bits }: Prefix): string {
+  const codes: number[] = [];
+  for (let at = 0; at < ADDRESS_BYTES; at++)
+    codes.push(address[at] & (0xff00 >> Math.max(0, Math.min(8, bits - 8 * at))));
+  return String.fromCharCode(...codes, bits);
 }
 
 /** Deny wins, while a trie gives the longest match: so an allowed prefix inside a denied one is left out. */
-function effectiveAllow({ allow, deny }: ListenerPlan): Prefix[] {
-  const denied = new Set(deny.map((prefix) => truncated(prefix, prefix.bits)));
-  const lengths = [...new Set(deny.map((prefix) => prefix.bits))];
-  return allow.filter((prefix) => !lengths.some((bits) => bits <= prefix.bits && denied.has(truncated(prefix, bits))));
+function effectiveAllow({ allow, deny }: ListenerPlan): readonly Prefix[] {
+  if (allow.length === 0 || deny.length === 0) return allow;
+  const rules = [...deny, ...allow].map((prefix, index) => ({
+    prefix,
+    key: sortKey(prefix),
+    denies: index < deny.length,
+  }));
+  rules.sort((one, other) => (one.key < other.key ? -1 : Number(one.key > other.key)));
+  const kept: Prefix[] = [];
+  let denied: Prefix | undefined;
+  for (const { prefix, denies } of rules) {
+    if (denied && inPrefix(prefix.address, denied)) continue;
+    if (denies) denied = prefix;
+    else kept.push(prefix);
+  }
+  return kept;
 }
 
 export function accessEntries(listeners: readonly SlottedListener[], bank: number): MapEntry[] {
   const scopeBits = (AccessKey.at.address - AccessKey.at.bank) * 8;
   return listeners.flatMap((listener) => {
+    const keys = new DataView(new ArrayBuffer((listener.allow.length + listener.deny.length) * AccessKey.size));
+    let used = 0;
     const entry = (prefix: Prefix, value: number): MapEntry => {
-      const key = Buffer.alloc(AccessKey.size);
-      key.writeUInt32LE(scopeBits + prefix.bits, AccessKey.at.prefixBits);
-      key.writeUInt16LE(bank, AccessKey.at.bank);
-      key.writeUInt16LE(listener.slot, AccessKey.at.listener);
+      const start = used++ * AccessKey.size;
+      const key = new Uint8Array(keys.buffer, start, AccessKey.size);
+      keys.setUint32(start + AccessKey.at.prefixBits, scopeBits + prefix.bits, true);
+      keys.setUint16(start + AccessKey.at.bank, bank, true);
+      keys.setUint16(start + AccessKey.at.listener, listener.slot, true);
       key.set(prefix.address, AccessKey.at.address);
       return { key, value };
     };

@@ -67,6 +67,8 @@ const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   pressure_half_open: count(1, MAX_FLOWS).default(pressure.halfOpen),
   allow: prefixes,
   deny: prefixes,
+  allow_file: path.optional(),
+  deny_file: path.optional(),
 });
 
 /** 80, "80" and "*:80" all become ":80", so that the listener has one name. */

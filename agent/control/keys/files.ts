@@ -4,7 +4,7 @@ import { type FileHandle, open, rm } from "node:fs/promises";
 import { MAX_FAST_OPEN_KEYS } from "../../abi/settings.js";
 import { TfoctlError } from "../../base/error.js";
 import { codeOf, reasonOf } from "../os-error.js";
-import { readTextFile } from "../text-file.js";
+import { contentLines, readTextFile } from "../text-file.js";
 import { UsageError } from "../usage-error.js";
 import { parseKernelKey } from "./kernel-format.js";
 
@@ -71,10 +71,7 @@ async function readPrivateLines(file: string, what: string, ifMissing: string) {
     const problem = `The ${what} ${file} is open to other users (mode ${mode}).`;
     throw new UsageError("TFOCTL_KEY_FILE_EXPOSED", problem, `Run: chmod 600 ${file}`);
   }
-  return text
-    .split("\n")
-    .map((line, index) => ({ text: line.replace(/#.*/s, "").trim(), number: index + 1 }))
-    .filter((line) => line.text !== "");
+  return contentLines(text);
 }
 
 /** Root may lend its file to a service user, for reading, by a group of its own or an ACL (as systemd credentials do). */
