@@ -21,7 +21,8 @@ import { Publisher } from "./publisher.js";
 import { compareListeners, requireNoRestart } from "./reload.js";
 import { checked, millisecondsOf, type Setup } from "./setup.js";
 import { answer } from "./socket/answers.js";
-import type { ReloadReport, StopReport } from "./socket/protocol.js";
+import type { ReloadReport, StopReport, Where } from "./socket/protocol.js";
+import { selectionOf } from "./socket/selection.js";
 import { ControlServer } from "./socket/server.js";
 import { describeListeners, type Reloads, type Status, stateOf } from "./status.js";
 import { journalBeside, Sysctls } from "./sysctls.js";
@@ -130,8 +131,14 @@ export class Agent {
     return sampleMetrics({ status: await this.status(), refusals: this.refusals, droppedLogLines });
   }
 
-  connections(limit: number): Promise<StreamInfo[]> {
-    return this.running().pool.connections(limit);
+  connections(limit: number, where: Where = {}): Promise<StreamInfo[]> {
+    return this.running().pool.connections(limit, selectionOf(where));
+  }
+
+  async kill(where: Where): Promise<StopReport> {
+    const reset = await this.running().pool.kill(selectionOf(where));
+    this.log.info({ ...where, reset }, "reset connections on request");
+    return { reset };
   }
 
   trace(request: TraceRequest): () => void {

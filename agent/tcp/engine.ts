@@ -1,4 +1,5 @@
 import type { Memory } from "../wire/memory.js";
+import { type Selection, selects } from "../wire/selection.js";
 import { canFeedStarved } from "./buffers/back-pressure.js";
 import { CHUNK_BYTES } from "./buffers/byte-queue.js";
 import { Connection, Deadlines, IN_SEND_QUEUE } from "./connection/connection.js";
@@ -115,15 +116,26 @@ export class Engine {
   }
 
   /** Those in TIME-WAIT come last. */
-  connections(limit: number): StreamInfo[] {
+  connections(limit: number, selection: Selection = {}): StreamInfo[] {
     const open: StreamInfo[] = [];
     const waiting: StreamInfo[] = [];
     for (const entry of this.core.flows) {
       if (open.length >= limit) break;
+      if (!selects(selection, entry.endpoints)) continue;
       if (entry instanceof Connection) open.push(connectionInfo(entry));
       else if (open.length + waiting.length < limit) waiting.push(timeWaitInfo(entry));
     }
     return open.concat(waiting).slice(0, limit);
+  }
+
+  /** Resets the open connections that are selected, and counts them. The resets leave with the next turn. */
+  kill(selection: Selection): number {
+    const selected = [...this.openConnections()].filter(
+      ({ state, endpoints }) => state !== CLOSED && selects(selection, endpoints),
+    );
+    for (const connection of selected) abort(connection, "aborted");
+    this.core.wake();
+    return selected.length;
   }
 
   usage(): EngineUsage {

@@ -3,6 +3,7 @@ import { Serial } from "../base/serial.js";
 import { watchLinks } from "../linux/link.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import { formatAddress } from "../wire/address.js";
+import type { Selection } from "../wire/selection.js";
 import { Attachment } from "../xdp/attachment.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import { TcpctRollover } from "../xdp/tcpct-rollover.js";
@@ -84,10 +85,18 @@ export class WorkerPool {
     return this.inTurn(() => this.reader.read(this.slots));
   }
 
-  connections(limit: number): Promise<StreamInfo[]> {
+  connections(limit: number, selection: Selection): Promise<StreamInfo[]> {
     return this.inTurn(async () => {
-      const lists = await Promise.all(this.engines.workers.map((worker) => worker.connections(limit)));
+      const lists = await Promise.all(this.engines.workers.map((worker) => worker.connections(limit, selection)));
       return lists.flat().slice(0, limit);
+    });
+  }
+
+  /** Resets the selected connections, and counts them. */
+  kill(selection: Selection): Promise<number> {
+    return this.inTurn(async () => {
+      const counts = await Promise.all(this.engines.workers.map((worker) => worker.kill(selection)));
+      return counts.reduce((sum, count) => sum + count, 0);
     });
   }
 

@@ -64,7 +64,8 @@ export async function openWorkerThread(
     configure: (listeners, mtu) => call("configure", listeners, mtu),
     serveHooks: (hooks) => call("serveHooks", hooks),
     report: (slots) => call("report", slots),
-    connections: (limit) => call("connections", limit),
+    connections: (limit, selection) => call("connections", limit, selection),
+    kill: (selection) => call("kill", selection),
     trace: (request) => call("trace", request),
     close: async () => {
       if (!ended) await call("close");

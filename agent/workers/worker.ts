@@ -11,6 +11,7 @@ import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from 
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { Memory } from "../wire/memory.js";
+import type { Selection } from "../wire/selection.js";
 import type { SlottedListener } from "../xdp/settings.js";
 import type { HandlerService, TracedFrame, TracedHandshake } from "./contract.js";
 
@@ -48,7 +49,8 @@ export interface Worker {
   /** Returns the devices on which one of its sockets has no zero-copy. */
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]>;
   report(slots: readonly number[]): Promise<WorkerReport>;
-  connections(limit: number): Promise<StreamInfo[]>;
+  connections(limit: number, selection: Selection): Promise<StreamInfo[]>;
+  kill(selection: Selection): Promise<number>;
   trace(request: WorkerTrace | undefined): Promise<void>;
   close(): Promise<void>;
 }
@@ -105,10 +107,17 @@ export class LocalWorker implements Worker {
     };
   }
 
-  async connections(limit: number): Promise<StreamInfo[]> {
+  async connections(limit: number, selection: Selection): Promise<StreamInfo[]> {
     this.driver.beginBatch();
     this.driver.endBatch();
-    return this.driver.engine.connections(limit);
+    return this.driver.engine.connections(limit, selection);
+  }
+
+  async kill(selection: Selection): Promise<number> {
+    this.driver.beginBatch();
+    const reset = this.driver.engine.kill(selection);
+    this.driver.endBatch();
+    return reset;
   }
 
   async trace(request: WorkerTrace | undefined): Promise<void> {

@@ -6,12 +6,13 @@ import type { Command } from "commander";
 import { TfoctlError } from "../../agent/base/error.js";
 import { reasonOf } from "../../agent/control/os-error.js";
 import { ask } from "../../agent/control/socket/client.js";
-import { MAX_TRACE_SAMPLING, type TraceEvent } from "../../agent/control/socket/protocol.js";
+import { MAX_TRACE_SAMPLING, type Request, type TraceEvent, type Where } from "../../agent/control/socket/protocol.js";
 import type { TracedHandshake } from "../../agent/workers/contract.js";
 import { type Environment, interruption } from "../environment.js";
 import { formatClock, plural } from "../format.js";
 import { jsonOption, type ReportOptions, socketOption, wholeNumber } from "../options.js";
 import { pcapHeader, pcapRecord } from "../pcap.js";
+import { fromOption, listenersAt, noListenerAt, portOption, whereOf } from "../selection.js";
 import { isAccepted } from "../status-view.js";
 import { type Palette, paletteFor, printLines, printWarning } from "../terminal.js";
 
@@ -21,9 +22,10 @@ records all of the engine's frames, and those of the handshakes shown.
 
 Examples:
   tfoctl trace --sample 1000              during a flood
+  tfoctl trace --from 192.0.2.7           one client, with its frames if --pcap
   tfoctl trace --pcap - | tcpdump -nr -   frames in place of verdicts`;
 
-interface Options extends ReportOptions {
+interface Options extends ReportOptions, Where {
   readonly sample: number;
   readonly count?: number;
   readonly pcap?: string;
@@ -36,6 +38,8 @@ export function registerTrace(program: Command, environment: Environment): void 
     .option("-s, --sample <n>", "show one handshake in this many", wholeNumber(MAX_TRACE_SAMPLING), 1)
     .option("-n, --count <handshakes>", "exit after this many", wholeNumber(Number.MAX_SAFE_INTEGER))
     .option("-w, --pcap <file>", 'also write frames to this file; "-" is standard output')
+    .addOption(portOption())
+    .addOption(fromOption())
     .addOption(socketOption())
     .addOption(jsonOption("print a line of JSON for each handshake"))
     .addHelpText("after", MORE_HELP)
@@ -65,7 +69,13 @@ class Trace {
     if (this.options.json && pcap === "-")
       printWarning(this.environment, "--json has no effect: with --pcap -, standard output carries only frames.");
     try {
-      const request = { command: "trace", every: sample, frames: pcap !== undefined } as const;
+      const where = whereOf(this.options);
+      if (where && listenersAt(await ask(socket, { command: "status" }, { signal }), where).length === 0)
+        printWarning(this.environment, noListenerAt(where));
+      const settings = { every: sample, frames: pcap !== undefined };
+      const request: Request = where
+        ? { command: "trace_where", where, ...settings }
+        : { command: "trace", ...settings };
       await ask(socket, request, { signal, onEvent: (event) => this.handle(event) });
       printLines(this.environment.stderr, ["The agent has stopped."]);
     } catch (error) {

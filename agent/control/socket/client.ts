@@ -5,6 +5,7 @@ import { UsageError } from "../usage-error.js";
 import type { Reply, Request, Results, TraceEvent } from "./protocol.js";
 
 const ANSWER_TIMEOUT_MS = 20_000;
+const UNHURRIED: readonly Request["command"][] = ["stop", "trace", "trace_where"];
 
 export interface AskOptions {
   /** Hangs up; the promise then rejects. */
@@ -20,7 +21,7 @@ export async function ask<Asked extends Request>(
   { signal, onEvent }: AskOptions = {},
 ): Promise<Results[Asked["command"]]> {
   const socket = connect({ path, signal }).setEncoding("utf8");
-  if (request.command !== "stop" && request.command !== "trace") {
+  if (!UNHURRIED.includes(request.command)) {
     socket.setTimeout(ANSWER_TIMEOUT_MS, () => socket.destroy(noAnswer(path, "did not answer in time")));
   }
   socket.write(`${JSON.stringify(request)}\n`);

@@ -10,6 +10,18 @@ export const MAX_REQUEST_BYTES = 4096;
 export const MAX_CONNECTIONS_LISTED = 100_000;
 export const MAX_TRACE_SAMPLING = 1_000_000;
 
+/** A selection of connections, as its flags were written. */
+export interface Where {
+  readonly port?: number;
+  readonly from?: string;
+}
+
+export interface TraceSettings {
+  readonly every: number;
+  readonly frames: boolean;
+}
+
+/** A request with a selection has a name of its own, since an older agent would pass over a field that it does not know. */
 export type Request =
   | { readonly command: "status" }
   | { readonly command: "metrics" }
@@ -19,7 +31,10 @@ export type Request =
   | { readonly command: "rotate" }
   | { readonly command: "stop"; readonly now: boolean }
   | { readonly command: "conns"; readonly limit: number }
-  | { readonly command: "trace"; readonly every: number; readonly frames: boolean };
+  | { readonly command: "conns_where"; readonly limit: number; readonly where: Where }
+  | { readonly command: "kill"; readonly where: Where }
+  | ({ readonly command: "trace" } & TraceSettings)
+  | ({ readonly command: "trace_where"; readonly where: Where } & TraceSettings);
 
 export interface Results {
   status: Status;
@@ -30,8 +45,11 @@ export interface Results {
   rotate: KeyReport;
   stop: StopReport;
   conns: StreamInfo[];
+  conns_where: StreamInfo[];
+  kill: StopReport;
   /** Comes only when the agent stops. */
   trace: null;
+  trace_where: null;
 }
 
 /** Listeners by their `listen` value. */

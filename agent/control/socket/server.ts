@@ -1,6 +1,7 @@
 import { createServer, type Socket } from "node:net";
 import { z } from "zod";
 import { messageOf, TfoctlError } from "../../base/error.js";
+import { parsePrefix } from "../../wire/address.js";
 import { ClientLimit, MAX_CLIENTS, type Refusal, type RefusalCounts } from "../client-limit.js";
 import { UsageError } from "../usage-error.js";
 import { listenPrivately } from "./listen.js";
@@ -17,11 +18,21 @@ import {
 /** Events that would queue beyond this for one client are left out and counted. */
 const MAX_QUEUED_BYTES = 4 << 20;
 
+const limit = z.int().min(1).max(MAX_CONNECTIONS_LISTED);
+const traceSettings = { every: z.int().min(1).max(MAX_TRACE_SAMPLING), frames: z.boolean() };
+const where = z.strictObject({
+  port: z.int().min(1).max(65535).optional(),
+  from: z.string().refine(parsePrefix).optional(),
+});
+
 const requestSchema: z.ZodType<Request> = z.union([
   z.object({ command: z.enum(["status", "metrics", "samples", "reload", "keys", "rotate"]) }),
   z.object({ command: z.literal("stop"), now: z.boolean() }),
-  z.object({ command: z.literal("conns"), limit: z.int().min(1).max(MAX_CONNECTIONS_LISTED) }),
-  z.object({ command: z.literal("trace"), every: z.int().min(1).max(MAX_TRACE_SAMPLING), frames: z.boolean() }),
+  z.object({ command: z.literal("conns"), limit }),
+  z.object({ command: z.literal("conns_where"), limit, where }),
+  z.object({ command: z.literal("kill"), where }),
+  z.object({ command: z.literal("trace"), ...traceSettings }),
+  z.object({ command: z.literal("trace_where"), ...traceSettings, where }),
 ]);
 
 const REFUSALS: Record<Refusal, [problem: string, remedy: string]> = {
