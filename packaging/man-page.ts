@@ -53,7 +53,7 @@ export function manPage(program: Outline, version: string): string[] {
     ".SH FILES",
     ...item(italic(DEFAULT_CONFIG_FILE), "The configuration."),
     ...item(italic(DEFAULT_CONTROL_SOCKET), "Where commands reach the agent."),
-    ...item(italic("share/doc/tfoctl/"), "Under the installation's prefix: the full manual, and alert rules."),
+    ...item(italic("share/doc/tfoctl/"), "Under the installation's prefix: the manual, alert rules and a dashboard."),
     ".SH SEE ALSO",
     `${bold("tcp")}(7), ${bold("capabilities")}(7), ${bold("systemctl")}(1)`,
   ];
