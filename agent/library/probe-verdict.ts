@@ -3,6 +3,7 @@ import type { CloseReason, HandshakeReport } from "../tcp/stream/stream.js";
 export type ProbeVerdict =
   | "works"
   | "unreachable"
+  | "server_resets"
   | "no_cookie"
   | "cookie_rejected"
   | "data_not_acknowledged"
@@ -22,6 +23,8 @@ export interface Attempt extends Omit<HandshakeReport, "cookie"> {
   readonly cookie: string | undefined;
   readonly tcpct: boolean;
   readonly firstByteMs: number | undefined;
+  /** The handshake ended, and a reset came in place of an answer. */
+  readonly cut: boolean;
 }
 
 type Try = (step: Step) => Promise<Attempt>;
@@ -43,9 +46,16 @@ async function tryTwice(attempt: Try, step: Step): Promise<Attempt> {
 const stalled = (attempt: Attempt, plain: Attempt): boolean =>
   plain.firstByteMs !== undefined && attempt.firstByteMs === undefined;
 
+/** What befalls a plain connection is not the doing of the option, so nothing more can be learnt. */
+function faultOf(plain: Attempt): ProbeVerdict | undefined {
+  if (plain.cut) return "server_resets";
+  return plain.failure && "unreachable";
+}
+
 export async function diagnoseFastOpen(attempt: Try): Promise<ProbeVerdict> {
   const plain = await attempt("plain");
-  if (plain.failure) return "unreachable";
+  const fault = faultOf(plain);
+  if (fault) return fault;
   for (let count = 0; count < COOKIE_REQUESTS; count++) {
     const request = await tryTwice(attempt, "option");
     if (request.reflected) return "option_reflected";
@@ -75,7 +85,8 @@ async function diagnoseSynData(attempt: Try, plain: Attempt, firstCookie: string
 /** Accelerated open is optional, so a Responder that leaves the SYN's data alone still works. */
 export async function diagnoseTcpct(attempt: Try): Promise<ProbeVerdict> {
   const plain = await attempt("plain");
-  if (plain.failure) return "unreachable";
+  const fault = faultOf(plain);
+  if (fault) return fault;
   const exchange = await tryTwice(attempt, "option");
   if (exchange.reflected) return "option_reflected";
   // With a cookie in hand, the SYN got through and the Cookie-Pair did not.

@@ -1,4 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { codeOf } from "../control/os-error.js";
+import { isOwnAddress } from "../linux/route.js";
 import { FastOpenCache } from "../tcp/fast-open/cookie-cache.js";
 import { formatAddress, formatEndpoint } from "../wire/address.js";
 import { type ClientSocket, type OpenRequest, openSocket } from "./client-socket.js";
@@ -23,6 +25,8 @@ export interface ProbeReport {
   readonly target: string;
   readonly protocol: "fast_open" | "tcpct";
   readonly verdict: ProbeVerdict;
+  /** The target is this host, so the packets met neither XDP nor a network. */
+  readonly ownHost: boolean;
   /** The shortest handshake. */
   readonly roundTripMs?: number;
   /** The least time from the SYN to the answer's first byte, if the server answers the payload. */
@@ -64,7 +68,9 @@ class Prober {
     const firstByteMs = answered ? performance.now() - started : undefined;
     const { cookie, ...handshake } = socket.handshake;
     const hex = cookie && Buffer.from(cookie).toString("hex");
-    const attempt = { step, failure, ...handshake, cookie: hex, tcpct: socket.tcpct, firstByteMs };
+    const reset = failure === "reset" || codeOf(socket.errored) === "ECONNRESET";
+    const cut = reset && !answered && handshake.roundTripMs !== undefined;
+    const attempt = { step, failure, ...handshake, cookie: hex, tcpct: socket.tcpct, firstByteMs, cut };
     this.attempts.push(attempt);
     // A reset before the last ACK would hold one of the server's places for pending fast opens.
     await nextTurn();
@@ -101,6 +107,7 @@ export async function probe(request: ProbeRequest): Promise<ProbeReport> {
     target: formatEndpoint(formatAddress(request.address), request.port),
     protocol: request.tcpct ? "tcpct" : "fast_open",
     verdict,
+    ownHost: isOwnAddress(request.address),
     roundTripMs,
     plainFirstByteMs,
     earlyFirstByteMs,

@@ -7,6 +7,7 @@ const RTM = { getRoute: 26, newNeighbour: 28, getNeighbour: 30 } as const;
 const RTA = { destination: 1, source: 2, outputInterface: 4, gateway: 5, via: 18 } as const;
 const NDA = { destination: 1, linkAddress: 2 } as const;
 const HEADER_BYTES = 12;
+const RTN_LOCAL = 2;
 const NTF_USE = 1;
 const NUD_REACHABLE = 0x02;
 const NUD_STATIC = 0xc0;
@@ -29,6 +30,21 @@ export function nextHopAddress(index: number, local: Uint8Array, remote: Uint8Ar
     return widenAddress(found.get(RTA.gateway) ?? found.get(RTA.via)?.subarray(2) ?? destination);
   } catch (error) {
     if (hasErrorCode(error, "ENETUNREACH", "EHOSTUNREACH", "ENODEV", "EINVAL", "EACCES")) return undefined;
+    throw error;
+  }
+}
+
+/** Whether packets to the address stay on this host, where they pass no interface's XDP. */
+export function isOwnAddress(address: Uint8Array): boolean {
+  const destination = narrowAddress(address);
+  if (destination.every((byte) => byte === 0)) return true;
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.set([familyOf(destination), destination.length * 8]);
+  try {
+    const [route] = request(NETLINK_ROUTE, RTM.getRoute, 0, [header, attribute(RTA.destination, destination)]);
+    return route[7] === RTN_LOCAL;
+  } catch (error) {
+    if (hasErrorCode(error, "ENETUNREACH", "EHOSTUNREACH", "EINVAL", "EACCES")) return false;
     throw error;
   }
 }

@@ -4,8 +4,15 @@ import { type Palette, table } from "../terminal.js";
 
 const FIND_THE_BOX = "Probe from nearer the server to find the firewall or NAT that does it.";
 
-const FINDINGS: Record<Exclude<ProbeVerdict, "works">, readonly [finding: string, remedy: string]> = {
+const CHECK_THE_UPSTREAM =
+  "If it is a proxy, its upstream may be down: see `tfoctl status` there. If it does not speak HTTP, give --data.";
+const NOT_THROUGH_XDP = "The address is this host's own, so the packets did not pass through XDP.";
+
+type Finding = readonly [finding: string, remedy: string];
+
+const FINDINGS: Record<Exclude<ProbeVerdict, "works">, Finding> = {
   unreachable: ["even a plain connection fails", "Check the address, the port and any firewall on the way."],
+  server_resets: ["the server accepts a plain connection, then resets it with no answer", CHECK_THE_UPSTREAM],
   no_cookie: ["the server offers no cookie", "Turn it on at the server. If it is on, the path strips the option."],
   cookie_rejected: [
     "the server rejects its own cookie, as a fleet with different keys does",
@@ -35,6 +42,7 @@ function describeSyn({ sent, synDataBytes }: Attempt): string {
 
 function describeAnswer(attempt: Attempt): string {
   if (attempt.reflected) return "option reflected";
+  if (attempt.cut) return attempt.synDataAcknowledged ? "data acknowledged, then reset" : "connected, then reset";
   if (attempt.failure) return FAILURES[attempt.failure] ?? attempt.failure;
   if (attempt.synTransmissions > 1) return "answered only when sent again";
   if (attempt.step === "plain") return "connected";
@@ -63,12 +71,39 @@ function describeSaving({ attempts, savedMs, roundTripMs = 0 }: ProbeReport): st
   return `${roundTrip}; none is saved, because the server does not do accelerated open.`;
 }
 
+function findingOf(verdict: keyof typeof FINDINGS, { ownHost, attempts: [plain] }: ProbeReport): Finding {
+  const refused = plain.failure === "refused";
+  if (ownHost && refused) {
+    const remedy = `${NOT_THROUGH_XDP} An engine listener answers only other hosts: probe from one.`;
+    return ["no socket of this host's kernel listens there", remedy];
+  }
+  if (refused) return ["a plain connection is refused", "Check the port, and that the server or the agent runs."];
+  const [finding, remedy] = FINDINGS[verdict];
+  if (!ownHost || verdict === "server_resets") return [finding, remedy];
+  return [finding, `${NOT_THROUGH_XDP} Probe from another host to see what clients get.`];
+}
+
+/** What a success leaves unshown. */
+function caveatsOf({ ownHost, attempts }: ProbeReport): string[] {
+  const silent = attempts.every(({ firstByteMs }) => firstByteMs === undefined);
+  return [
+    ...(silent ? [`The server never answered the data. ${CHECK_THE_UPSTREAM}`] : []),
+    ...(ownHost ? [`${NOT_THROUGH_XDP} Probe from another host to see what clients get.`] : []),
+  ];
+}
+
 export function describeProbe(report: ProbeReport, { dim, green, red }: Palette): string[] {
   const protocol = report.protocol === "tcpct" ? "TCPCT" : "Fast Open";
   const [heading, ...rows] = table([["SYN", "RESULT", "TIMES", "FIRST BYTE"], ...attemptRows(report.attempts)], "llrr");
   const evidence = [dim(heading), ...rows, ""];
   if (report.verdict === "works")
-    return [...evidence, green(`${protocol} works with ${report.target}.`), describeSaving(report)];
-  const [finding, remedy] = FINDINGS[report.verdict];
-  return [...evidence, red(`${protocol} does not work with ${report.target}: ${finding}.`), remedy];
+    return [
+      ...evidence,
+      green(`${protocol} works with ${report.target}.`),
+      describeSaving(report),
+      ...caveatsOf(report),
+    ];
+  const [finding, remedy] = findingOf(report.verdict, report);
+  const outcome = report.attempts.length === 1 ? "could not be tried" : "does not work";
+  return [...evidence, red(`${protocol} ${outcome} with ${report.target}: ${finding}.`), remedy];
 }

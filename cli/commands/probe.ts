@@ -12,7 +12,8 @@ export function registerProbe(program: Command, environment: Environment): void 
       "--data <TEXT>",
       "what each of about ten connections sends; takes \\r, \\n, \\t, \\xHH (default: HTTP HEAD /)",
     )
-    .option("--timeout <DURATION>", "how long to wait for each handshake and each answer", "3s")
+    // The default outlasts the 3 s for which the proxy tries a dead upstream.
+    .option("--timeout <DURATION>", "how long to wait for each handshake and each answer", "5s")
     .option("-4, --ipv4", "look up IPv4 addresses only")
     .option("-6, --ipv6", "look up IPv6 addresses only")
     .addOption(jsonOption())

@@ -97,6 +97,36 @@ describe("--port and --from", () => {
   });
 });
 
+describe.concurrent("probe", () => {
+  const probe = (host, target, ...flags) => host.run([...TFOCTL, "probe", target, ...flags]);
+  const BLAME = /firewall|NAT|path/;
+
+  test("points to the upstream when that is dead", async ({ expect }) => {
+    const { code, stdout } = await probe(network.client, network.server.endpoint(PORT.deadUpstream));
+    expect(stdout).toMatch(/connected, then reset.*upstream may be down/s);
+    expect([code, BLAME.test(stdout)]).toEqual([1, false]);
+  });
+
+  test.for([4, 6])(
+    "on the server itself says why an engine listener is silent, over IPv%i",
+    async (family, { expect }) => {
+      const { code, stdout } = await probe(network.server, network.server.endpoint(PORT.web, family));
+      expect(stdout).toContain("An engine listener answers only other hosts");
+      expect([code, BLAME.test(stdout)]).toEqual([1, false]);
+    },
+  );
+
+  test("on the server itself says that a success is the kernel's alone", async ({ expect }) => {
+    const { stdout } = await probe(network.server, network.server.endpoint(PORT.kernel));
+    expect(stdout).toMatch(/Fast Open works.*did not pass through XDP/s);
+  });
+
+  test("does not send the operator to a firewall for a closed port", async ({ expect }) => {
+    const { stdout } = await probe(network.client, network.server.endpoint(5));
+    expect(stdout).toMatch(/is refused.\nCheck the port, and that the server or the agent runs.\n$/);
+  });
+});
+
 test("a full deny_file is obeyed to its last line, and a bad line changes nothing", async () => {
   const filler = Array.from({ length: 65_535 }, (_, index) => `2001:db8:1:${index.toString(16)}::/64\n`).join("");
   const visit = (sourceAddress) => exchange(network.client, network.server, { port: 80, data: REQUEST, sourceAddress });
