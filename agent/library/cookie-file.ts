@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
 import { existsSync } from "node:fs";
-import { mkdir, rename, rm, stat, writeFile } from "node:fs/promises";
+import { rename, rm, stat, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
+import { makeFolder } from "../base/folder.js";
 import { readTextFile } from "../control/text-file.js";
 import { FastOpenCache } from "../tcp/fast-open/cookie-cache.js";
 
@@ -30,7 +31,7 @@ export async function loadCookies(file: string): Promise<LoadedCookies> {
 
 /** Replaces the file in one step, so that a run beside this one reads the old cookies or the new. */
 export async function saveCookies(file: string, cookies: FastOpenCache): Promise<void> {
-  await mkdir(dirname(file), { recursive: true, mode: 0o700 });
+  makeFolder(dirname(file), 0o700);
   const draft = `${file}.${randomUUID()}`;
   try {
     await writeFile(draft, JSON.stringify({ version: VERSION, paths: cookies.export() }), { mode: 0o600, flag: "wx" });

@@ -222,6 +222,12 @@ describe("tfoctl connect", () => {
     expect([code, stdout === input]).toEqual([0, true]);
   });
 
+  test("ends with a warning where the cache's folder can never be made", async () => {
+    const command = ["timeout", "60", ...TFOCTL, "connect", network.server.endpoint(7), "--fast-open"];
+    const outcome = await network.client.run(command, { input: "one", env: { XDG_CACHE_HOME: "/proc/none" } });
+    expect(outcome).toMatchObject({ code: 0, stdout: "one", stderr: expect.stringContaining("cannot be kept") });
+  });
+
   test("hears a server that speaks first, while its input stays open", async () => {
     await serve(network.server, { port: 25, fastOpenQueue: 16 }, (socket) => socket.end("220 hello\n"));
     const command = network.client.spawn([...TFOCTL, "connect", network.server.endpoint(25), "--fast-open"], {

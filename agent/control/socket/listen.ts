@@ -1,8 +1,9 @@
 import { once } from "node:events";
-import { lstatSync, mkdirSync, rmSync } from "node:fs";
+import { lstatSync, rmSync } from "node:fs";
 import { connect, type Server } from "node:net";
 import { dirname } from "node:path";
 import { TfoctlError } from "../../base/error.js";
+import { makeFolder } from "../../base/folder.js";
 import { codeOf, reasonOf } from "../os-error.js";
 
 const ANOTHER_PATH = "set another path with control_socket or --socket.";
@@ -10,7 +11,7 @@ const ANOTHER_PATH = "set another path with control_socket or --socket.";
 /** Listens on a Unix socket that only this user can open. It replaces a dead agent's socket, and nothing else. */
 export async function listenPrivately(server: Server, path: string): Promise<void> {
   try {
-    mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    makeFolder(dirname(path), 0o755);
     await removeStale(path);
     // The bind happens inside `listen`. A chmod afterwards would leave a moment in which anyone could connect.
     const umask = process.umask(0o177);
