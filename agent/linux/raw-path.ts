@@ -124,7 +124,9 @@ export class RawPath {
 
   /** Sends an IP packet. One that the host refuses is lost, as it might be further on, and TCP sends it again. */
   send(packet: Uint8Array, length: number): void {
-    if (this.descriptors.length > 0) sendto(this.tcp, packet, length, 0, null, 0);
+    if (this.descriptors.length === 0) return;
+    // An ICMP error about an earlier packet fails one call, which sends nothing and clears it.
+    if (sendto(this.tcp, packet, length, 0, null, 0) < 0) sendto(this.tcp, packet, length, 0, null, 0);
   }
 
   close(): void {
