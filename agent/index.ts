@@ -1,8 +1,12 @@
 export { TfoctlError } from "./base/error.js";
 export type { Log } from "./base/log.js";
 export type { ClientSocket } from "./library/client-socket.js";
-export { connect } from "./library/connect.js";
+export { connect } from "./library/engine-client.js";
+export type { ConnectionHandler } from "./library/handler.js";
+export { createConnection } from "./library/kernel/create-connection.js";
+export { enableFastOpen, type FastOpenOptions } from "./library/kernel/enable-fast-open.js";
+export type { FastOpenObstacle, FastOpenStatus } from "./library/kernel/listener.js";
 export type * from "./library/options.js";
-export { type ConnectionHandler, createServer, type Server, type ServerEvents } from "./library/server.js";
+export { createServer, type Server, type ServerEvents } from "./library/server.js";
 export type { Socket } from "./library/socket.js";
 export type { HandshakeReport, StreamInfo } from "./tcp/stream/stream.js";

@@ -117,7 +117,7 @@ export async function connectUsing(cookies: FastOpenCache, options: ConnectOptio
 
 const processCookies = new FastOpenCache(Date.now);
 
-/** Opens a connection with the engine, and resolves when the handshake has ended. It needs CAP_NET_RAW and CAP_NET_ADMIN. */
+/** With the cookies of the process. */
 export function connect(options: ConnectOptions): Promise<ClientSocket> {
   return connectUsing(processCookies, options);
 }

@@ -1,21 +1,19 @@
 import { EventEmitter } from "node:events";
-import type { Server as NetServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AgeList } from "../base/age-list.js";
 import { TfoctlError } from "../base/error.js";
 import { millisecondsOf } from "../control/setup.js";
 import type { Stream, StreamHandler } from "../tcp/stream/stream.js";
-import { adopt, closeIdleConnections } from "./node-server.js";
+import { type ConnectionHandler, type Handover, handoverTo } from "./handler.js";
 import type { ServerOptions } from "./options.js";
+import { explainForWorker, requireServable } from "./refusals.js";
 import { serverConfigOf } from "./server-config.js";
 import { Attachment, type Member } from "./shared-agent.js";
 import { Socket, type SocketOwner } from "./socket.js";
 import { rethrowLater } from "./socket-error.js";
+import { equipWrappers } from "./wrappers.js";
 
 const DRAIN_POLL_MS = 20;
-
-/** A function, or a node:net, node:http, node:https or node:tls server to hand each socket to. */
-export type ConnectionHandler = ((socket: Socket) => void) | NetServer;
 
 export interface ServerEvents {
   connection: [socket: Socket];
@@ -34,7 +32,7 @@ export class Server extends EventEmitter<ServerEvents> {
   readonly #member: Member;
   readonly #attachment: Attachment;
   readonly #owner: SocketOwner;
-  readonly #nodeServer: NetServer | undefined;
+  readonly #handover: Handover | undefined;
   /** Not a Set: its discarded tables would carry every closed socket through to V8's old generation. */
   readonly #sockets = new AgeList<AcceptedSocket>();
   #listening = false;
@@ -48,13 +46,10 @@ export class Server extends EventEmitter<ServerEvents> {
     const config = serverConfigOf({ ...options }, (stream) => this.#accept(stream));
     this.#member = { ...config, log: options.log, onDetached: (cause) => this.#detached(cause) };
     this.#attachment = Attachment.of(config.config.interface);
-    if (typeof handler === "function") this.on("connection", handler);
-    else if (handler) {
-      this.#nodeServer = handler;
-      this.on("connection", (socket) => handler.emit("connection", socket));
-    }
+    this.#handover = handler ? handoverTo(handler) : undefined;
+    if (this.#handover) this.on("connection", this.#handover.take);
     this.#owner = {
-      allowHalfOpen: options.allowHalfOpen ?? (handler as { allowHalfOpen?: boolean })?.allowHalfOpen ?? false,
+      allowHalfOpen: options.allowHalfOpen ?? this.#handover?.allowHalfOpen ?? false,
       throwsUnheardErrors: false,
       // The server keeps the process alive until its last socket has closed.
       setReferenced: () => {},
@@ -76,14 +71,17 @@ export class Server extends EventEmitter<ServerEvents> {
     if (this.#opened) {
       throw new TfoctlError("TFOCTL_ALREADY_LISTENING", "This server is already open.", "Await close() first.");
     }
-    if (this.#nodeServer) adopt(this.#nodeServer);
+    requireServable(this.#member.config);
+    equipWrappers();
+    this.#handover?.begin?.(this);
     this.#outOfTime = new AbortController();
     this.#opened = this.#attachment.join(this.#member);
     try {
       await this.#opened;
     } catch (error) {
       this.#opened = undefined;
-      throw error;
+      this.#handover?.end?.(this);
+      throw explainForWorker(error);
     }
     this.#listening = !this.#closing;
     this.emit("listening");
@@ -135,7 +133,7 @@ export class Server extends EventEmitter<ServerEvents> {
     try {
       await this.#attachment.stopAccepting(this.#member);
       while (this.#sockets.size > 0 && !signal.aborted) {
-        if (this.#nodeServer) closeIdleConnections(this.#nodeServer);
+        this.#handover?.windDown?.(this.#openSockets());
         await sleep(DRAIN_POLL_MS);
       }
     } finally {
@@ -144,8 +142,12 @@ export class Server extends EventEmitter<ServerEvents> {
     }
   }
 
+  *#openSockets(): Iterable<Socket> {
+    for (let socket = this.#sockets.oldest; socket; socket = socket.newer) yield socket;
+  }
+
   #resetSockets(): void {
-    for (let socket = this.#sockets.oldest; socket; socket = socket.newer) socket.resetAndDestroy();
+    for (const socket of this.#openSockets()) socket.resetAndDestroy();
   }
 
   #detached(cause: Error | undefined): void {
@@ -158,6 +160,7 @@ export class Server extends EventEmitter<ServerEvents> {
   #closed(): void {
     if (!this.#opened) return;
     this.#opened = undefined;
+    this.#handover?.end?.(this);
     this.emit("close");
   }
 }

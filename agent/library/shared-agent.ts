@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
 import { type Log, logTo } from "../base/log.js";
 import { Serial } from "../base/serial.js";
-import { Agent } from "../control/agent.js";
+import type { Agent } from "../control/agent.js";
 import { configError } from "../control/config/faults.js";
 import type { Config } from "../control/config/schema.js";
 import { checkConfig, type Setup, setupFromObject } from "../control/setup.js";
-import { type InterfaceChoice, namesOf } from "../xdp/interfaces.js";
+import type { InterfaceChoice } from "../xdp/interfaces.js";
 import { OPTIONS_ORIGIN, type ServerConfig } from "./server-config.js";
 
 /** A server, as its attachment sees it. */
@@ -24,6 +24,7 @@ interface Running {
 
 const logToStderr = logTo((level, fields, message) => console.error(`tfoctl: ${level}: ${message}`, fields));
 const listenersOf = (members: Member[]): Config["listener"] => members.flatMap(({ config }) => config.listener);
+const namesOf = (choice: InterfaceChoice): string[] => [choice ?? []].flat();
 const attachments = new Map<string, Attachment>();
 
 /** An interface takes one XDP program, so the servers of a process on that interface share one agent. */
@@ -35,7 +36,7 @@ export class Attachment {
   private running: Running | undefined;
 
   static of(choice: InterfaceChoice): Attachment {
-    const names = [...namesOf(choice)].sort().join();
+    const names = namesOf(choice).sort().join();
     const attachment = attachments.get(names) ?? new Attachment();
     attachments.set(names, attachment);
     return attachment;
@@ -100,6 +101,7 @@ export class Attachment {
       return running.setup;
     };
     const setup = await read();
+    const { Agent } = await import("../control/agent.js");
     const agent = await Agent.start(setup, { log, control: chosen.includes("control_socket"), reread });
     const running: Running = { agent, config, setup };
     this.running = running;

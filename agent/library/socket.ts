@@ -29,11 +29,12 @@ const encoded = Buffer.allocUnsafeSlow(48 * 1024);
 /** "close" is emitted by hand, because net.Socket's has an argument. */
 const DUPLEX_OPTIONS = { decodeStrings: false, emitClose: false };
 
-/** A connection of the engine, with the parts of net.Socket that node:http and node:tls use. */
+/** A connection of the engine, which can stand wherever a net.Socket is wanted. */
 export class Socket extends Duplex {
   bytesRead = 0;
   bytesWritten = 0;
   timeout: number | undefined;
+  declare readonly autoSelectFamilyAttemptedAddresses: string[];
   #stream: Stream;
   #owner: SocketOwner;
   #timer: NodeJS.Timeout | undefined;
@@ -42,6 +43,8 @@ export class Socket extends Duplex {
   #pushedEnd = false;
   /** In good order. TCPCT's accelerated open and close get here without waiting for both sides to end. */
   #closed = false;
+  /** The connection has failed, and the error waits until what arrived before it has been read. */
+  #failure: CloseReason | undefined;
 
   /** The engine's side of a socket. */
   static readonly Handler: new (socket: Socket) => StreamHandler = class {
@@ -73,7 +76,7 @@ export class Socket extends Duplex {
 
     onClose(reason: CloseReason): void {
       if (reason !== "closed") {
-        this.socket.#fail(reason);
+        this.socket.#failOnceRead(reason);
         return;
       }
       this.socket.#closed = true;
@@ -133,6 +136,19 @@ export class Socket extends Duplex {
   /** Always false: a program never holds a socket that it cannot use yet. */
   get connecting(): boolean {
     return false;
+  }
+
+  get pending(): boolean {
+    return false;
+  }
+
+  get bufferSize(): number {
+    return this.writableLength;
+  }
+
+  /** Throws, as net.Socket's does on a socket that is connected. */
+  connect(..._target: unknown[]): this {
+    throw Object.assign(new Error("connect EISCONN"), { code: "EISCONN", syscall: "connect" });
   }
 
   get readyState(): SocketReadyState {
@@ -202,6 +218,14 @@ export class Socket extends Duplex {
     return this.destroy();
   }
 
+  override read(size?: number): ReturnType<Duplex["read"]> {
+    const chunk = super.read(size);
+    const failure = this.#failure;
+    // A reader that wants more than is left would wait for ever.
+    if (failure && (this.readableLength === 0 || (size && chunk === null))) process.nextTick(() => this.#fail(failure));
+    return chunk;
+  }
+
   override _read(): void {
     if (this.#wantsData) return;
     this.#wantsData = true;
@@ -226,7 +250,8 @@ export class Socket extends Duplex {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     // A FIN after half a write would pass a cut message off as a whole one.
-    if (blocked) this.#stream.abort();
+    // Nor may one tell the peer that bytes were taken which nobody read (RFC 9293 section 3.6.1).
+    if (blocked || this.#stream.readable > 0) this.#stream.abort();
     else this.#stream.release();
     callback(error);
     if (blocked) process.nextTick(blocked.callback, error ?? socketError("aborted", "write"));
@@ -236,7 +261,9 @@ export class Socket extends Duplex {
   #pull(): void {
     const stream = this.#stream;
     while (this.#wantsData && stream.readable > 0 && !this.destroyed) {
-      const chunk = Buffer.allocUnsafe(Math.min(stream.readable, MAX_READ_BYTES));
+      // What a slow reader has not asked for stays in the engine, which then knows that it is unread.
+      const wanted = this.readableFlowing ? MAX_READ_BYTES : this.readableHighWaterMark;
+      const chunk = Buffer.allocUnsafe(Math.min(stream.readable, wanted));
       this.bytesRead += stream.read(chunk, 0, chunk.length);
       this.#timer?.refresh();
       // A listener may ask for more before `push` returns.
@@ -258,7 +285,7 @@ export class Socket extends Duplex {
     else {
       const rest = bytes.subarray(taken, length);
       this.#blocked = { bytes: bytes === encoded ? Buffer.from(rest) : rest, offset: 0, callback };
-      if (this.#closed) this.#fail("closed");
+      if (this.#closed || this.#failure) this.#fail(this.#failure ?? "closed");
     }
   }
 
@@ -273,7 +300,20 @@ export class Socket extends Duplex {
     } else if (this.#closed) this.#fail("closed");
   }
 
+  #failOnceRead(reason: CloseReason): void {
+    if (this.readableLength === 0 || this.#blocked || reason === "aborted") {
+      this.#fail(reason);
+      return;
+    }
+    this.#failure = reason;
+    // A socket that nobody reads must still close. One with a full buffer waits, as in node:net.
+    setImmediate(() => {
+      if (this.readableFlowing === null && this.#wantsData) this.#fail(reason);
+    });
+  }
+
   #fail(reason: CloseReason): void {
+    if (this.destroyed) return;
     if (!this.#owner.throwsUnheardErrors) this.on("error", ignore);
     this.destroy(socketError(reason, reason === "closed" ? "write" : "read"));
   }

@@ -97,16 +97,25 @@ process.on("exit", () => {
 
 /** Calls back from the event loop while `fd` is readable or has an error. Close the watch before the descriptor. */
 export function watchReadable(fd: number, onReadable: () => void): Watch {
+  return watch(fd, { readable: true }, onReadable);
+}
+
+/** The same while `fd` has room, which a connecting socket has when its handshake ends. */
+export function watchWritable(fd: number, onWritable: () => void): Watch {
+  return watch(fd, { writable: true }, onWritable);
+}
+
+function watch(fd: number, events: { readable: true } | { writable: true }, onReady: () => void): Watch {
   const deliver = (): void => {
-    if (openHandles.has(handle)) onReadable();
+    if (openHandles.has(handle)) onReady();
   };
   const onPoll = (status: unknown): void => {
     // libuv stops watching a descriptor that reports an error.
-    if (status !== 0) handle.start({ readable: true }, onPoll);
+    if (status !== 0) handle.start(events, onPoll);
     // koffi calls outside any callback scope, where Node would neither run queued ticks nor see an exception.
     setImmediate(deliver);
   };
-  const handle = koffi.node.poll(fd, { readable: true }, onPoll);
+  const handle = koffi.node.poll(fd, events, onPoll);
   openHandles.add(handle);
   return {
     close: () => {

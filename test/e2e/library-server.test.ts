@@ -1,4 +1,4 @@
-import { execFileSync, spawnSync } from "node:child_process";
+import { spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
@@ -17,7 +17,7 @@ import {
   TFOCTL,
   testNetwork,
 } from "../support/index.js";
-import { runProgram, saidBy, startProgram } from "./library-program.js";
+import { makePem, runProgram, saidBy, startProgram } from "./library-program.js";
 
 const hasXdp = (host) => host.ip("link show eth0").includes("xdp");
 
@@ -26,9 +26,7 @@ describe("servers that share an interface", () => {
   let program: LabProcess;
 
   beforeAll(async () => {
-    const pem = join(network.lab.folder, "server.pem");
-    const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=lab".split(" ");
-    execFileSync("openssl", [...request, "-keyout", pem, "-out", pem], { stdio: "pipe" });
+    const pem = makePem(network.lab);
     program = await startProgram(
       network.server,
       `import { readFileSync } from "node:fs";
@@ -218,11 +216,13 @@ test("a strict TypeScript program compiles against the package's types", async (
   lab.writeFile(
     "program.mts",
     `import http from "node:http";
+    import type net from "node:net";
     import tls from "node:tls";
     import { connect, createServer, type ServerOptions, type Socket } from "tfoctl";
     const options: ServerOptions = { interface: "eth0", listen: ":80", tcpct: { extendTs: 64 } };
     createServer(options, http.createServer()).on("connection", (socket: Socket) => socket.fastOpened);
     await createServer(options, (socket) => socket.setTimeout(5).end(socket.remoteAddress)).close();
+    createServer(options, (socket: net.Socket) => socket.end());
     tls.connect({ socket: await connect({ host: "a", port: 1, fastOpen: true, data: "x" }) });
     // @ts-expect-error
     createServer({ ...options, fastOpen: "yes" });`,

@@ -15,10 +15,29 @@ const PROGRAM = `import { createServer as createWebServer } from "node:http";
   // @ts-expect-error
   const wrong: ServerOptions = { ...options, fastOpen: "yes" };`;
 
+const COMMONJS_PROGRAM = `import net = require("node:net");
+  import { createConnection, enableFastOpen, type FastOpenStatus, type Socket, TfoctlError } from "tfoctl";
+  const widen = (socket: Socket): net.Socket => socket;
+  const server = net.createServer((socket) => socket.end("hello")).listen("socket");
+  enableFastOpen(server).then(({ code }: FastOpenStatus) => {
+    console.log(code, TfoctlError.name);
+    createConnection("socket").on("close", () => server.close()).pipe(process.stdout);
+  });
+  // @ts-expect-error
+  const wrong = () => enableFastOpen(80);`;
+
 let lab: Lab;
+let tarball: string;
 const at = (...names) => join(lab.folder, ...names);
 const run = async (cwd, [program, ...args]: string[], env = {}) =>
   (await promisify(execFile)(program, args, { cwd, env: { ...process.env, ...env } })).stdout;
+
+function compile(folder: string, module: string, file: string, source: string) {
+  writeFileSync(join(folder, file), source);
+  const tools = join(packageRoot, "node_modules");
+  const flags = `--strict --module ${module} --target es2022 --types node ${file} --typeRoots`.split(" ");
+  return run(folder, [join(tools, ".bin/tsc"), ...flags, join(tools, "@types")]);
+}
 
 /** Packing rebuilds dist/, which other tests are using, so it happens in a copy. */
 async function copyCheckout(copy) {
@@ -32,8 +51,8 @@ async function copyCheckout(copy) {
 }
 
 async function installTarballGlobally() {
-  const tarball = (await run(at("source"), ["npm", "pack", "--silent"])).trim();
-  await run(lab.folder, [...NPM_INSTALL, "--global", "--prefix", at("global"), at("source", tarball)]);
+  tarball = at("source", (await run(at("source"), ["npm", "pack", "--silent"])).trim());
+  await run(lab.folder, [...NPM_INSTALL, "--global", "--prefix", at("global"), tarball]);
 }
 
 async function installFromGit() {
@@ -72,10 +91,9 @@ describe.concurrent.each([
     const options = { env: withoutCompiler(), cwd: network.lab.folder };
     await network.server.spawn([at(command), ...flags.split(" ")], options).untilOutput(/"serving"/);
     expect(await makeRequests(network, { port: 80, fastOpen: true, count: 3 })).toMatchObject({ fastOpened: 2 });
-    await expect(run("/", [at(command), "build"], withoutCompiler())).rejects.toThrow(/clang was not found/);
   });
 
-  test("carries the BPF object and its source, and no path of the machine that built it", ({ expect }) => {
+  test("carries the BPF object and its source, and no path of the machine that built it", async ({ expect }) => {
     const root = at(project, "node_modules/tfoctl");
     const files = readdirSync(root, { recursive: true, withFileTypes: true })
       .filter((entry) => entry.isFile())
@@ -87,15 +105,33 @@ describe.concurrent.each([
     expect(files).toEqual(expect.arrayContaining([...sources, expect.stringMatching(/^dist\/bpf\/front-\w+\.o$/)]));
     const paths = [packageRoot, lab.folder, "_cacache"];
     expect(files.filter((name) => paths.some((path) => readFileSync(join(root, name)).includes(path)))).toEqual([]);
+    // Only now, since a build makes and removes folders among those files.
+    await expect(run("/", [at(command), "build"], withoutCompiler())).rejects.toThrow(/clang was not found/);
   });
 
   test("has types that a strict program compiles against, and the program runs", async ({ expect }) => {
-    writeFileSync(at(project, "program.mts"), PROGRAM);
-    const flags = "--strict --module nodenext --target es2022 --types node program.mts --typeRoots".split(" ");
-    const tools = join(packageRoot, "node_modules");
-    await run(at(project), [join(tools, ".bin/tsc"), ...flags, join(tools, "@types")]);
+    await compile(at(project), "nodenext", "program.mts", PROGRAM);
     expect(await run(at(project), [process.execPath, "program.mjs"])).toBe("false function TfoctlError\n");
   });
+});
+
+// The system is only pretended: npm is told which to install for, and the program finds it in `process`.
+test.concurrent.for([
+  ["darwin", "arm64", "node16"],
+  ["win32", "x64", "nodenext"],
+])("it installs for %s on %s, and CommonJS compiles with %s and runs", async ([os, cpu, module], { expect }) => {
+  mkdirSync(at(os));
+  writeFileSync(at(os, "package.json"), "{}");
+  // npm checks a package's own "os" against the real system, so that is looked at below.
+  await run(at(os), [...NPM_INSTALL, `--os=${os}`, `--cpu=${cpu}`, "--ignore-scripts", tarball]);
+  const { packages } = JSON.parse(readFileSync(at(os, "package-lock.json"), "utf8"));
+  expect(Object.keys(packages).filter((name) => packages[name].os && !packages[name].optional)).toEqual([]);
+  expect(packages["node_modules/tfoctl"].hasInstallScript).toBeUndefined();
+  expect(readdirSync(at(os, "node_modules/@koromix"))).toEqual([`koffi-${os}-${cpu}`]);
+  await compile(at(os), module, "program.cts", COMMONJS_PROGRAM);
+  writeFileSync(at(os, "pretend.cjs"), `Object.defineProperty(process, "platform", { value: "${os}" });`);
+  const said = await run(at(os), [process.execPath, "--require", "./pretend.cjs", "program.cjs"]);
+  expect(said).toBe("unsupported TfoctlError\nhello");
 });
 
 test("the installed tarball can add the service's files", async ({ expect }) => {

@@ -1,8 +1,11 @@
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { Server } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { connect, createServer } from "../../agent/index.js";
+import { connect, createServer, enableFastOpen } from "../../agent/index.js";
+// The package loads this at the first `connect`, which would count against that test's time.
+import "../../agent/library/connect.js";
 import { loadCookies, saveCookies } from "../../agent/library/cookie-file.js";
 import { serverConfigOf } from "../../agent/library/server-config.js";
 
@@ -44,6 +47,24 @@ test.each([
 ])("connect refuses %o", async (options, message) => {
   await expect(connect({ host: "198.18.0.1", port: 80, ...options })).rejects.toThrow(message);
 });
+
+test.each([{ listen: "127.0.0.1:80" }, { listen: "127.9.9.9:80" }, { listen: "[0::1]:80" }, { interface: "lo" }])(
+  "createServer with %o points to enableFastOpen",
+  (options) => expect(createServer({ ...SERVER, ...options }).listen()).rejects.toThrow(/enableFastOpen/),
+);
+
+test("createServer refuses a handler that it does not know", () => {
+  expect(() => createServer(SERVER, { server: new Server() })).toThrow(/cannot hand connections.*app.server/);
+});
+
+test.each([
+  [() => {}, {}, /takes a net.Server.*app.listen/],
+  [new Server(), { queueLength: 0 }, /queueLength 0/],
+  [new Server(), { queueLength: "5" }, /whole number/],
+  [new Server(), { backlog: 5 }, /no option backlog/],
+])("enableFastOpen refuses bad arguments (%#)", (server, options, message) =>
+  expect(enableFastOpen(server, options)).rejects.toThrow(message),
+);
 
 function cookieFile() {
   const folder = mkdtempSync(join(tmpdir(), "tfoctl-cookies-"));

@@ -148,3 +148,34 @@ test("a close that did not wait for our end gives the bytes and the end, and fai
   socket.write("late");
   expect((await once(socket, "error"))[0]).toMatchObject({ code: "EPIPE", syscall: "write" });
 });
+
+test.each([50, 10_000])("a paused reader gets its %i bytes before the reset's error", async (length) => {
+  const { stream, socket } = open();
+  stream.peerSends(Buffer.alloc(socket.pause() && length)).handler.onClose("reset");
+  await turn();
+  await turn();
+  let read = 0;
+  socket.on("data", (chunk) => (read += chunk.length)).resume();
+  expect([(await once(socket, "error"))[0].code, read]).toEqual(["ECONNRESET", length]);
+});
+
+test.each([
+  ["nobody reads", () => {}],
+  ["the reader wants more than came", (socket) => socket.on("readable", () => socket.read(100))],
+  ["the program writes", (socket) => socket.pause().write("late")],
+])("unread bytes do not hold a reset back if %s", async (_, use) => {
+  const { stream, socket } = open({ sendBuffer: 0 });
+  stream.peerSends("unread").handler.onClose("reset");
+  use(socket);
+  expect(await closed(socket)).toBe(true);
+});
+
+test.each([
+  [100, "release"],
+  [500_000, "abort"],
+])("destroy with %i bytes unread is a %s, as in node:net", (length, ending) => {
+  const { stream, socket } = open();
+  stream.peerSends(Buffer.alloc(length));
+  socket.destroy();
+  expect(stream.endings).toEqual([ending]);
+});
