@@ -3,9 +3,10 @@ import { EXIT_FAILURE, EXIT_USAGE } from "../cli/environment.js";
 import { type Flag, flatten, type Outline } from "./outline.js";
 
 const OVERVIEW = `tfoctl verifies TCP Fast Open cookies (RFC 7413) and TCP Cookie Transactions (RFC 6013) in XDP, and
-answers a SYN flood there. An engine listener ends TCP in the agent and passes each connection to an upstream server;
-its traffic bypasses the host's firewall and tcpdump. A kernel listener leaves TCP to the kernel and to a server that
-has Fast Open on. Hosts that share one secret accept each other's cookies.`;
+answers a SYN flood there. A kernel listener, such as "tfoctl run --listen :80 --fast-open", turns Fast Open on in the
+server that already listens there, and leaves TCP to the kernel. An engine listener ends TCP in the agent and passes
+each connection to an upstream server; its traffic bypasses the host's firewall and tcpdump.
+Hosts that share one secret accept each other's cookies.`;
 
 /** Text that roff prints as it is. */
 const literal = (text: string): string =>

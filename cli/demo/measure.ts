@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, TfoctlError } from "../../agent/base/error.js";
+import { supportsKernelListeners } from "../../agent/xdp/requirements.js";
 import { startAgent } from "../lab/agent.js";
 import { startFlood } from "../lab/flood.js";
 import { serve } from "../lab/kernel-tcp.js";
@@ -13,8 +14,10 @@ const FLOOD_RATE = 40_000;
 const FLOOD_LEAD_MS = 500;
 const PORT = 80;
 const UPSTREAM = { address: "127.0.0.1", port: 8080 };
-/** Linux gets the largest backlog that it allows by default, and the same Fast Open queue as tfoctl. */
-const LINUX_LISTENER = { port: PORT, backlog: 4096, fastOpenQueue: 1024 };
+/** A server that knows nothing of Fast Open, with the largest backlog that Linux allows by default. */
+const PLAIN_LISTENER = { port: PORT, backlog: 4096 };
+/** Alone, it must turn Fast Open on itself. It gets the same queue as tfoctl gives. */
+const LINUX_LISTENER = { ...PLAIN_LISTENER, fastOpenQueue: 1024 };
 
 export interface Trial {
   readonly requests: number;
@@ -62,10 +65,19 @@ async function measureLinux(network: Network, progress: Progress): Promise<Serve
 }
 
 async function measureTfoctl(network: Network, progress: Progress): Promise<ServerResults> {
-  await serve(network.server, UPSTREAM, answerRequest);
-  const flags = ["--listen", `:${PORT}`, "--upstream", `${UPSTREAM.address}:${UPSTREAM.port}`, "--fast-open"];
-  progress(`tfoctl run --interface ${network.server.port.name} ${flags.join(" ")}`);
-  await startAgent(network.server, { flags }).catch((cause) => {
+  const { server, neighbour } = network;
+  // As on a host that nobody has prepared.
+  server.setSysctls({ "net.ipv4.tcp_fastopen": 1 });
+  server.ip(`route add default via ${neighbour.address[4]}`);
+  const flags = ["--listen", `:${PORT}`, "--fast-open"];
+  if (supportsKernelListeners()) await serve(server, PLAIN_LISTENER, answerRequest);
+  else {
+    progress("this kernel cannot have kernel listeners, so the engine serves");
+    await serve(server, UPSTREAM, answerRequest);
+    flags.push("--upstream", `${UPSTREAM.address}:${UPSTREAM.port}`);
+  }
+  progress(`tfoctl run ${flags.join(" ")}`);
+  await startAgent(server, { flags, interfaces: [] }).catch((cause) => {
     throw new TfoctlError("TFOCTL_DEMO", messageOf(cause).trim(), "`tfoctl doctor` checks this host.", { cause });
   });
   return measureServer(network, "tfoctl", progress);

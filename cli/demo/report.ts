@@ -34,5 +34,9 @@ export function renderDemo({ roundTripMs, linux, tfoctl }: DemoResults, palette:
       row("Fast opens kept", ({ flood }) => share(flood.fastOpen.fastOpened, flood.fastOpen)),
       row("Plain clients served", ({ flood }) => share(flood.plain.answered, flood.plain)),
     ]),
+    "",
+    `To do this for a server that runs on port 80: ${bold("sudo tfoctl run --listen :80 --fast-open")}`,
+    dim("Add --upstream to use tfoctl's own TCP, the engine, if you need TCPCT or Fast Open with no cookie,"),
+    dim("if the server is on a Unix socket or another host, or if `tfoctl doctor` says that it cannot be adopted."),
   ];
 }

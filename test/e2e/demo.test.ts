@@ -14,6 +14,7 @@ test("the demo shows Fast Open lost on Linux and kept by tfoctl, and cleans up",
   const demo = new LabProcess([...TFOCTL, "demo", "--json"]);
   const { code, stdout, stderr } = await demo.exited;
   expect(code, stderr).toBe(0);
+  expect(stderr).toContain("· tfoctl run --listen :80 --fast-open\n");
   const results = JSON.parse(stdout);
   for (const { calm } of [results.linux, results.tfoctl]) {
     expect(calm).toMatchObject({ plain: { answered: 20, fastOpened: 0 }, fastOpen: { answered: 20, fastOpened: 20 } });
