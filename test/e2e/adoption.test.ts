@@ -200,6 +200,24 @@ test("a killed adopter is replaced, and a killed agent's adopter undoes the work
   net.server.setSysctls({ [FAST_OPEN_SYSCTL]: 1 });
 });
 
+test("an adopter that systemd starts takes its ports and lengths from its own file, not from the agent", async () => {
+  const file = net.lab.writeFile("adopter.toml", kernelListener(NODE, "max_pending = 32"));
+  const socket = `${net.lab.folder}/adopter.sock`;
+  const adopter = [...TFOCTL, "adopter", "--config", file, "--journal", `${socket}.journal`];
+  const activator = net.server.spawn(["systemd-socket-activate", "--accept", "--inetd", "-l", socket, ...adopter]);
+  await activator.untilOutput(/Listening/);
+  const agent = await start({
+    toml: kernelListener(NODE) + kernelListener(PYTHON),
+    env: { TFOCTL_ADOPTER_SOCKET: socket },
+    wrapper: ["setpriv", "--bounding-set=-sys_ptrace"],
+  });
+  expect(await Promise.all([NODE, PYTHON].map(queues))).toEqual([[32], [0]]);
+  expect((await listenerStatus(agent, PYTHON)).server.reason).toContain(`The adopter obeys only ${file}`);
+  await agent.stop();
+  expect(await queues(NODE)).toEqual([0]);
+  await activator.stop();
+});
+
 test("without CAP_SYS_PTRACE the listener still shields, and says why Fast Open is off", async () => {
   const agent = await start({ toml: kernelListener(PYTHON), wrapper: ["setpriv", "--bounding-set=-sys_ptrace"] });
   const flood = await startFlood(net, { kind: "syn", port: PYTHON, rate: 10_000, seconds: 60 });
