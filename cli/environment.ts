@@ -1,7 +1,5 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import type { Readable, Writable } from "node:stream";
-import { packageRoot } from "../agent/base/package.js";
+import { version } from "../agent/base/version.js";
 import { isJournal } from "./journal.js";
 
 export type Output = Writable & { readonly isTTY?: boolean; readonly columns?: number; readonly rows?: number };
@@ -39,7 +37,7 @@ export function processEnvironment(): Environment {
     stderr: process.stderr,
     inJournal: isJournal(2, process.env.JOURNAL_STREAM),
     variables: process.env,
-    version: JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8")).version,
+    version,
     onSignal(signal, handler) {
       process.on(signal, handler);
       return () => void process.off(signal, handler);

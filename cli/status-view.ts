@@ -1,3 +1,4 @@
+import { addressFaultOf } from "../agent/control/reach.js";
 import type { ListenerStatus, Status } from "../agent/control/status.js";
 import { formatSeconds, plural } from "./format.js";
 import { type Palette, widthOf } from "./terminal.js";
@@ -8,7 +9,7 @@ const STATES = {
   serving: "serving",
   draining: "draining",
   link_down: "not serving: the link is down",
-  no_address: "not serving: the interface has no address",
+  no_address: "not serving: the interface has no address that clients can reach",
 } satisfies Record<Status["state"], string>;
 
 /** The facts in brackets are left out where they would not fit in `columns`. */
@@ -27,7 +28,8 @@ export function headline(status: Status, palette: Palette, columns = Infinity): 
 
 export function conditionOf(listener: ListenerStatus, palette: Palette): string {
   if (listener.retired) return palette.dim("closing");
-  if (listener.addresses.length === 0) return palette.yellow("no address");
+  const fault = addressFaultOf(listener);
+  if (fault) return palette.yellow(fault);
   const troubles = [
     listener.underPressure && palette.red("FLOOD"),
     listener.fastOpenPaused && palette.yellow("TFO paused"),

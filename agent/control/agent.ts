@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
+import { version } from "../base/version.js";
 import { requireCapabilities } from "../linux/capabilities.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { TraceRequest } from "../workers/contract.js";
@@ -100,6 +101,7 @@ export class Agent {
     const statistics = await pool.statistics();
     return {
       state: this.draining ? "draining" : stateOf(attachment, publisher.current),
+      version,
       pid: process.pid,
       uptimeSeconds: Math.round(performance.now() - (this.startedAt ?? 0)) / 1000,
       ...attachment,

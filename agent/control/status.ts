@@ -4,6 +4,7 @@ import type { ServerStatus } from "./adoption/survey.js";
 import type { UpstreamStatus } from "./health.js";
 import type { KeyReport } from "./keys/schedule.js";
 import type { Published } from "./publisher.js";
+import { addressFaultOf } from "./reach.js";
 
 export interface ListenerStatus extends ListenerStatistics {
   readonly addresses: readonly string[];
@@ -18,6 +19,8 @@ export interface ListenerStatus extends ListenerStatistics {
 /** A snapshot of the whole agent, as plain data. It holds no secret. */
 export interface Status extends AttachmentStatus, Omit<Statistics, "listeners" | "upstreams"> {
   readonly state: "serving" | "draining" | "link_down" | "no_address";
+  /** Of the agent that runs, which may not be the one installed. */
+  readonly version: string;
   readonly pid: number;
   readonly uptimeSeconds: number;
   readonly listeners: readonly ListenerStatus[];
@@ -55,5 +58,6 @@ export function describeListeners(
 
 export function stateOf(attachment: AttachmentStatus, { plan }: Published): Status["state"] {
   if (!attachment.linkUp) return "link_down";
-  return plan.listeners.some(({ addresses }) => addresses.length > 0) ? "serving" : "no_address";
+  const listeners = plan.listeners.map(({ name, addresses }) => ({ name, addresses: addresses.map(formatAddress) }));
+  return listeners.every(addressFaultOf) ? "no_address" : "serving";
 }

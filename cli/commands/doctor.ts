@@ -10,6 +10,11 @@ import { type Palette, paletteFor, printJson, printLines, table } from "../termi
 
 const COLOURS = { ok: "green", note: "cyan", warn: "yellow", fail: "red" } as const;
 
+const MORE_HELP = `
+With no configuration, it also lists the servers that listen on this host, and
+prints a file that would protect them. It attaches nothing and changes no
+setting. It exits 1 if a check fails.`;
+
 interface Options {
   readonly config?: string;
   readonly interface?: string[];
@@ -26,7 +31,7 @@ export function registerDoctor(program: Command, environment: Environment): void
     .option("--interface <name>", "check this one, in place of those configured; may be repeated", repeated)
     .option("--socket <path>", "the control socket of an agent that already runs there")
     .addOption(jsonOption())
-    .addHelpText("after", "\nIt attaches nothing and changes no setting. It exits 1 if a check fails.")
+    .addHelpText("after", MORE_HELP)
     .action(async (argument: string | undefined, options: Options) => {
       const file =
         oneFile(argument, options.config) ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
@@ -49,5 +54,7 @@ function describe(findings: readonly Finding[], palette: Palette): string[] {
     ...(remedy ? [["", "", palette.dim(remedy)]] : []),
   ]);
   const count = (level: Finding["level"]): number => findings.filter((finding) => finding.level === level).length;
-  return [...table(rows), "", `${plural(count("fail"), "failure")}, ${plural(count("warn"), "warning")}.`];
+  // Outside the table, so that it can be copied as it stands.
+  const files = findings.flatMap(({ file }) => file?.split("\n") ?? []);
+  return [...table(rows), "", ...files, `${plural(count("fail"), "failure")}, ${plural(count("warn"), "warning")}.`];
 }

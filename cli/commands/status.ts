@@ -19,14 +19,23 @@ export function registerStatus(program: Command, environment: Environment): void
     .action(async ({ socket, json }: ReportOptions) => {
       const status = await ask(socket, { command: "status" });
       if (json) printJson(environment.stdout, status);
-      else printLines(environment.stdout, describe(status, paletteFor(environment, environment.stdout)));
+      else
+        printLines(
+          environment.stdout,
+          describe(status, environment.version, paletteFor(environment, environment.stdout)),
+        );
       if (status.state !== "serving") environment.setExitStatus(EXIT_FAILURE);
     });
 }
 
-function describe(status: Status, palette: Palette): string[] {
+function describe(status: Status, installed: string, palette: Palette): string[] {
   const { ok, failed, lastError } = status.reloads;
   const facts = [
+    // The first release's agent reports none.
+    [
+      "Version",
+      status.version === installed ? installed : `${status.version ?? "unknown"}; this command is ${installed}`,
+    ],
     ["Process", `${status.pid}, XDP program ${status.programId}, MTU ${status.mtu}`],
     ["Keys", describeKeys(status.keys)],
     ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],

@@ -98,7 +98,7 @@ test("with its log on a full disk, the agent serves, counts the lost lines and e
 
 test("status exits 0 only while traffic is served", async () => {
   const { server } = await testNetwork();
-  const agent = await startAgent(server, { toml: ECHO_LISTENER.replace(":7", "0.0.0.0:7") });
+  const agent = await startAgent(server, { toml: ECHO_LISTENER });
   const becomes = async (code, words) => {
     await waitFor(words, async () => (await tell(agent, "status")).stdout.includes(words));
     expect((await tell(agent, "status")).code).toBe(code);
@@ -107,6 +107,9 @@ test("status exits 0 only while traffic is served", async () => {
   await becomes(1, "the link is down");
   server.ip("address flush dev eth0", "link set eth0 up");
   await becomes(1, "has no address");
+  server.ip("address add fe80::1/64 dev eth0 nodad", "address add 169.254.0.1/16 dev eth0");
+  await waitFor("the addresses", async () => (await statusOf(agent)).listeners[0].addresses.includes("169.254.0.1"));
+  await becomes(1, "link-local only");
   addAddress(server.port, 4, server.address());
   await becomes(0, "eth0: serving");
 });

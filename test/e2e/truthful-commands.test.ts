@@ -36,6 +36,13 @@ beforeAll(async () => {
 
 const json = async (...args) => JSON.parse((await tell(agent, ...args, "--json")).stdout);
 
+test("status gives the agent's version, and the command's where that differs", async () => {
+  const { version } = JSON.parse(readFileSync("package.json", "utf8"));
+  expect((await json("status")).version).toBe(version);
+  expect((await agent.command("status")).stdout).toContain(`\nVersion   ${version}\n`);
+  expect((await tell(agent, "status")).stdout).toContain(`${version}; this command is 0.0.0\n`);
+});
+
 describe("--port and --from", () => {
   test("select before --limit, and --kill resets just those, on every worker", async () => {
     const openSome = (count, options) => Promise.all(Array.from({ length: count }, () => openEcho(network, options)));

@@ -1,6 +1,7 @@
 import { fstatSync } from "node:fs";
 import { parse } from "smol-toml";
 import { describe, expect, test } from "vitest";
+import { addressFaultOf } from "../../agent/control/reach.js";
 import { checkConfig } from "../../agent/control/setup.js";
 import { parseTarget } from "../../cli/client/target.js";
 import { idleFlags } from "../../cli/idle-flags.js";
@@ -79,6 +80,19 @@ test.each([
   const { code, stderr } = await runCommand([word, "-c", "a.toml"]);
   expect([code, stderr]).toEqual([2, expect.stringContaining(remedy)]);
   expect(stderr).not.toContain("status");
+});
+
+test.each([
+  [":80", [], "no address"],
+  [":80", ["fe80::1", "169.254.7.7"], "link-local only"],
+  ["[::]:80", ["febf::1"], "link-local only"],
+  [":80", ["fe80::1", "198.18.0.1"], undefined],
+  [":80", ["fe8::1"], undefined],
+  ["[fe80::1]:80", ["fe80::1"], undefined],
+  ["127.8.0.1:80", ["127.8.0.1"], "loopback"],
+  ["[::1]:80", ["::1"], "loopback"],
+])("a listener on %s with %j has the fault %s", (name, addresses, fault) => {
+  expect(addressFaultOf({ name, addresses })).toBe(fault);
 });
 
 describe("check", () => {

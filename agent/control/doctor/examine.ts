@@ -1,5 +1,6 @@
 import type { InterfaceChoice } from "../../xdp/interfaces.js";
 import type { KeylessSetup, ListenerSetup } from "../setup.js";
+import { discoverServers } from "./discovery.js";
 import { type Finding, note } from "./finding.js";
 import { checkFirewall } from "./firewall.js";
 import { checkHost } from "./host.js";
@@ -25,6 +26,7 @@ export async function examine({ setup, interface: choice, controlSocket }: Subje
     ...(await checkServers(setup?.listeners ?? [], controlSocket)),
     ...(await checkFirewall(setup?.listeners)),
     ...engineNotes(setup?.listeners),
+    ...(setup ? [] : await discoverServers(choice)),
   ];
 }
 

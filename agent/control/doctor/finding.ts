@@ -1,4 +1,4 @@
-import { TfoctlError } from "../../base/error.js";
+import { messageOf, TfoctlError } from "../../base/error.js";
 
 export interface Finding {
   readonly check: string;
@@ -6,6 +6,8 @@ export interface Finding {
   readonly level: "ok" | "note" | "warn" | "fail";
   readonly summary: string;
   readonly remedy?: string;
+  /** The text of a configuration file that it suggests. */
+  readonly file?: string;
 }
 
 export const ok = (check: string, summary: string): Finding => ({ check, level: "ok", summary });
@@ -17,6 +19,9 @@ const withRemedy =
 export const note = withRemedy("note");
 export const warn = withRemedy("warn");
 export const fail = withRemedy("fail");
+
+export const socketsUnlisted = (check: string, error: unknown): Finding =>
+  warn(check, `The kernel does not list its listening sockets: ${messageOf(error)}.`, "Run: modprobe tcp_diag");
 
 /** Runs one of start-up's own checks, so that the two cannot disagree. `test` says what it found, or throws. */
 export async function attempt(check: string, test: () => string | Promise<string>): Promise<Finding> {

@@ -1,10 +1,11 @@
-import { messageOf, TfoctlError } from "../../base/error.js";
+import { TfoctlError } from "../../base/error.js";
 import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
 import { readSysctl } from "../../linux/sysctl.js";
 import { formatAddress } from "../../wire/address.js";
 import { type Binding, familyOf } from "../config/values.js";
+import { isLoopback } from "../reach.js";
 import type { ListenerSetup } from "../setup.js";
-import { attempt, type Finding, fail, ok, warn } from "./finding.js";
+import { attempt, type Finding, fail, ok, socketsUnlisted, warn } from "./finding.js";
 
 const SYN_COOKIES = "net.ipv4.tcp_syncookies";
 const SYN_COOKIES_REMEDY = `Run: sysctl -w ${SYN_COOKIES}=1`;
@@ -51,8 +52,7 @@ function checkServers(listeners: readonly ListenerSetup[]): Finding[] {
     const sockets = listeningSockets();
     return listeners.map((listener) => checkServer(listener, sockets));
   } catch (error) {
-    const summary = `The kernel does not list its listening sockets: ${messageOf(error)}.`;
-    return [warn("server", summary, "Run: modprobe tcp_diag")];
+    return [socketsUnlisted("server", error)];
   }
 }
 
@@ -72,7 +72,7 @@ function checkServer({ name, binding }: ListenerSetup, sockets: readonly Listeni
 
 function serves({ address, port, dualStack }: ListeningSocket, binding: Binding): boolean {
   const bound = formatAddress(address);
-  if (port !== binding.port || /^(127\.|::1$)/.test(bound)) return false;
+  if (port !== binding.port || isLoopback(bound)) return false;
   if (bound === "::" && dualStack) return true;
   if (!("address" in binding)) return binding.families.includes(familyOf(address));
   return [formatAddress(binding.address), familyOf(binding.address) === 4 ? "0.0.0.0" : "::"].includes(bound);

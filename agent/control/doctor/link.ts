@@ -3,15 +3,18 @@ import { LARGEST_FRAME_BYTES, mtuOfFrame } from "../../drivers/geometry.js";
 import { receiveQueueCount } from "../../linux/ethtool.js";
 import { type Link, linkAddresses, listLinks } from "../../linux/link.js";
 import { formatAddress } from "../../wire/address.js";
+import type { ServedListener } from "../../workers/contract.js";
 import { type Decision, decide, GENERIC_COST, type Wishes } from "../../xdp/decision.js";
 import { type Device, inspect, knowledgeOf } from "../../xdp/device.js";
 import { chooseInterfaces, devicesOf, type InterfaceChoice } from "../../xdp/interfaces.js";
 import { requireFreeHook } from "../../xdp/requirements.js";
 import { bindListeners } from "../plan.js";
+import { addressFaultOf } from "../reach.js";
 import type { KeylessSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
 import type { Status } from "../status.js";
 import { attempt, type Finding, fail, note, ok, warn } from "./finding.js";
+import { checkHiddenServers } from "./hidden-servers.js";
 
 const DELIVERIES = {
   inbox: "frames for an engine are copied to its inbox",
@@ -51,7 +54,14 @@ export async function checkLinks(
     }
   }
   const devices = chosen.flatMap((served) => devicesOf(served, links));
-  return [...findings, ...checkQueues(devices, setup), ...(setup ? checkAddresses(chosen, links, setup) : [])];
+  const available = chosen.flatMap(({ index }) => linkAddresses(index));
+  const listeners = bindListeners(setup?.listeners ?? [], available);
+  return [
+    ...findings,
+    ...checkQueues(devices, setup),
+    ...checkAddresses(chosen, links, listeners),
+    ...(await checkHiddenServers(listeners)),
+  ];
 }
 
 const isAmong = (links: readonly Link[], link: Link): boolean => links.some(({ index }) => index === link.index);
@@ -145,17 +155,26 @@ function checkOffloads({ link: { name }, features }: Device, vlans: readonly Lin
   return ok("offloads", `None is in the way on ${name} (GRO ${features["rx-gro"] ? "on" : "off"}, LRO off).`);
 }
 
-function checkAddresses(chosen: readonly Link[], links: readonly Link[], setup: KeylessSetup): Finding[] {
+function checkAddresses(
+  chosen: readonly Link[],
+  links: readonly Link[],
+  listeners: readonly ServedListener[],
+): Finding[] {
   const onHost = new Set(links.flatMap(({ index }) => linkAddresses(index).map(formatAddress)));
   const bridge = links.find(({ index }) => chosen.some(({ master }) => master?.index === index))?.name;
-  const available = chosen.flatMap(({ index }) => linkAddresses(index));
-  return bindListeners(setup.listeners, available).map(({ name, addresses }) => {
+  return listeners.map(({ name, addresses, port }) => {
     const served = addresses.map(formatAddress);
-    if (served.length === 0) {
+    const fault = addressFaultOf({ name, addresses: served });
+    if (fault === "loopback") {
+      const summary = `${name} is a loopback address, whose packets never pass XDP, so no client can reach it.`;
+      return fail("address", summary, `Listen on ":${port}", or on an address that other hosts reach.`);
+    }
+    if (fault) {
+      const has = fault === "no address" ? "no address" : "only a link-local address";
       const remedy = bridge
         ? `Name ${bridge} as the interface, since it holds the addresses.`
         : "Add one, or write the address in full.";
-      return warn("address", `${listOf(chosen)} has no address for ${name}.`, remedy);
+      return warn("address", `${listOf(chosen)} has ${has} for ${name}.`, remedy);
     }
     if (onHost.has(served[0])) return ok("address", `${name} serves ${served.join(", ")}.`);
     const remedy = `Unless a router sends it here, add it: ip address add ${served[0]} dev ${chosen[0].name}`;
