@@ -1,12 +1,20 @@
 import { defineConfig } from "vitest/config";
 
-const project = (name, testTimeout) => ({
-  test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout, hookTimeout: 60_000 },
+const project = (name, testTimeout, options = {}) => ({
+  test: { name, include: [`test/${name}/**/*.test.ts`], testTimeout, hookTimeout: 60_000, ...options },
 });
+
+/** These tests leave nothing behind in a module, so the files share a process, and the code that V8 has compiled. */
+const SHARED = { isolate: false };
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
-    projects: [project("unit", 30_000), project("engine", 120_000), project("bpf", 60_000), project("e2e", 120_000)],
+    projects: [
+      project("unit", 30_000, SHARED),
+      project("engine", 120_000, SHARED),
+      project("bpf", 60_000),
+      project("e2e", 120_000),
+    ],
   },
 });

@@ -34,7 +34,6 @@ export const XdpEvent = enumeration("xdp_event", {
 export const XdpDrop = enumeration("drop", {
   malformed: "The IP or TCP header is truncated or inconsistent",
   denied: "The source is outside allow or inside deny",
-  max_connections: "The listener is at max_connections",
   no_socket: "No engine serves the device yet",
   fragment: "An IP fragment for a listener",
   extension_header: "A segment for a listener behind an IPv6 extension header",

@@ -15,6 +15,8 @@ export const ListenerLoad = struct("listener_load", {
   pending: s32,
   /** Connections handed to the service and not yet closed or in TIME-WAIT. */
   connections: s32,
+  /** Connections that a worker took beyond the limit, and for which another has yet to make one give way. */
+  overdrawn: s32,
   /** TCPCT accelerated opens in progress. */
   transactions: s32,
   /** Engines that have paused Fast Open for handshake loss (RFC 7413 section 7.2). */
@@ -29,7 +31,7 @@ export const ListenerLoad = struct("listener_load", {
   kernelHalfOpen: u32,
   kernelPending: u32,
   /** Gives each listener a cache line of its own. */
-  padding: array(u32, 6),
+  padding: array(u32, 5),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

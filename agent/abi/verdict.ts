@@ -48,6 +48,7 @@ export const Verdict = struct("verdict", {
   sourceBucket: u32,
   /** tcpctSyn: the sequence number and timestamp that the SYN-ACK must carry, since the cookie covers them. */
   initialSequence: u32,
+  /** Also for syn, on a TCPCT listener: where the flow's timestamps stand in XDP. Otherwise 0. */
   timestamp: u32,
   /** syn: the Fast Open cookie to send (8 bytes). tcpctSyn: the Responder-Cookie. */
   cookie: array(u8, 16),

@@ -1,11 +1,16 @@
 import { AgeList } from "../base/age-list.js";
 import { Queue } from "../base/queue.js";
 import { Header } from "../wire/segment.js";
+import { StarvedWriters } from "./buffers/back-pressure.js";
 import { BufferBudget } from "./buffers/budget.js";
-import { Reclaimer } from "./buffers/reclaim.js";
-import type { Connection } from "./connection/connection.js";
+import { GapSweeper } from "./buffers/stale-gaps.js";
+import { Connection } from "./connection/connection.js";
 import { type TimeWait, TimeWaitList } from "./connection/time-wait.js";
 import { DROP_BASE, type Drop, EVENT_BASE, type Event } from "./counters.js";
+import { Arbiter } from "./fairness/arbiter.js";
+import { BufferShares } from "./fairness/buffer-shares.js";
+import { ConnectionLimit } from "./fairness/connection-limit.js";
+import { Places } from "./fairness/places.js";
 import { ReplayMemory } from "./fast-open/replay-memory.js";
 import { ResetHolds } from "./fast-open/reset-holds.js";
 import { FlowTable } from "./flow-table.js";
@@ -16,6 +21,7 @@ import { Replies } from "./replies.js";
 import { Clock } from "./support/clock.js";
 import { Secrets } from "./support/secrets.js";
 import { TimerWheel } from "./support/timer-wheel.js";
+import { PartialAnswers } from "./tcpct/partial-answers.js";
 
 const DEFAULT_LIMITS: EngineLimits = {
   bufferBytes: 256 * 1024 * 1024,
@@ -23,6 +29,7 @@ const DEFAULT_LIMITS: EngineLimits = {
   halfOpen: 16384,
   closing: 32768,
   timeWait: 65536,
+  workers: 1,
 };
 
 /** What the mechanisms of one engine share. */
@@ -33,6 +40,8 @@ export class Core {
   readonly secrets: Secrets;
   readonly wheel: TimerWheel;
   readonly budget: BufferBudget;
+  readonly sendShares: BufferShares;
+  readonly receiveShares: BufferShares;
   readonly replayMemory: ReplayMemory;
   readonly scoreboards: ScoreboardPool = new ScoreboardPool();
   /** The one header under construction. */
@@ -45,6 +54,7 @@ export class Core {
   readonly flows: FlowTable<Connection | TimeWait>;
   readonly timeWait: TimeWaitList = new TimeWaitList(this);
   readonly resetHolds: ResetHolds = new ResetHolds(this);
+  readonly partialAnswers: PartialAnswers = new PartialAnswers(this);
   halfOpen = 0;
   /** Connections that their application has released. */
   readonly closing: AgeList<Connection> = new AgeList();
@@ -54,8 +64,11 @@ export class Core {
   /** Connections with news for their handler, with something to send, and waiting for the buffer budget. */
   readonly eventful: Queue<Connection> = new Queue();
   readonly sendable: Queue<Connection> = new Queue();
-  readonly starved: Set<Connection> = new Set();
-  readonly reclaimer: Reclaimer = new Reclaimer(this);
+  readonly starved: StarvedWriters = new StarvedWriters(this);
+  readonly gapSweeper: GapSweeper = new GapSweeper(this);
+  readonly arbiter: Arbiter = new Arbiter(this);
+  readonly places: Places = new Places();
+  readonly connectionLimit: ConnectionLimit = new ConnectionLimit(this);
   readonly replies: Replies = new Replies(this);
   /** A `transmit` is sure to come, so the host need not be woken. */
   awake = false;
@@ -70,7 +83,9 @@ export class Core {
     this.clock = new Clock(options.now);
     this.secrets = new Secrets(options.seed);
     this.wheel = new TimerWheel(this.clock.tick);
-    this.budget = new BufferBudget(this.limits.bufferBytes);
+    this.budget = new BufferBudget(this.limits.bufferBytes, this.clock);
+    this.sendShares = new BufferShares(this, this.budget.sending);
+    this.receiveShares = new BufferShares(this, this.budget.receiving);
     this.replayMemory = new ReplayMemory(options.replayMemory, this.secrets);
     this.flows = new FlowTable(this.secrets.flowHash);
   }
@@ -87,6 +102,13 @@ export class Core {
     if (this.awake) return;
     this.awake = true;
     this.host.wake();
+  }
+
+  forEachConnection(visit: (connection: Connection) => void): void {
+    this.flows.forEach((entry) => {
+      if (entry instanceof Connection) visit(entry);
+    });
+    for (const connection of this.flowless) visit(connection);
   }
 
   publish(entry: Connection | TimeWait, firstAck = 0, ackRange = 0): void {

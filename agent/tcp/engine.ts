@@ -1,6 +1,5 @@
 import type { Memory } from "../wire/memory.js";
 import { type Selection, selects } from "../wire/selection.js";
-import { canFeedStarved } from "./buffers/back-pressure.js";
 import { CHUNK_BYTES } from "./buffers/byte-queue.js";
 import { Connection, Deadlines, IN_SEND_QUEUE } from "./connection/connection.js";
 import { connectionInfo, timeWaitInfo } from "./connection/info.js";
@@ -61,14 +60,15 @@ export class Engine {
     }
     for (const old of previous) if (old !== undefined && next[old.settings.slot] !== old) old.pause?.resume();
     this.core.listeners = next;
+    for (const listener of next) if (listener !== undefined) this.core.connectionLimit.watch(listener);
   }
 
   setMtu(mtu: number): void {
     if (mtu === this.core.mtu) return;
     this.core.mtu = mtu;
-    for (const connection of this.openConnections()) {
+    this.core.forEachConnection((connection) => {
       if (connection.listener !== undefined || connection.path.linkMtu > mtu) setLinkMtu(connection, mtu);
-    }
+    });
   }
 
   /** Sets the clock and fires the timers that are due. */
@@ -96,7 +96,7 @@ export class Engine {
     while (!blocked && core.sendable.length > 0)
       blocked = this.serve(core.sendable.shift() as Connection) === SINK_FULL;
     core.awake = false;
-    if (core.eventful.length > 0 || canFeedStarved(core)) core.wake();
+    if (core.eventful.length > 0 || core.starved.canBeFed) core.wake();
     return blocked;
   }
 
@@ -130,9 +130,10 @@ export class Engine {
 
   /** Resets the open connections that are selected, and counts them. The resets leave with the next turn. */
   kill(selection: Selection): number {
-    const selected = [...this.openConnections()].filter(
-      ({ state, endpoints }) => state !== CLOSED && selects(selection, endpoints),
-    );
+    const selected: Connection[] = [];
+    this.core.forEachConnection((connection) => {
+      if (connection.state !== CLOSED && selects(selection, connection.endpoints)) selected.push(connection);
+    });
     for (const connection of selected) abort(connection, "aborted");
     this.core.wake();
     return selected.length;
@@ -160,14 +161,11 @@ export class Engine {
       if (entry instanceof Connection) discardUnread(entry);
     }
     core.resetHolds.releaseAll();
-    core.reclaimer.stop();
+    core.gapSweeper.stop();
+    core.arbiter.forget();
+    core.connectionLimit.stop();
     for (const listener of core.listeners) listener?.pause?.resume();
     core.wake();
-  }
-
-  private *openConnections(): Generator<Connection> {
-    for (const entry of this.core.flows) if (entry instanceof Connection) yield entry;
-    yield* this.core.flowless;
   }
 
   private fireTimers(now: number): void {

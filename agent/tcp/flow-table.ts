@@ -28,6 +28,10 @@ export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
 
   constructor(private readonly keyed: KeyedHash) {}
 
+  get slots(): number {
+    return this.hashes.length;
+  }
+
   identify(endpoints: Endpoints): FlowId {
     const id = new FlowId();
     id.copyFrom(endpoints);
@@ -73,6 +77,11 @@ export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
     entries[gap] = undefined;
     this.size--;
     return true;
+  }
+
+  /** Several times as quick as the iterator. */
+  forEach(visit: (entry: Entry) => void): void {
+    for (const entry of this.entries) if (entry !== undefined) visit(entry);
   }
 
   *[Symbol.iterator](): Generator<Entry> {

@@ -82,6 +82,8 @@ export interface EngineLimits {
   /** Connections that their application has released. */
   readonly closing: number;
   readonly timeWait: number;
+  /** The engines that share the ledger, and so each listener's `maxConnections`. */
+  readonly workers: number;
 }
 
 export interface EngineListener {
@@ -95,7 +97,7 @@ export interface EngineListener {
   readonly earlyResponse: boolean;
   readonly synData: "deliver" | "safe-http";
   readonly maxConnections: number;
-  /** How long sent data may stay unacknowledged, or the peer's window closed. */
+  /** How long sent data may stay unacknowledged, or the probes of a closed window unanswered. */
   readonly userTimeoutMs: number;
   /** Idle time before keep-alive probes; 0 for none. */
   readonly keepAliveMs: number;

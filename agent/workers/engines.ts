@@ -83,7 +83,11 @@ export class Engines {
       workers,
       mapFds: { flows: fd("flows"), sockets: fd("sockets"), inboxes: fd("inboxes"), ledger: fd("ledger") },
       replayMemory: createReplayMemory(),
-      limits: { bufferBytes: Math.floor(this.options.bufferBytes / workers), flows: Math.floor(MAX_FLOWS / workers) },
+      limits: {
+        bufferBytes: Math.floor(this.options.bufferBytes / workers),
+        flows: Math.floor(MAX_FLOWS / workers),
+        workers,
+      },
     };
     for (const mesh of createMesh(workers)) {
       const options = { ...shared, mesh, worker: mesh.worker };

@@ -43,6 +43,8 @@ static __noinline void describe_syn(const struct visit *visit)
 		packet->verdict.fast_open = FAST_OPEN_VERDICT_COOKIELESS;
 	if (packet->verdict.fast_open != FAST_OPEN_VERDICT_NONE)
 		packet->verdict.source_bucket = source_bucket(visit);
+	if (listener_has(visit, LISTENER_TCPCT))
+		packet->verdict.timestamp = precise_ms() + timestamp_offset(visit);
 }
 
 /* The limit that a fast open would break (RFC 7413 section 4.2), or NO_RESULT. */
@@ -71,15 +73,17 @@ static __always_inline int admit_syn(struct xdp_md *context, const struct visit 
 {
 	struct packet *packet = visit->packet;
 	bool fast_open = has_valid_cookie(packet) && packet->data_bytes;
-	if (fast_open && visit->load->paused_by <= 0)
+	bool paused = visit->load->paused_by > 0;
+	/* At max_connections the engine decides who gets in, and only for an ACK. So a cookie earns a SYN nothing. */
+	if (fast_open && !paused && !is_full(visit))
 		return admit_fast_open(context, visit);
 
 	enum stateless_reason reason = or_always(visit, engine_pressure(visit));
 	if (reason && repeats_fast_open(packet))
 		return drop(packet, DROP_REPEATED_SYN);
+	__u32 setback = paused ? FAST_OPEN_RESULT_PAUSED : FAST_OPEN_RESULT_OVER_LIMIT;
 	if (reason)
-		return answer_with_syn_cookie(context, visit, reason,
-					      fast_open ? FAST_OPEN_RESULT_PAUSED : result_without_cookie(packet));
+		return answer_with_syn_cookie(context, visit, reason, fast_open ? setback : result_without_cookie(packet));
 	describe_syn(visit);
 	return hand_off_new_syn(context, visit, VERDICT_KIND_SYN);
 }
@@ -101,8 +105,6 @@ static __always_inline int admit_tcpct_syn(struct xdp_md *context, const struct 
 static __noinline int serve_engine_syn(struct xdp_md *context, const struct visit *visit, bool known_flow)
 {
 	struct packet *packet = visit->packet;
-	if (!known_flow && is_full(visit))
-		return drop(packet, DROP_MAX_CONNECTIONS);
 	if (listener_has(visit, LISTENER_TCPCT)) {
 		if (!read_tcpct_options(context, packet))
 			return drop(packet, DROP_TCPCT_BAD_OPTIONS);
@@ -140,8 +142,6 @@ static __noinline int serve_known_segment(struct xdp_md *context, const struct v
 
 static __noinline int open_connection(struct xdp_md *context, const struct visit *visit, bool tcpct)
 {
-	if (is_full(visit))
-		return drop(visit->packet, DROP_MAX_CONNECTIONS);
 	if (tcpct && is_empty_fin(visit->packet))
 		return drop(visit->packet, DROP_BAD_FLAGS);
 	return hand_off_verified(context, visit, tcpct);

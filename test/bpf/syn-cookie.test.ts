@@ -150,11 +150,11 @@ describe("a stateless handshake", () => {
     expect(rig.outcome({ ...ack, flags: "RA" })).toBe("engine: follower");
   });
 
-  it("is refused at max_connections", () => {
+  it("reaches the engine at max_connections too, where it may hold less than another source", () => {
     const ack = ackOf(answer());
     rig.setGauge("connections", 100_000);
-    expect(rig.outcome(ack)).toBe("drop: max_connections");
-    expect(rig.outcome(syn(newFlow()))).toBe("drop: max_connections");
+    expect(rig.outcome(ack)).toBe(OPENS);
+    expect(rig.outcome(syn(newFlow()))).toBe("reply");
   });
 });
 

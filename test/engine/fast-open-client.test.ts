@@ -169,11 +169,73 @@ describe("a Fast Open client", () => {
 });
 
 describe("the negative cache", () => {
+  const accept = (server) => server.send("SA", { ack: 1 });
+
+  it.each([
+    ["a reset", (server) => server.send("RA")],
+    ["ICMP", (server) => server.icmp("portUnreachable", server.engineSyn)],
+  ])("holds nothing against a port that refuses the bare SYN too, by %s", (_, refuse) => {
+    const { dial } = clientWithCookie();
+    const server = dial();
+    const again = refuse(server);
+    expect([lines(again), again[0].fastOpen]).toEqual([["S 0"], undefined]);
+    expect([refuse(server), server.app.closed]).toEqual([[], "refused"]);
+    expect(dial().engineSyn.text).toBe("request");
+  });
+
+  it.each([
+    ["data", (server) => server.send("A", { data: "response" })],
+    ["an acknowledgment", (server) => [server.write("more"), server.send("A")]],
+  ])("holds nothing against a path that fails after it has carried %s", (_, work) => {
+    const { dial } = clientWithCookie();
+    const server = dial();
+    server.send("SA");
+    work(server);
+    server.end();
+    server.rig.wait(10 * MINUTE, () => server.app.closed);
+    expect([server.app.closed, dial().engineSyn.text]).toEqual(["timed_out", "request"]);
+  });
+
+  it("pauses longer each time that a path fails after the SYN-ACK, until it has worked", () => {
+    const { dial, rig } = clientWithCookie();
+    const pauses = [false, false, true].map((recovers) => {
+      if (recovers) {
+        const working = dial();
+        working.send("SA");
+        working.send("A", { data: "response" });
+      }
+      const server = dial();
+      for (const flags of ["SA", "SA", "SA", "SA", "R"]) server.send(flags);
+      rig.wait(MINUTE + SECOND);
+      const next = dial();
+      next.act((app) => app.stream.abort());
+      rig.wait(MINUTE);
+      return next.engineSyn.text === "" ? "longer" : "a minute";
+    });
+    expect(pauses).toEqual(["a minute", "longer", "a minute"]);
+  });
+
   it.each([
     ["data that is not acknowledged", clientWithCookie, (server) => server.send("SA", { ack: 1 })],
     ["an ICMP error", clientWithCookie, (server) => server.icmp("prohibited", server.engineSyn)],
     ["no answer at all", clientWithCookie, (server) => server.rig.wait(10 * MINUTE, () => server.app.closed)],
-    ["a reset", clientWithCookie, (server) => server.send("RA")],
+    ["a reset that the bare SYN does not get", clientWithCookie, (server) => [server.send("RA"), accept(server)]],
+    [
+      "an ICMP refusal that the bare SYN does not get",
+      clientWithCookie,
+      (server) => [server.icmp("portUnreachable", server.engineSyn), accept(server)],
+    ],
+    [
+      "silence after the SYN-ACK",
+      clientWithCookie,
+      (server) => [server.send("SA"), server.end(), server.wait(20 * SECOND)],
+    ],
+    ["repeats of the SYN-ACK", clientWithCookie, (server) => [1, 2, 3, 4].map(() => server.send("SA"))],
+    [
+      "unanswered probes after the SYN-ACK",
+      clientWithCookie,
+      (server) => [server.send("SA"), server.act((app) => app.stream.setKeepAlive(SECOND)), server.wait(10 * SECOND)],
+    ],
     ["an answer only to the bare SYN", clientWithCookie, (server) => [server.next(), server.send("SA", { ack: 1 })]],
     ["a request that got no cookie", client, (server) => server.send("SA")],
   ])("turns Fast Open off on that port for a while after %s", (_, make, misbehave) => {

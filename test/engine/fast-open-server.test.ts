@@ -473,3 +473,33 @@ describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
     }
   });
 });
+
+describe("the edges of a fast open", () => {
+  it("a valid cookie without data is served early, but is not marked as one", () => {
+    const peer = new Rig().peer();
+    peer.fastOpen("");
+    expect([peer.app.stream.fastOpened, peer.info.opened, textOf(peer.write("hello"))]).toEqual([
+      false,
+      "plain",
+      "hello",
+    ]);
+  });
+
+  it.each([
+    [14_600, 10],
+    [14_599, 9],
+  ])("a window of %i in the SYN takes %i full segments before the handshake ends", (window, count) => {
+    const peer = new Rig({ serve: (app) => app.write(pattern(20_000)) }).peer({ window, mss: 1460, timestamps: false });
+    const [, ...early] = peer.fastOpen("request");
+    expect(early.map(({ data }) => data.length)).toEqual(Array(count).fill(1460));
+  });
+
+  it("a SYN that falls back and then finds no half-open place gives its source's gauge back", () => {
+    const rig = new Rig({ limits: { halfOpen: 0 }, listener: { resetHoldMs: 0 } });
+    const peer = rig.peer();
+    peer.fastOpen("request");
+    peer.send("R");
+    peer.fastOpen("request");
+    expect([rig.fastOpens.replayed, rig.drops.half_open_limit, rig.held]).toEqual([1, 1, {}]);
+  });
+});

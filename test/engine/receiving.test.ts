@@ -221,6 +221,7 @@ describe("the receive window", () => {
     peer.send("A");
     expect(peer.info.sendQueue).toBe(0);
     peer.send("R");
+    peer.act((app) => app.read());
     expect([peer.app.closed, peer.rig.held]).toEqual(["reset", {}]);
   });
 

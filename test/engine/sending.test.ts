@@ -26,6 +26,15 @@ describe("segments", () => {
     expect(lines(peer.act((app) => app.stream.setNoDelay(true)))).toEqual(["A 5+1 ack 1"]);
   });
 
+  it("wait under Nagle's algorithm only behind an earlier short segment (RFC 9293 appendix A.3)", () => {
+    const peer = new Rig().peer().open();
+    peer.act((app) => app.stream.setNoDelay(false));
+    expect(lines(peer.write(pattern(1500)))).toEqual(["A 1+1000 ack 1", "A 1001+500 ack 1"]);
+    expect(lines(peer.write(pattern(1200)))).toEqual(["A 1501+1000 ack 1"]);
+    expect(peer.send("A", { ack: 1001 })).toEqual([]);
+    expect(lines(peer.send("A", { ack: 1501 }))).toEqual(["A 2501+200 ack 1"]);
+  });
+
   it("all leave, in order, through a sink that takes one at a time", () => {
     const rig = new Rig();
     const peers = [rig.peer().open(), rig.peer().open()];
@@ -174,15 +183,30 @@ describe("a peer that does not answer", () => {
     expect([peer.app.closed, peer.rig.held, peer.rig.events.user_timeout]).toEqual(["timed_out", {}, 1]);
   });
 
-  it("is given up when it answers probes but never reads", () => {
-    const peer = new Rig({ listener: { userTimeoutMs: 30 * SECOND } }).peer({ window: 0 }).open();
+  it.each([
+    ["with nothing in flight", { window: 0 }],
+    ["over data in flight", {}],
+  ])("is kept behind a window closed %s for as long as it answers (RFC 9293 section 3.8.6.1)", (_, options) => {
+    const peer = new Rig({ listener: { userTimeoutMs: 30 * SECOND } }).peer(options).open();
     peer.write("waiting");
-    const start = peer.rig.now;
-    for (let probe = 0; probe < 100 && !peer.app.closed; probe++) {
+    for (let probe = 0; probe < 30; probe++) {
+      peer.send("A", { ack: 1, window: 0 });
       peer.next();
-      if (!peer.app.closed) peer.send("A", { ack: 1 });
     }
-    expect([peer.app.closed, Math.round((peer.rig.now - start) / SECOND)]).toEqual(["timed_out", 30]);
+    const lastProbe = peer.rig.now;
+    expect(peer.state).toBe("ESTABLISHED");
+    peer.rig.wait(10 * MINUTE, () => peer.app.closed !== undefined);
+    expect([peer.app.closed, peer.rig.now - lastProbe]).toEqual(["timed_out", 30 * SECOND]);
+  });
+
+  it("is not given up for one lost probe, however far apart the probes have grown", () => {
+    const peer = new Rig({ listener: { userTimeoutMs: 5 * SECOND } }).peer({ window: 0 }).open();
+    peer.write("waiting");
+    for (let probe = 0; probe < 30; probe++) {
+      peer.next();
+      if (probe !== 20) peer.send("A", { ack: 1 });
+    }
+    expect(textOf(peer.send("A", { ack: 1, window: 100 }))).toBe("waiting");
   });
 
   it("is kept while it reads slowly", () => {

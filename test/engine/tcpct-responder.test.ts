@@ -90,6 +90,21 @@ describe("the Responder's cookie exchange", () => {
     expect([peer.app.text, peer.app.closed, peer.rig.held]).toEqual(["request", "closed", {}]);
   });
 
+  it.each([
+    ["Cookie-less", (peer) => Object.assign(peer, { cookie: Buffer.alloc(0) }).syn()],
+    ["plain", (peer) => peer.syn({ options: [] })],
+    ["Fast Open", (peer) => peer.fastOpen("request")],
+  ])("has a later timestamp than a %s connection on the same ports had", (_, openEarlier) => {
+    const rig = responder();
+    for (let port = 2000; port < 2020; port++) {
+      const earlier = initiator(rig, { port });
+      const [{ timestamps, from }] = openEarlier(earlier);
+      earlier.send("R", { pair: false });
+      rig.wait(5);
+      expect([from, initiator(rig, { port }).syn()[0].timestamps.value - timestamps.value]).toEqual(["engine", 5]);
+    }
+  });
+
   it("follows the Initiator's User Timeout option", () => {
     const peer = initiator();
     peer.syn();
@@ -404,6 +419,54 @@ describe("the Responder's accelerated open", () => {
     expect([sent[0].seq, textOf(sent)]).toEqual(sacked ? [601, pattern(3000).slice(600)] : [1, pattern(3000)]);
     peer.send("FA");
     expect([peer.app.closed, peer.rig.held]).toEqual(["closed", {}]);
+  });
+
+  describe.each([true, false])("when the service's second answer differs, and the first is SACKed: %s", (sacked) => {
+    const FIRST = "A".repeat(3000);
+
+    function secondRun(second: (app) => unknown, pause = 0) {
+      const runs = [(app) => app.end(FIRST), second];
+      const peer = accelerated((app) => runs.shift()(app));
+      peer.syn({ data: "query" });
+      peer.wait(pause);
+      return { peer, sent: peer.ackSyn({ data: "query", sack: sacked ? [[1, 601]] : undefined }) };
+    }
+
+    it.each([
+      ["other bytes", (app) => app.end("B".repeat(3000))],
+      ["a shorter answer", (app) => app.end("A".repeat(8))],
+      ["no answer", (app) => [app.read(), app.stream.release()]],
+      ["a last byte that differs", (app) => [app.write("A".repeat(599)), app.end("B".repeat(100))]],
+    ])("resets rather than splice in %s", (_, second) => {
+      const { peer, sent } = secondRun(second);
+      expect(sent).toMatchObject([{ flags: "RA", text: "", cookiePair: peer.pair }]);
+      expect([peer.app.closed, peer.rig.events.tcpct_answer_changed, peer.rig.held]).toEqual(["aborted", 1, {}]);
+    });
+
+    it("goes on where the difference lies after what the SYN-ACK carried", () => {
+      const { sent } = secondRun((app) => [app.write("A".repeat(100)), app.end(`${"A".repeat(500)}B`)], MINUTE);
+      expect([textOf(sent).slice(-1), sent.at(-1).flags]).toEqual(["B", "FPA"]);
+    });
+  });
+
+  it("resets an Initiator that holds more of an answer than it remembers sending", () => {
+    const peer = accelerated((app) => app.end(pattern(3000)));
+    peer.syn({ data: "query" });
+    expect(peer.ackSyn({ data: "query", sack: [[1, 602]] })).toMatchObject([{ flags: "RA" }]);
+  });
+
+  it("starts no second answer under the same SYN-ACK's timestamp", () => {
+    const answers = ["A", "A", "B"];
+    const peer = accelerated((app) => app.end(answers.shift().repeat(3000)));
+    expect([1, 2, 3].map(() => peer.syn({ data: "query" })[0].text.slice(0, 1))).toEqual(["A", "A", ""]);
+  });
+
+  it("remembers only so many unfinished answers, and gives the rest a bare SYN-ACK", () => {
+    const rig = responder({ synAckDataLimit: 1 }, { serve: (app) => app.end("long") });
+    const carried = (count) => Array.from({ length: count }, () => initiator(rig).syn({ data: "query" })[0].text);
+    expect(carried(4100).join("")).toHaveLength(4096);
+    rig.wait(2 * MINUTE);
+    expect(carried(1)).toEqual(["l"]);
   });
 
   it("bounds the work in progress, and gives the rest a bare SYN-ACK", () => {

@@ -134,7 +134,7 @@ describe("initial sequence numbers", () => {
 describe("buffers", () => {
   test("give back bytes put in any order across 2^31, with their sum, and then every chunk", () => {
     const random = new Random(3);
-    const budget = new BufferBudget(1 << 20);
+    const budget = new BufferBudget(1 << 20, new Clock(0));
     const data = random.bytes(200_000);
     const base = 0x7fffffff - 70_000;
     const queue = budget.receiving.takeQueue(base);
@@ -158,7 +158,7 @@ describe("buffers", () => {
   });
 
   test("of one direction leave a quarter of the budget to the other", () => {
-    const budget = new BufferBudget(16 * CHUNK_BYTES);
+    const budget = new BufferBudget(16 * CHUNK_BYTES, new Clock(0));
     while (budget.receiving.freeChunks > 0) budget.receiving.takeChunk();
     expect([budget.usedChunks, budget.sending.freeChunks, budget.tight]).toEqual([12, 4, true]);
   });
@@ -173,7 +173,7 @@ describe("reassembly", () => {
   }
 
   test("reports the newest range first, merges, and fills (RFC 2018 section 7, case 3)", () => {
-    const reassembly = new Reassembly(0);
+    const reassembly = new Reassembly();
     for (const start of [6000, 7000, 8000]) reassembly.add(start, start + 500);
     expect(blocks(reassembly)).toEqual([8000, 8500, 7000, 7500, 6000, 6500]);
     reassembly.add(6500, 7000);
@@ -183,7 +183,7 @@ describe("reassembly", () => {
   });
 
   test("reports a duplicate once, before the range that holds it", () => {
-    const reassembly = new Reassembly(0);
+    const reassembly = new Reassembly();
     reassembly.add(4500, 5500);
     reassembly.add(5000, 5500);
     expect([blocks(reassembly), blocks(reassembly)]).toEqual([
@@ -193,7 +193,7 @@ describe("reassembly", () => {
   });
 
   test("at its limit takes only what joins a range", () => {
-    const reassembly = new Reassembly(0);
+    const reassembly = new Reassembly();
     for (let range = 0; range < MAX_RANGES; range++) reassembly.add(10 * range, 10 * range + 1);
     expect([reassembly.hasRoomFor(5, 6), reassembly.hasRoomFor(5, 10)]).toEqual([false, true]);
   });

@@ -1,4 +1,5 @@
 import { type Memory, memoryOf } from "../../wire/memory.js";
+import type { Clock } from "../support/clock.js";
 import { ByteQueue, CHUNK_BYTES, type ChunkSource } from "./byte-queue.js";
 
 /** Beyond these, what is returned goes to the garbage collector, so a burst's memory does not stay. */
@@ -6,19 +7,17 @@ const SPARE_CHUNKS = 4096;
 const SPARE_QUEUES = 1024;
 const FEWEST_CHUNKS = 4;
 
-/** What a connection may buffer in each direction while the budget is tight. */
-export const TIGHT_BUFFER_BYTES: number = 16 * 1024;
-
 /** The memory for all of an engine's data. */
 export class BufferBudget {
   readonly sending: BufferAccount;
   readonly receiving: BufferAccount;
   readonly spareChunks: Memory[] = [];
   readonly chunks: number;
-  /** While writers wait for memory, what each may hold, so that the first to be woken do not take it all. Else 0. */
-  ration = 0;
 
-  constructor(bytes: number) {
+  constructor(
+    bytes: number,
+    readonly clock: Clock,
+  ) {
     this.chunks = Math.max(Math.floor(bytes / CHUNK_BYTES), FEWEST_CHUNKS);
     this.sending = new BufferAccount(this);
     this.receiving = new BufferAccount(this);
@@ -28,17 +27,9 @@ export class BufferBudget {
     return this.sending.usedChunks + this.receiving.usedChunks;
   }
 
-  /** Over half is in use: buffers stop growing. */
+  /** Over half is in use: buffers are held to their shares. */
   get tight(): boolean {
     return 2 * this.usedChunks > this.chunks;
-  }
-
-  rationAmong(connections: number): void {
-    this.ration = Math.min(Math.max(Math.floor(this.chunks / 2 / connections), 1) * CHUNK_BYTES, TIGHT_BUFFER_BYTES);
-  }
-
-  endRationing(): void {
-    this.ration = 0;
   }
 }
 
@@ -48,13 +39,25 @@ export class BufferBudget {
  */
 export class BufferAccount implements ChunkSource {
   usedChunks = 0;
+  readonly mostChunks: number;
   private readonly spareQueues: ByteQueue[] = [];
 
-  constructor(private readonly budget: BufferBudget) {}
+  constructor(private readonly budget: BufferBudget) {
+    this.mostChunks = budget.chunks - (budget.chunks >> 2);
+  }
+
+  get tick(): number {
+    return this.budget.clock.tick;
+  }
 
   get freeChunks(): number {
     const { chunks, usedChunks } = this.budget;
-    return Math.min(chunks - usedChunks, chunks - (chunks >> 2) - this.usedChunks);
+    return Math.min(chunks - usedChunks, this.mostChunks - this.usedChunks);
+  }
+
+  /** The last eighth is for connections that are within their allowance. */
+  get unreservedChunks(): number {
+    return Math.max(this.freeChunks - (this.mostChunks >> 3), 0);
   }
 
   get freeBytes(): number {

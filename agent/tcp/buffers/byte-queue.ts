@@ -8,6 +8,7 @@ const IN_CHUNK = CHUNK_BYTES - 1;
 const SMALL_RING = 32;
 
 export interface ChunkSource {
+  readonly tick: number;
   takeChunk(): Memory;
   returnChunk(chunk: Memory): void;
 }
@@ -17,6 +18,10 @@ export interface ChunkSource {
  * to its final place. Its owner knows which bytes are valid.
  */
 export class ByteQueue {
+  chunks = 0;
+  /** The tick at which it was taken, or last saw a quarter of its chunks leave, and how many have left since. */
+  movedAt = 0;
+  private moved = 0;
   private ring: (Memory | undefined)[] = new Array(SMALL_RING).fill(undefined);
   /** The ring index and the sequence number of the first chunk. */
   private first = 0;
@@ -28,6 +33,7 @@ export class ByteQueue {
 
   startAt(sequence: number): void {
     this.base = sequence;
+    this.noteMoved();
   }
 
   /** How many new chunks `put` would take. */
@@ -80,7 +86,10 @@ export class ByteQueue {
   }
 
   discardBefore(sequence: number): void {
-    while (this.span > 0 && distance(this.base, sequence) >= CHUNK_BYTES) this.discardChunk();
+    while (this.span > 0 && distance(this.base, sequence) >= CHUNK_BYTES) {
+      this.discardChunk();
+      if (4 * ++this.moved >= this.chunks) this.noteMoved();
+    }
   }
 
   clear(): void {
@@ -89,9 +98,17 @@ export class ByteQueue {
     this.first = 0;
   }
 
+  private noteMoved(): void {
+    this.movedAt = this.source.tick;
+    this.moved = 0;
+  }
+
   private discardChunk(): void {
     const chunk = this.ring[this.first];
-    if (chunk !== undefined) this.source.returnChunk(chunk);
+    if (chunk !== undefined) {
+      this.source.returnChunk(chunk);
+      this.chunks--;
+    }
     this.ring[this.first] = undefined;
     this.first = this.slotOf(1);
     this.base = plus(this.base, CHUNK_BYTES);
@@ -114,7 +131,10 @@ export class ByteQueue {
     }
     this.span = Math.max(this.span, index + 1);
     const slot = this.slotOf(index);
-    this.ring[slot] ??= this.source.takeChunk();
+    if (this.ring[slot] === undefined) {
+      this.ring[slot] = this.source.takeChunk();
+      this.chunks++;
+    }
     return this.ring[slot];
   }
 }

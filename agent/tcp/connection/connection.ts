@@ -2,6 +2,7 @@ import type { Aged } from "../../base/age-list.js";
 import { LinkHeader } from "../../wire/link.js";
 import type { Route } from "../../wire/write-frame.js";
 import type { Core } from "../core.js";
+import type { Attempt } from "../fast-open/client.js";
 import type { FlowId } from "../flow-table.js";
 import type { Handshake } from "../handshake/handshake.js";
 import type { NextHop } from "../host.js";
@@ -39,6 +40,10 @@ export const IN_SEND_QUEUE = 0x1000;
 export const HOLDS_CONNECTION_GAUGE = 0x2000;
 /** The engine saw the SYN, and it had no data. */
 export const HAD_BARE_SYN = 0x4000;
+/** Bytes arrived that the application will never read, so the connection must end in a reset. */
+export const LOST_DATA = 0x8000;
+/** The application aborted it, and is to hear no more. */
+export const ABANDONED = 0x10000;
 
 // News for the handler, in the order in which it is told.
 export const ON_ACCEPT = 0x1;
@@ -83,12 +88,16 @@ export class Connection implements Route, NextHop, Aged<Connection> {
   readonly sender: Sender;
   readonly path: Path;
   readonly openedAt: number;
+  /** The tick up to which its traffic has paid for its place. */
+  keptUpUntil: number;
 
   // These exist only where, or while, they are needed.
   handshake: Handshake | undefined = undefined;
   timestamps: Timestamps | undefined = undefined;
   recovery: Recovery | undefined = undefined;
   tcpct: Tcpct | undefined = undefined;
+  /** Our own fast open, until the path has shown that it works after the handshake too. */
+  trial: Attempt | undefined = undefined;
 
   older: Connection | undefined = undefined;
   newer: Connection | undefined = undefined;
@@ -102,7 +111,7 @@ export class Connection implements Route, NextHop, Aged<Connection> {
   ) {
     this.sender = new Sender(initialSequence);
     this.path = new Path(core.mtu);
-    this.openedAt = core.clock.tick;
+    this.openedAt = this.keptUpUntil = core.clock.tick;
   }
 
   get remoteAddress(): string {

@@ -6,8 +6,11 @@ import {
   type Connection,
   HAD_BARE_SYN,
   HOLDS_CONNECTION_GAUGE,
+  LOST_DATA,
+  ON_ACCEPT,
   ON_CLOSE,
   OWES_RESET,
+  WANTS_ROOM,
   WAS_ESTABLISHED,
 } from "./connection.js";
 import { CLOSED, SYN_SENT } from "./state.js";
@@ -28,13 +31,50 @@ export function close(connection: Connection, reason: CloseReason): void {
   dropScoreboard(connection);
   core.wheel.set(connection.deadlines, NEVER);
   core.closing.remove(connection);
-  if (core.starved.size > 0) core.starved.delete(connection);
+  core.starved.remove(connection);
+  if (connection.has(HOLDS_CONNECTION_GAUGE)) core.arbiter.noteChange();
+  if (reason === "timed_out") connection.trial?.onPathFailed(connection);
   const inTimeWait = !core.withdraw(connection);
   rememberHandshake(connection, inTimeWait);
 
-  if (connection.handler === undefined) detach(connection);
-  else if (reason === "closed" && receiver.readable > 0) core.flowless.add(connection);
+  if (owesUnread(connection)) awaitReader(connection);
+  else if (connection.handler === undefined) detach(connection);
   else connection.notify(ON_CLOSE);
+}
+
+/** What was acknowledged is still delivered, unless it is the engine itself that gives the connection up. */
+function owesUnread(connection: Connection): boolean {
+  const { receiver, closeReason, handler, events } = connection;
+  if (receiver.readable === 0 || closeReason === "aborted") return false;
+  if (!connection.has(WAS_ESTABLISHED)) return closeReason === "closed" && handler !== undefined;
+  return handler !== undefined || (events & ON_ACCEPT) !== 0;
+}
+
+function awaitReader(connection: Connection): void {
+  connection.core.flowless.add(connection);
+  restartUnreadTimeout(connection);
+  if (connection.has(WANTS_ROOM) && !connection.sender.finished) failWrite(connection);
+}
+
+/** The application does not know yet that the stream was cut, and so must not hold on to it for ever. */
+export function restartUnreadTimeout({ core, deadlines, closeReason }: Connection): void {
+  if (closeReason !== "closed") core.wheel.set(deadlines, core.clock.afterMillis(deadlines.userTimeoutMs));
+}
+
+/** A writer hears of the cut at once, as from write(2): it may be waiting for that write before it reads again. */
+export function failWrite(connection: Connection): void {
+  if (connection.closeReason === "closed" || !connection.core.flowless.has(connection)) return;
+  connection.notify(ON_CLOSE);
+  connection.core.wake();
+}
+
+/** Ends a connection so that another can have what it held. */
+export function evict(connection: Connection, event: Event): void {
+  connection.core.count(event);
+  if (connection.state === CLOSED) giveUpUnread(connection);
+  else abort(connection, "aborted");
+  discardUnread(connection);
+  connection.core.wake();
 }
 
 /**
@@ -64,6 +104,10 @@ export function abort(connection: Connection, reason: CloseReason): void {
  * (RFC 6013 section 5).
  */
 export function finish(connection: Connection, closedFirst: boolean): void {
+  if (connection.has(LOST_DATA)) {
+    abort(connection, "aborted");
+    return;
+  }
   if (connection.tcpct?.initiator ?? closedFirst) connection.core.timeWait.enter(connection);
   close(connection, "closed");
 }
@@ -73,7 +117,7 @@ export function detach(connection: Connection): void {
   const { core } = connection;
   connection.handler = undefined;
   discardUnread(connection);
-  if (core.flowless.size > 0) core.flowless.delete(connection);
+  if (core.flowless.size > 0 && core.flowless.delete(connection)) core.wheel.set(connection.deadlines, NEVER);
 }
 
 export function discardUnread(connection: Connection): void {
@@ -102,7 +146,7 @@ export function fail(connection: Connection, error: unknown): void {
 
 /** Ends the wait for a handler to read the last bytes of a closed connection. */
 export function giveUpUnread(connection: Connection): void {
-  connection.closeReason = "aborted";
+  if (connection.closeReason === "closed") connection.closeReason = "aborted";
   discardUnread(connection);
   connection.notify(ON_CLOSE);
 }

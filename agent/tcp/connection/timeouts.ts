@@ -5,7 +5,7 @@ import { onTailProbeTimeout, tailProbeDeadline } from "../loss/tail-probe.js";
 import { NEVER, sooner } from "../support/clock.js";
 import { finDeadline, onFinDeadline, repeatFinAfterTimeout, repeatsFin } from "../tcpct/repeat-fin.js";
 import { type Connection, MAY_SEND_SHORT, OWES_PROBE, RELEASED } from "./connection.js";
-import { abort, close } from "./lifecycle.js";
+import { abort, close, giveUpUnread } from "./lifecycle.js";
 import { CLOSED, FIN_WAIT_2 } from "./state.js";
 
 /** How long a released connection waits in FIN-WAIT-2. */
@@ -38,16 +38,24 @@ function setWaitingDeadlines(connection: Connection): void {
   const { clock } = connection.core;
   const { scoreboard } = connection.sender;
   deadlines.keepAlive = NEVER;
-  deadlines.giveUp ||= clock.afterMillis(deadlines.userTimeoutMs);
+  // RFC 9293 section 3.8.6.1: a window may stay closed for as long as its probes are answered.
+  if (windowIsClosed(connection) && deadlines.unansweredProbes === 0) deadlines.giveUp = NEVER;
+  else deadlines.giveUp ||= clock.afterMillis(deadlines.userTimeoutMs);
   if (scoreboard === undefined) {
     deadlines.tailProbe = NEVER;
-    deadlines.retransmit ||= clock.afterMicros(roundTrip.timeoutAfter(deadlines.windowProbes));
+    deadlines.retransmit ||= clock.afterMicros(
+      roundTrip.timeoutAfter(deadlines.unansweredProbes || deadlines.windowProbes),
+    );
     return;
   }
   deadlines.retransmit ||= clock.afterMicros(roundTrip.timeout);
   // Until a TCPCT Responder holds the connection, only the first segment can draw an answer.
   if (tcpct?.confirmed === false) return;
   deadlines.tailProbe ||= repeatsFin(connection) ? finDeadline(connection) : tailProbeDeadline(connection, scoreboard);
+}
+
+function windowIsClosed({ sender, tcpct }: Connection): boolean {
+  return sender.window === 0 && tcpct?.confirmed !== false;
 }
 
 function setIdleDeadlines(connection: Connection): void {
@@ -62,6 +70,11 @@ function setIdleDeadlines(connection: Connection): void {
 export function onDeadline(connection: Connection): void {
   const { deadlines, recovery } = connection;
   const { clock } = connection.core;
+  if (connection.state === CLOSED) {
+    connection.core.count(Event.unread_timeout);
+    giveUpUnread(connection);
+    return;
+  }
   connection.schedule();
   if (clock.reached(deadlines.giveUp)) {
     giveUp(connection);
@@ -100,6 +113,8 @@ function onRetransmitDeadline(connection: Connection): void {
   if (handshake !== undefined) {
     onHandshakeTimeout(connection, handshake);
   } else if (sender.scoreboard !== undefined) {
+    if (windowIsClosed(connection)) deadlines.unansweredProbes++;
+    connection.trial?.onSetback(connection);
     onRetransmissionTimeout(connection, sender.scoreboard);
     repeatFinAfterTimeout(connection, sender.scoreboard);
   } else {

@@ -16,6 +16,8 @@ const TYPICAL_MTU = 1500;
 const LARGEST_TCPCT_SYN_DATA = 496;
 /** A longer Cookie leaves a SYN no room for the User Timeout option (RFC 6013 appendix A.1). */
 const LONGEST_COOKIE_BESIDE_USER_TIMEOUT = 14;
+/** Timeouts, or repeats of the SYN-ACK, after which a path is taken to have stopped at the handshake. As in Linux. */
+const MOST_SETBACKS = 3;
 const NO_COOKIE = new Uint8Array(0);
 
 /** What the SYNs of an active open carry, and what Fast Open learns from the answer (RFC 7413 sections 4.1.3 and 4.2). */
@@ -34,6 +36,9 @@ export class Attempt {
   cookie: Uint8Array = NO_COOKIE;
   private serverMss: number | undefined = undefined;
   private retreated = false;
+  /** How the SYN with the option was refused. */
+  private refusal: FastOpenFailure | undefined = undefined;
+  private setbacks = 0;
 
   constructor(readonly request: ConnectRequest) {}
 
@@ -91,15 +96,37 @@ export class Attempt {
     return true;
   }
 
+  /** A port that is simply closed refuses too, so this counts against Fast Open only if the bare SYN gets through. */
+  retryAfterRefusal(refusal: FastOpenFailure): boolean {
+    if (!this.wantsFastOpen || this.retreated) return false;
+    this.retreated = true;
+    this.refusal = refusal;
+    return true;
+  }
+
+  /** The server acknowledged or sent something after its SYN-ACK. */
+  onPathWorked(connection: Connection): void {
+    connection.trial = undefined;
+    this.request.fastOpen?.succeeded(connection.endpoints);
+  }
+
+  onSetback(connection: Connection): void {
+    if (++this.setbacks === MOST_SETBACKS) this.onPathFailed(connection);
+  }
+
+  /** Some middleboxes let the handshake through, and then drop the connection (RFC 7413 section 4.1.3.1). */
+  onPathFailed(connection: Connection): void {
+    connection.trial = undefined;
+    this.request.fastOpen?.failed(connection.endpoints, "timed_out");
+  }
+
   /**
-   * The connection closed in its handshake. A path that swallows or resets SYNs with the option must get a plain one
+   * The connection closed in its handshake. A path that swallows SYNs with the option must get a plain one
    * next, whether this attempt outlasted the pause or ended before its first timeout (RFC 7413 section 4.1.3.1).
    */
   onFailure(connection: Connection): void {
     const { closeReason, endpoints } = connection;
-    if (!this.wantsFastOpen) return;
-    if (closeReason === "timed_out") this.request.fastOpen?.failed(endpoints, "timed_out");
-    else if (closeReason === "refused" && !this.retreated) this.request.fastOpen?.failed(endpoints, "reset");
+    if (this.wantsFastOpen && closeReason === "timed_out") this.request.fastOpen?.failed(endpoints, "timed_out");
   }
 
   /** Call it before the SYN-ACK changes the connection. */
@@ -127,7 +154,10 @@ export class Attempt {
     const dataRefused = report.synDataBytes > 0 && !dataTaken;
     if (dataTaken || (report.cookie !== undefined && !dataRefused)) {
       // Even after a timeout: the first SYN got through, and was only slow.
-      cache?.succeeded(connection.endpoints);
+      if (dataTaken) connection.trial = this;
+      if (!dataTaken || this.retreated) cache?.succeeded(connection.endpoints);
+    } else if (this.refusal !== undefined) {
+      this.fallBack(connection, this.refusal);
     } else if (this.retreated) {
       return;
     } else if (dataRefused && report.cookie === undefined) {

@@ -68,7 +68,7 @@ function checkLimits(
   handshake.sourcePending = source;
   handshake.sourceBucket = verdict.sourceBucket;
   const fits = syn.length <= core.budget.receiving.freeBytes;
-  const hasPlace = fits && connections.take(settings.maxConnections);
+  const hasPlace = fits && !core.connectionLimit.tableIsFull && connections.take(settings.maxConnections);
   const fallback = hasPlace ? checkReplay(core, syn) : Result.over_limit;
   if (fallback !== undefined) {
     pending.add(-1);

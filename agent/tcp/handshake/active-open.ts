@@ -56,7 +56,9 @@ export function receiveInSynSent(connection: Connection, segment: Segment): void
     core.replies.reset(segment);
   } else if (segment.has(RST) && segment.has(ACK)) {
     core.count(Event.reset_received);
-    close(connection, "refused");
+    // It may be a firewall's answer to the option or the data, so a bare SYN gets its chance.
+    if (attempt.retryAfterRefusal("reset")) handshake.due = true;
+    else close(connection, "refused");
   } else if (segment.has(RST) || !segment.has(SYN)) {
     core.drop(Drop.bad_flags);
   } else if (segment.has(ACK)) {

@@ -1,5 +1,5 @@
 import { FastOpenResult } from "../../abi/counters.js";
-import type { Segment } from "../../wire/segment.js";
+import { type Segment, SYN } from "../../wire/segment.js";
 import { after, plus } from "../../wire/sequence.js";
 import { Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT, WAS_ESTABLISHED } from "../connection/connection.js";
 import { makeRoomForFlow } from "../connection/lifecycle.js";
@@ -27,17 +27,29 @@ export function admit(
   previous: TimeWait | undefined,
 ): Listener | undefined {
   const listener = core.listeners[verdict.listener];
-  if (listener === undefined) core.drop(Drop.no_listener);
-  else if (previous !== undefined || makeRoomForFlow(core)) return listener;
-  else turnAway(core, listener, segment, Drop.flow_limit);
+  if (listener === undefined) {
+    core.drop(Drop.no_listener);
+    return undefined;
+  }
+  if (previous !== undefined || makeRoomForFlow(core)) return listener;
+  const { endpoints } = segment;
+  if (!segment.has(SYN) && core.arbiter.displace(core.places.inFlowTable, { listener, endpoints })) return listener;
+  turnAway(core, listener, segment, Drop.flow_limit);
   return undefined;
 }
 
-/** Takes a place under `max_connections`, or counts the refusal. The client's retransmission may find one. */
+/** Takes a place for a client that has proven its address, or counts the refusal. Its retransmission may find one. */
 export function takePlace(core: Core, listener: Listener, segment: Segment): boolean {
-  if (listener.connections.take(listener.settings.maxConnections)) return true;
-  turnAway(core, listener, segment, Drop.max_connections);
-  return false;
+  const refusal = core.connectionLimit.take(listener, segment.endpoints);
+  if (refusal !== undefined) turnAway(core, listener, segment, refusal);
+  return refusal === undefined;
+}
+
+/** The connection has the place that was taken for it, and gives it back when it closes. */
+export function occupyPlace(connection: Connection, listener: Listener): void {
+  connection.flags |= HOLDS_CONNECTION_GAUGE;
+  connection.core.arbiter.noteChange();
+  connection.core.connectionLimit.watch(listener);
 }
 
 export function turnAway(core: Core, listener: Listener, segment: Segment, reason: Drop): void {
@@ -94,7 +106,8 @@ export function resumeStateless(
   const { options } = ack;
   const connection = createConnection(core, id, listener, plus(ack.acknowledgment, -1));
   connection.state = ESTABLISHED;
-  connection.flags |= HOLDS_CONNECTION_GAUGE | WAS_ESTABLISHED;
+  connection.flags |= WAS_ESTABLISHED;
+  occupyPlace(connection, listener);
   connection.sender.unacknowledged = ack.acknowledgment;
   connection.sender.windowSequence = ack.sequence;
   connection.receiver.start(plus(ack.sequence, -1));

@@ -13,7 +13,7 @@ import { ESTABLISHED, FIN_WAIT_1 } from "../connection/state.js";
 import { FastOpenPause } from "../fast-open/pause.js";
 import { receiveData } from "../receive/data.js";
 import { type Clock, NEVER } from "../support/clock.js";
-import { takePlace } from "./admission.js";
+import { occupyPlace, takePlace } from "./admission.js";
 import type { Handshake } from "./handshake.js";
 
 /** Whether the ACK covers our SYN and nothing that was not sent. */
@@ -28,7 +28,7 @@ export function establish(connection: Connection, handshake: Handshake, segment:
   const { listener, core, sender, deadlines } = connection;
   if (listener !== undefined && !connection.has(HOLDS_CONNECTION_GAUGE)) {
     if (!takePlace(core, listener, segment)) return false;
-    connection.flags |= HOLDS_CONNECTION_GAUGE;
+    occupyPlace(connection, listener);
   }
   const echoed = connection.timestamps?.roundTripOf(segment.options, core.clock) ?? 0;
   const firstLost = wasFirstLost(handshake, echoed, core.clock);

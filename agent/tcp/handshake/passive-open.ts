@@ -1,11 +1,6 @@
 import { CWR, ECE, NOT_ECT, type Segment } from "../../wire/segment.js";
-import {
-  type Connection,
-  HAD_BARE_SYN,
-  HOLDS_CONNECTION_GAUGE,
-  ON_ACCEPT,
-  USES_ECN,
-} from "../connection/connection.js";
+import { distance } from "../../wire/sequence.js";
+import { type Connection, HAD_BARE_SYN, ON_ACCEPT, USES_ECN } from "../connection/connection.js";
 import { SYN_RECEIVED } from "../connection/state.js";
 import type { TimeWait } from "../connection/time-wait.js";
 import type { Core } from "../core.js";
@@ -15,7 +10,16 @@ import { decideFastOpen, offerCookie } from "../fast-open/server.js";
 import type { Listener } from "../listener.js";
 import { Tcpct } from "../tcpct/tcpct.js";
 import type { VerdictView } from "../verdict.js";
-import { admit, chooseInitialSequence, createConnection, identify, NO_RESULT, report, turnAway } from "./admission.js";
+import {
+  admit,
+  chooseInitialSequence,
+  createConnection,
+  identify,
+  NO_RESULT,
+  occupyPlace,
+  report,
+  turnAway,
+} from "./admission.js";
 import { receiveSynData } from "./establish.js";
 import { Handshake } from "./handshake.js";
 import { negotiate } from "./negotiate.js";
@@ -28,7 +32,7 @@ export function acceptSyn(core: Core, syn: Segment, verdict: VerdictView, previo
   const listener = admit(core, syn, verdict, previous);
   if (listener === undefined) return;
   const { settings } = listener;
-  const refusal = refusalOf(listener, syn);
+  const refusal = refusalOf(core, listener, syn);
   if (refusal !== undefined) {
     turnAway(core, listener, syn, refusal);
     return;
@@ -43,7 +47,7 @@ export function acceptSyn(core: Core, syn: Segment, verdict: VerdictView, previo
   }
   if (settings.fastOpen) offerCookie(syn, verdict, handshake);
   report(core, listener, syn, handshake.holdsPending ? "fast_open" : "handshake", result);
-  const connection = enterSynReceived(core, listener, syn, handshake, previous);
+  const connection = enterSynReceived(core, listener, syn, handshake, previous, verdict.timestamp);
   if (handshake.holdsPending) {
     openFast(connection, listener, syn, handshake);
   } else {
@@ -53,12 +57,12 @@ export function acceptSyn(core: Core, syn: Segment, verdict: VerdictView, previo
   }
 }
 
-function refusalOf(listener: Listener, syn: Segment): Drop | undefined {
-  const { tcpct, maxConnections } = listener.settings;
+function refusalOf(core: Core, listener: Listener, syn: Segment): Drop | undefined {
+  const { tcpct } = listener.settings;
   // XDP answers every SYN that has a Cookie, so this one has none.
   if (tcpct?.inAlways) return Drop.tcpct_required;
   if (tcpct !== undefined && syn.options.cookieLength >= 0 && syn.options.conflicting) return Drop.tcpct_bad_options;
-  return listener.connections.value >= maxConnections ? Drop.max_connections : undefined;
+  return core.connectionLimit.refusalOf(listener, syn.endpoints);
 }
 
 function enterSynReceived(
@@ -67,6 +71,7 @@ function enterSynReceived(
   syn: Segment,
   handshake: Handshake,
   previous: TimeWait | undefined,
+  xdpTimestamp: number,
 ): Connection {
   const { options } = syn;
   const { tcpct } = listener.settings;
@@ -82,7 +87,9 @@ function enterSynReceived(
     connection.tcpct = new Tcpct(false, new Uint8Array(0), tcpct.timestampBits);
     connection.opened = "tcpct";
   }
-  negotiate(connection, syn, previous?.timestamps?.offset ?? core.secrets.timestampOffset(id));
+  // XDP may answer the next SYN on these ports, and its timestamp must then follow ours (RFC 6013 section 4.2).
+  const offset = xdpTimestamp === 0 ? core.secrets.timestampOffset(id) : distance(core.clock.tick, xdpTimestamp);
+  negotiate(connection, syn, previous?.timestamps?.offset ?? offset);
   // RFC 3168 section 6.1.1. A SYN that is itself marked came over a path that mangles the field.
   if ((syn.flags & (ECE | CWR)) === (ECE | CWR) && syn.ecn === NOT_ECT) connection.flags |= USES_ECN;
   return connection;
@@ -90,8 +97,8 @@ function enterSynReceived(
 
 function openFast(connection: Connection, listener: Listener, syn: Segment, handshake: Handshake): void {
   const { synData, earlyResponse } = listener.settings;
-  connection.opened = "fast_open";
-  connection.flags |= HOLDS_CONNECTION_GAUGE;
+  if (syn.length > 0) connection.opened = "fast_open";
+  occupyPlace(connection, listener);
   handshake.sendsEarly = earlyResponse;
   handshake.awaitsAccept = synData === "safe-http" && !isOneSafeRequest(syn.memory.bytes, syn.payload, syn.length);
   if (!handshake.awaitsAccept) connection.notify(ON_ACCEPT);

@@ -5,6 +5,7 @@ import { offerRoom } from "../buffers/back-pressure.js";
 import { type Connection, USES_SACK, WANTS_ROOM } from "../connection/connection.js";
 import { dropScoreboard, finish } from "../connection/lifecycle.js";
 import { CLOSING, FIN_WAIT_1, FIN_WAIT_2, LAST_ACK } from "../connection/state.js";
+import { noteTraffic } from "../fairness/places.js";
 import { isDuplicateAck, onDuplicateReport, reportsDuplicate, respondToAck } from "../loss/response.js";
 import type { Delivery, Scoreboard } from "../loss/scoreboard.js";
 import { checkProbeDelivered } from "../send/path-mtu.js";
@@ -42,6 +43,8 @@ function settle(
   if (acknowledged > 0) {
     scoreboard.acknowledge(acknowledgment, delivery);
     sender.acknowledge(core.budget, acknowledgment);
+    noteTraffic(connection, acknowledged);
+    connection.trial?.onPathWorked(connection);
     // RFC 6298 section 5.3.
     deadlines.retransmit = deadlines.giveUp = NEVER;
     if (path.search !== undefined) checkProbeDelivered(connection, path.search);

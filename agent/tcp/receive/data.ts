@@ -1,9 +1,10 @@
 import { FIN, type Segment } from "../../wire/segment.js";
 import { after, distance, earlier, plus } from "../../wire/sequence.js";
-import { type Connection, ON_READABLE, RELEASED, USES_SACK } from "../connection/connection.js";
+import { type Connection, LOST_DATA, ON_READABLE, RELEASED, USES_SACK } from "../connection/connection.js";
 import { abort, finish } from "../connection/lifecycle.js";
 import { CLOSE_WAIT, CLOSING, ESTABLISHED, FIN_WAIT_1, FIN_WAIT_2 } from "../connection/state.js";
 import { Drop, Event } from "../counters.js";
+import { noteTraffic } from "../fairness/places.js";
 import { acknowledgeDisorder, acknowledgeInOrder } from "./delayed-ack.js";
 import { Reassembly } from "./reassembly.js";
 
@@ -30,7 +31,7 @@ export function receiveDuplicate(connection: Connection, segment: Segment): void
 }
 
 function reassemblyOf(connection: Connection): Reassembly {
-  connection.receiver.reassembly ??= new Reassembly(connection.core.clock.tick);
+  connection.receiver.reassembly ??= new Reassembly();
   return connection.receiver.reassembly;
 }
 
@@ -65,7 +66,6 @@ function receiveInOrder(connection: Connection, segment: Segment): void {
   const fin = segment.has(FIN) ? end : reassembly?.fin;
   if (reassembly?.holdsData) {
     end = reassembly.fill(segment.sequence, end);
-    reassembly.advancedAt = connection.core.clock.tick;
     if (fin !== undefined) end = earlier(end, fin);
     acknowledgeDisorder(connection);
   } else {
@@ -75,9 +75,16 @@ function receiveInOrder(connection: Connection, segment: Segment): void {
   receiver.next = end;
   receiver.readable += length;
   receiver.bytesReceived += length;
-  if (connection.has(RELEASED)) receiver.consume(connection.core.budget, receiver.readable);
-  else connection.notify(ON_READABLE);
+  noteTraffic(connection, length);
+  if (!connection.has(RELEASED)) connection.notify(ON_READABLE);
+  else if (length > 0) loseUnread(connection);
   if (end === fin) receiveFin(connection);
+}
+
+/** Nobody is left to read, which the peer must learn from a reset (RFC 2525 section 2.17). */
+export function loseUnread(connection: Connection): void {
+  connection.flags |= LOST_DATA;
+  connection.receiver.consume(connection.core.budget, connection.receiver.readable);
 }
 
 function receiveOutOfOrder(connection: Connection, segment: Segment): void {
@@ -87,9 +94,9 @@ function receiveOutOfOrder(connection: Connection, segment: Segment): void {
   const reassembly = reassemblyOf(connection);
   acknowledgeDisorder(connection);
   if (after(end, start)) {
-    const admitted = !core.budget.tight && reassembly.hasRoomFor(start, end);
+    const admitted = reassembly.hasRoomFor(start, end) && mayKeepBeyondGap(connection, end);
     const stored = admitted && store(connection, segment);
-    if (core.budget.tight) core.reclaimer.start();
+    if (core.budget.tight) core.gapSweeper.start();
     if (!admitted) core.drop(Drop.out_of_order_limit);
     if (!stored) return;
     core.count(Event.out_of_order);
@@ -98,13 +105,24 @@ function receiveOutOfOrder(connection: Connection, segment: Segment): void {
   if (segment.has(FIN)) reassembly.fin = end;
 }
 
+/** While the budget is tight, a ration is only for bytes that can be read. */
+function mayKeepBeyondGap(connection: Connection, end: number): boolean {
+  const { budget, receiveShares } = connection.core;
+  return !budget.tight || (receiveShares.hasShare(connection) && isWithinAllowance(connection, end));
+}
+
+function isWithinAllowance(connection: Connection, end: number): boolean {
+  return distance(connection.receiver.firstUnread, end) <= connection.core.receiveShares.allowance(connection);
+}
+
 function store(connection: Connection, segment: Segment): boolean {
   const { receiver, core } = connection;
   const { sequence, length } = segment;
   if (length === 0) return true;
   const { receiving } = core.budget;
   const queue = receiver.queue ?? receiving.takeQueue(receiver.next);
-  if (queue.chunksNeeded(sequence, length) > receiving.freeChunks) {
+  const chunks = queue.chunksNeeded(sequence, length);
+  if (chunks > receiving.unreservedChunks && !claimRoom(connection, segment, chunks)) {
     core.drop(Drop.buffer_budget);
     if (receiver.queue === undefined) receiving.returnQueue(queue);
     return false;
@@ -112,6 +130,12 @@ function store(connection: Connection, segment: Segment): boolean {
   receiver.queue = queue;
   queue.put(sequence, segment.memory.view, segment.payload, length);
   return true;
+}
+
+/** A window that was offered earlier may exceed the allowance, and gives no right to the reserve or to others' memory. */
+function claimRoom(connection: Connection, { sequence, length }: Segment, chunks: number): boolean {
+  const entitled = connection.receiver.readable === 0 || isWithinAllowance(connection, plus(sequence, length));
+  return entitled && connection.core.receiveShares.makeRoom(connection, chunks);
 }
 
 function receiveFin(connection: Connection): void {

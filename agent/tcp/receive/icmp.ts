@@ -21,7 +21,8 @@ export function receiveIcmpError(connection: Connection, error: IcmpError): bool
     return true;
   }
   if (handshake === undefined || error.meaning === "transient") return false;
-  if (attempt?.retreatFromFastOpen(connection, "icmp_error")) {
+  const refused = error.meaning === "refused";
+  if (refused ? attempt?.retryAfterRefusal("icmp_error") : attempt?.retreatFromFastOpen(connection, "icmp_error")) {
     // The error may be a firewall's answer to the option or the data, so a bare SYN gets its chance.
     handshake.due = true;
     return true;

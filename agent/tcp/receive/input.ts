@@ -30,6 +30,8 @@ function accept(connection: Connection, segment: Segment): void {
   const { options } = segment;
   connection.link.copyFrom(segment.link);
   deadlines.keepAlive = NEVER;
+  // A probe that goes unanswered is repeated soon. After an answer, the backoff goes on.
+  if (deadlines.unansweredProbes > 0 && connection.sender.scoreboard === undefined) deadlines.retransmit = NEVER;
   deadlines.unansweredProbes = 0;
   // RFC 7323 section 4.3: a delayed ACK echoes the earliest segment that it covers.
   if (options.hasTimestamps && !after(segment.sequence, receiver.acknowledged)) {
@@ -37,6 +39,7 @@ function accept(connection: Connection, segment: Segment): void {
   }
   if (connection.tcpct !== undefined) adoptOptions(connection, connection.tcpct, options);
   if (connection.has(USES_ECN)) noteCongestion(connection, segment);
+  if (segment.length > 0 && segment.sequence === receiver.next) connection.trial?.onPathWorked(connection);
   receiveAck(connection, segment);
   if (connection.state !== CLOSED && (segment.length > 0 || segment.has(FIN))) receiveData(connection, segment);
 }
@@ -134,6 +137,8 @@ function receiveSyn(connection: Connection, segment: Segment): void {
     connection.link.copyFrom(segment.link);
     handshake.due ||= mayChallenge(connection);
   } else {
+    // The server has not had our ACK.
+    if (segment.has(ACK) && segment.sequence === receiver.initial) connection.trial?.onSetback(connection);
     // RFC 5961 section 4.2.
     refuse(connection, Drop.unexpected_syn, true);
   }

@@ -12,9 +12,6 @@ export class Reassembly {
   private duplicateStart = 0;
   private duplicateEnd = 0;
 
-  /** `advancedAt` is the tick at which the gap opened, or last shrank. */
-  constructor(public advancedAt: number) {}
-
   get holdsData(): boolean {
     return this.edges.length > 0;
   }

@@ -1,6 +1,6 @@
 import { STATELESS_WINDOW } from "../../abi/verdict.js";
 import { distance, later, plus } from "../../wire/sequence.js";
-import { type BufferBudget, TIGHT_BUFFER_BYTES } from "../buffers/budget.js";
+import type { BufferBudget } from "../buffers/budget.js";
 import type { ByteQueue } from "../buffers/byte-queue.js";
 import { UNUSED } from "../support/rate-limit.js";
 import type { Reassembly } from "./reassembly.js";
@@ -53,9 +53,9 @@ export class Receiver {
   }
 
   /** The window field for a segment that is about to leave. */
-  advertise(budget: BufferBudget, segmentSize: number): number {
+  advertise(allowance: number, segmentSize: number): number {
     const shift = this.windowShift;
-    let field = this.opening(budget, segmentSize) >> shift;
+    let field = this.opening(allowance, segmentSize) >> shift;
     if (field << shift < this.window) {
       // Rounding up keeps the edge from retreating, but a peer could ride that forever: see RFC 7323 section 2.4.
       const mayRoundUp = this.readable + this.window < this.capacity + (this.capacity >> 3);
@@ -67,8 +67,8 @@ export class Receiver {
   }
 
   /** A read made enough room to be worth a segment of its own. */
-  wantsWindowUpdate(budget: BufferBudget, segmentSize: number): boolean {
-    return !this.finished && this.opening(budget, segmentSize) > 2 * this.window;
+  wantsWindowUpdate(allowance: number, segmentSize: number): boolean {
+    return !this.finished && this.opening(allowance, segmentSize) > 2 * this.window;
   }
 
   consume(budget: BufferBudget, length: number): void {
@@ -76,7 +76,7 @@ export class Receiver {
     if (this.readable > 0 || this.reassembly?.holdsData) this.queue?.discardBefore(this.firstUnread);
     else this.dropQueue(budget);
     // The window follows a reader that keeps up, at the pace of the peer's slow start.
-    if (this.readable < this.capacity >> 2 && this.windowShift > 0 && !budget.tight) {
+    if (this.readable < this.capacity >> 2 && this.windowShift > 0) {
       this.capacity = Math.min(this.capacity + length, LARGEST_BUFFER);
     }
   }
@@ -87,8 +87,8 @@ export class Receiver {
   }
 
   /** The window that there is room for, or 0 where the gain would be silly (RFC 9293 section 3.8.6.2.2). */
-  private opening(budget: BufferBudget, segmentSize: number): number {
-    const capacity = budget.tight ? TIGHT_BUFFER_BYTES : this.capacity;
+  private opening(allowance: number, segmentSize: number): number {
+    const capacity = Math.min(this.capacity, allowance);
     const free = capacity - this.readable;
     return free - this.window >= Math.min(capacity >> 1, Math.max(segmentSize, 1 << this.windowShift)) ? free : 0;
   }

@@ -45,7 +45,9 @@ function sendNew(connection: Connection, asProbe: boolean): SendOutcome {
   const { unsent, next } = sender;
   if (unsent === 0 && (!sender.finished || sender.finSent)) return NOTHING;
   if (sender.scoreboard === undefined) restartAfterIdle(connection);
-  const sendable = Math.min(unsent, Math.max(distance(next, sender.windowEnd), 0));
+  // The window in a SYN starts after our own SYN, which it does not acknowledge.
+  const window = distance(next, sender.windowEnd) + (connection.handshake === undefined ? 0 : 1);
+  const sendable = Math.min(unsent, Math.max(window, 0));
   if (!asProbe && !windowAllows(connection, Math.min(sendable, path.segmentSize))) return NOTHING;
 
   const last = sender.finished && sendable === unsent && (connection.tcpct?.mayFinish(next, unsent) ?? true);
@@ -60,6 +62,7 @@ function sendNew(connection: Connection, asProbe: boolean): SendOutcome {
   if (length > 0 && connection.has(USES_ECN)) markCapable(connection, header);
   if (!emit(connection, header, length)) return SINK_FULL;
   onNewSent(connection, header, length);
+  if (length < room) sender.shortEnd = sender.next;
   if (excess > 0 && path.search !== undefined) onProbeSent(connection, path.search, excess);
   return SENT;
 }
@@ -78,7 +81,9 @@ function worthSending(connection: Connection, length: number, asProbe: boolean):
   const { sender } = connection;
   if (length === 0) return false;
   if (connection.has(MAY_SEND_SHORT)) return true;
-  if (connection.has(NAGLE) && sender.scoreboard !== undefined && !sender.finished && !asProbe) return false;
+  // RFC 9293 appendix A.3: the end of a large write does not wait for a delayed ACK of its full segments.
+  const shortInFlight = after(sender.shortEnd, sender.unacknowledged) && !after(sender.shortEnd, sender.next);
+  if (connection.has(NAGLE) && shortInFlight && !sender.finished && !asProbe) return false;
   return length === sender.unsent || length >= sender.largestWindow >> 1;
 }
 

@@ -1,6 +1,7 @@
 import { RST } from "../../wire/segment.js";
 import { earlier, plus } from "../../wire/sequence.js";
-import { type Connection, OWES_PROBE, OWES_RESET, USES_SACK } from "../connection/connection.js";
+import { type Connection, LOST_DATA, OWES_PROBE, OWES_RESET, USES_SACK } from "../connection/connection.js";
+import { abort } from "../connection/lifecycle.js";
 import { CLOSED, SYN_SENT } from "../connection/state.js";
 import { Event } from "../counters.js";
 import { sendSyn } from "../handshake/send-syn.js";
@@ -12,6 +13,7 @@ import { draft, emit } from "./write-segment.js";
 /** Sends the most urgent segment that the connection has. */
 export function sendNext(connection: Connection): SendOutcome {
   const { handshake, receiver } = connection;
+  if (connection.has(LOST_DATA) && hasSaidAll(connection)) abort(connection, "aborted");
   if (connection.state === CLOSED) return sendLastWord(connection);
   if (handshake !== undefined) {
     if (handshake.transaction !== undefined) return answerTransaction(connection, handshake.transaction);
@@ -25,6 +27,11 @@ export function sendNext(connection: Connection): SendOutcome {
   if (outcome !== NOTHING) return outcome;
   if (receiver.acksOwed > 0) return sendAck(connection);
   return connection.has(OWES_PROBE) ? sendProbe(connection) : NOTHING;
+}
+
+/** A reset can no longer destroy our answer; or the peer takes no more of one that will have no end. */
+function hasSaidAll({ sender }: Connection): boolean {
+  return sender.finished ? sender.finAcknowledged : sender.queued === 0 || sender.window === 0;
 }
 
 /** SND.NXT, unless the peer has shrunk its window to exclude that. */

@@ -1,7 +1,7 @@
 import type { Segment } from "../../wire/segment.js";
 import { after, before, distance, later, plus } from "../../wire/sequence.js";
-import { type BufferBudget, TIGHT_BUFFER_BYTES } from "../buffers/budget.js";
-import type { ByteQueue } from "../buffers/byte-queue.js";
+import type { BufferBudget } from "../buffers/budget.js";
+import { type ByteQueue, CHUNK_BYTES } from "../buffers/byte-queue.js";
 import type { HyStart } from "../loss/hystart.js";
 import type { Scoreboard } from "../loss/scoreboard.js";
 
@@ -19,6 +19,8 @@ export class Sender {
   /** The application has written its last byte. */
   finished = false;
   bytesSent = 0;
+  /** After the last segment that was not full, for Nagle's algorithm. */
+  shortEnd: number;
 
   /** SND.WND, SND.WL1, and the peer's scale. */
   window = 0;
@@ -40,7 +42,7 @@ export class Sender {
   scoreboard: Scoreboard | undefined = undefined;
 
   constructor(readonly initial: number) {
-    this.unacknowledged = this.peakRoundEnd = initial;
+    this.unacknowledged = this.peakRoundEnd = this.shortEnd = initial;
     this.next = this.end = plus(initial, 1);
   }
 
@@ -80,15 +82,14 @@ export class Sender {
   }
 
   /** Twice what the path can hold, so that the next window's worth is ready when this one is acknowledged. */
-  capacity(budget: BufferBudget): number {
-    if (budget.ration > 0) return budget.ration;
-    if (budget.tight) return TIGHT_BUFFER_BYTES;
-    return Math.min(Math.max(2 * Math.min(this.congestionWindow, this.window), SMALLEST_BUFFER), LARGEST_BUFFER);
+  capacity(allowance: number, tight: boolean): number {
+    const wanted = Math.max(2 * Math.min(this.congestionWindow, this.window), tight ? CHUNK_BYTES : SMALLEST_BUFFER);
+    return Math.min(wanted, LARGEST_BUFFER, allowance);
   }
 
-  room(budget: BufferBudget): number {
-    const affordable = budget.sending.freeBytes + (this.queue?.roomAfter(this.end) ?? 0);
-    return Math.max(Math.min(this.capacity(budget) - this.queued, affordable), 0);
+  /** The bytes that the budget has room for. */
+  affordable(budget: BufferBudget): number {
+    return budget.sending.freeBytes + (this.queue?.roomAfter(this.end) ?? 0);
   }
 
   append(budget: BufferBudget, from: Uint8Array, offset: number, length: number): void {

@@ -37,7 +37,9 @@ export function emit(connection: Connection, header: Header, length: number): bo
   if (frame < 0) return false;
   const { memory } = sink;
   const synchronizing = (header.flags & SYN) !== 0;
-  if ((header.flags & (SYN | RST)) === 0) header.window = receiver.advertise(core.budget, connection.path.segmentSize);
+  if ((header.flags & (SYN | RST)) === 0) {
+    header.window = receiver.advertise(core.receiveShares.allowance(connection), connection.path.segmentSize);
+  }
   const data = writeHeaders(memory, frame, connection, header, length);
   const { queue } = connection.sender;
   if (length > 0 && queue !== undefined) {

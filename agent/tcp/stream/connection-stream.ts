@@ -1,12 +1,14 @@
 import { roomToWrite } from "../buffers/back-pressure.js";
-import { type Connection, NAGLE, ON_CLOSE, RELEASED, WAS_ESTABLISHED } from "../connection/connection.js";
+import { ABANDONED, type Connection, NAGLE, ON_CLOSE, RELEASED, WAS_ESTABLISHED } from "../connection/connection.js";
 import { connectionInfo } from "../connection/info.js";
-import { abort, detach } from "../connection/lifecycle.js";
+import { abort, detach, evict, failWrite, restartUnreadTimeout } from "../connection/lifecycle.js";
 import { CLOSED } from "../connection/state.js";
 import { Event } from "../counters.js";
 import type { Attempt } from "../fast-open/client.js";
+import { loseUnread } from "../receive/data.js";
 import { NEVER } from "../support/clock.js";
-import type { ClientStream, HandshakeReport, Stream, StreamInfo } from "./stream.js";
+import { repeatsAnswer } from "../tcpct/partial-answers.js";
+import type { ClientStream, HandshakeReport, Scarcity, Stream, StreamHandler, StreamInfo } from "./stream.js";
 
 /** The application's calls (RFC 9293 section 3.9.1). They only change state; the next turn acts on it. */
 export class ConnectionStream implements Stream {
@@ -53,7 +55,9 @@ export class ConnectionStream implements Stream {
   }
 
   get writable(): number {
-    return this.sending ? roomToWrite(this.connection) : 0;
+    if (this.sending) return roomToWrite(this.connection);
+    if (!this.connection.sender.finished) failWrite(this.connection);
+    return 0;
   }
 
   get unacknowledged(): number {
@@ -80,58 +84,73 @@ export class ConnectionStream implements Stream {
     if (count <= 0) return;
     receiver.consume(core.budget, count);
     if (connection.state === CLOSED) {
-      if (receiver.readable > 0) return;
-      connection.notify(ON_CLOSE);
+      if (receiver.readable === 0) connection.notify(ON_CLOSE);
+      else restartUnreadTimeout(connection);
       core.wake();
     } else if (
       connection.handshake === undefined &&
-      receiver.wantsWindowUpdate(core.budget, connection.path.segmentSize)
+      receiver.wantsWindowUpdate(core.receiveShares.allowance(connection), connection.path.segmentSize)
     ) {
       receiver.oweAck();
       this.schedule();
-    } else if (core.starved.size > 0) {
+    } else if (core.starved.canBeFed) {
       core.wake();
     }
   }
 
   write(from: Uint8Array, offset: number, length: number): number {
     const { connection } = this;
-    const count = fit(from, offset, length, this.writable);
-    if (count === 0) return 0;
-    connection.sender.append(connection.core.budget, from, offset, count);
-    // Asks for `onWritable` if this write took the last of the room.
-    roomToWrite(connection);
-    this.schedule();
-    return count;
+    let taken = 0;
+    // Asking again may make more room, and otherwise asks for `onWritable`.
+    for (let count = fit(from, offset, length, this.writable); count > 0; ) {
+      if (!repeatsAnswer(connection, from, offset + taken, count)) return taken + count;
+      connection.sender.append(connection.core.budget, from, offset + taken, count);
+      this.schedule();
+      taken += count;
+      count = fit(from, offset + taken, length - taken, this.writable);
+    }
+    return taken;
   }
 
   end(): void {
+    const { connection } = this;
     if (!this.sending) return;
-    this.connection.sender.finish();
+    if (connection.tcpct?.partialAnswer !== undefined) {
+      evict(connection, Event.tcpct_answer_changed);
+      return;
+    }
+    connection.core.starved.remove(connection);
+    connection.sender.finish();
     this.schedule();
   }
 
   release(): void {
     const { connection } = this;
-    const { closing, limits } = connection.core;
+    const { closing, limits, arbiter, places, starved } = connection.core;
     if (connection.has(RELEASED)) return;
+    starved.remove(connection);
+    // An accelerated open keeps no connection to reset.
+    if (this.readable > 0 && connection.state !== CLOSED && connection.handshake?.transaction === undefined) {
+      loseUnread(connection);
+    } else {
+      this.end();
+      this.skip(this.readable);
+    }
     connection.flags |= RELEASED;
-    this.end();
-    this.skip(this.readable);
     if (connection.state === CLOSED) return;
     this.schedule();
     closing.add(connection);
     if (closing.size <= limits.closing || closing.oldest === undefined) return;
-    connection.core.count(Event.closing_evicted);
-    abort(closing.oldest, "aborted");
+    if (this.established && arbiter.displace(places.amongClosing, connection, connection) !== undefined) return;
+    evict(closing.oldest, Event.closing_evicted);
   }
 
   abort(): void {
     const { connection } = this;
     const { transaction } = connection.handshake ?? {};
+    connection.flags |= ABANDONED;
     if (transaction !== undefined) {
       // The SYN still needs its SYN-ACK, so that the Initiator goes on and learns of the failure in the usual way.
-      transaction.abandoned = true;
       connection.sender.finish();
       this.schedule();
     } else if (connection.state !== CLOSED) {
@@ -139,6 +158,14 @@ export class ConnectionStream implements Stream {
       connection.core.wake();
     }
     detach(connection);
+    if (connection.core.starved.canBeFed) connection.core.wake();
+  }
+
+  displace(scarcity: Scarcity): StreamHandler | undefined {
+    const { connection } = this;
+    const { arbiter, places } = connection.core;
+    if (!this.established) return undefined;
+    return arbiter.displace(places.for(scarcity), connection, connection)?.handler;
   }
 
   setNoDelay(noDelay: boolean): void {
@@ -163,7 +190,8 @@ export class ConnectionStream implements Stream {
   }
 
   private get sending(): boolean {
-    return this.connection.state !== CLOSED && !this.connection.sender.finished;
+    const { connection } = this;
+    return connection.state !== CLOSED && !connection.sender.finished && !connection.has(RELEASED);
   }
 
   private schedule(): void {

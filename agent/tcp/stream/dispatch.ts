@@ -1,5 +1,6 @@
-import { feedStarved, roomToWrite } from "../buffers/back-pressure.js";
+import { roomToWrite } from "../buffers/back-pressure.js";
 import {
+  ABANDONED,
   type Connection,
   ON_ACCEPT,
   ON_CLOSE,
@@ -17,7 +18,7 @@ import { ConnectionStream } from "./connection-stream.js";
 
 /** The only place from which the engine calls the application. */
 export function dispatchEvents(core: Core): void {
-  if (core.starved.size > 0) feedStarved(core);
+  if (core.starved.canBeFed) core.starved.feed();
   for (let connection = core.eventful.shift(); connection !== undefined; connection = core.eventful.shift()) {
     const { events } = connection;
     connection.events = 0;
@@ -44,17 +45,20 @@ function deliver(connection: Connection, events: number): void {
   }
   if (events & ON_CLOSE) {
     const { handler } = connection;
-    detach(connection);
+    connection.handler = undefined;
     handler?.onClose(connection.closeReason);
+    detach(connection);
   }
 }
 
 function accept(connection: Connection): void {
-  if (connection.state === CLOSED || connection.listener === undefined) return;
-  connection.core.count(Event.connection_accepted);
-  const handler = connection.listener.settings.accept(new ConnectionStream(connection));
-  const aborted = connection.state === CLOSED || connection.handshake?.transaction?.abandoned;
-  if (!aborted) connection.handler = handler;
+  const { core, listener, receiver } = connection;
+  if (listener === undefined || (connection.state === CLOSED && receiver.readable === 0)) return;
+  core.count(Event.connection_accepted);
+  const handler = listener.settings.accept(new ConnectionStream(connection));
+  if (connection.has(ABANDONED)) return;
+  connection.handler = handler;
+  if (connection.state === CLOSED && receiver.readable === 0) connection.notify(ON_CLOSE);
 }
 
 function hasAwaitedRoom(connection: Connection): boolean {

@@ -17,8 +17,16 @@ export interface StreamHandler {
   onReadable(): void;
   /** There is room again, after `writable` had reached 0. */
   onWritable(): void;
-  /** The last call. "closed" waits until every byte was read. Not called after the handler's own `abort`. */
+  /**
+   * The last call; not made after the handler's own `abort`. It waits until every byte was read, even after a reset,
+   * except for "aborted" and for a handler that wants to write. What is still unread can be read during the call.
+   */
   onClose(reason: CloseReason): void;
+}
+
+/** Something of the application's that its streams share, such as an upstream's ports. Keep one object for each. */
+export interface Scarcity {
+  isHeldBy(handler: StreamHandler): boolean;
 }
 
 /** One TCP connection as an application sees it. No method sends or calls back: the engine is polled for that. */
@@ -49,10 +57,16 @@ export interface Stream {
   write(from: Uint8Array, offset: number, length: number): number;
   /** Sends FIN after the last byte. Reading goes on. */
   end(): void;
-  /** As close(2): `end`, with nobody left to read. Written bytes are still delivered, under a timeout. */
+  /** As close(2): `end`, with nobody left to read. Written bytes are still delivered; unread ones mean a reset. */
   release(): void;
   /** Resets the connection and frees it. */
   abort(): void;
+  /**
+   * This stream needs something that has run out. If another source or listener holds more of it, its slowest stream
+   * is reset and that one's handler returned: `onClose` follows, but the caller may take the thing back at once. A
+   * stream that is not yet `established` may be forged, and displaces nobody.
+   */
+  displace(scarcity: Scarcity): StreamHandler | undefined;
   /** Nagle's algorithm is off until this turns it on. */
   setNoDelay(noDelay: boolean): void;
   /** 0 turns keep-alive off. */

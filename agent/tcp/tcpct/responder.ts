@@ -1,13 +1,12 @@
 import { sameBytes } from "../../wire/memory.js";
-import type { Options } from "../../wire/options.js";
 import { readExtension } from "../../wire/read-options.js";
 import { FIN, type Segment } from "../../wire/segment.js";
 import { after, distance, plus } from "../../wire/sequence.js";
 import { Connection } from "../connection/connection.js";
-import { close } from "../connection/lifecycle.js";
+import { close, evict } from "../connection/lifecycle.js";
 import type { TimeWait } from "../connection/time-wait.js";
 import type { Core } from "../core.js";
-import { Drop } from "../counters.js";
+import { Drop, Event } from "../counters.js";
 import { admit, identify, NO_RESULT, report, resumeStateless, takePlace, turnAway } from "../handshake/admission.js";
 import { agree } from "../handshake/negotiate.js";
 import { initialWindow } from "../loss/congestion.js";
@@ -88,7 +87,13 @@ function open(
   agree(connection, options.mss, options.windowScale, options.sackPermitted || options.sackCount > 0);
   adoptOptions(connection, tcpct, options);
   connection.sender.congestionWindow = initialWindow(connection.path.segmentSize);
-  skipKnownAnswer(connection, ack, options);
+  tcpct.partialAnswer = core.partialAnswers.take(ack.endpoints, options.timestampEcho);
+  const known = skipKnownAnswer(connection, ack);
+  // The Initiator holds the start of an answer that we no longer remember, and so cannot check.
+  if (settings.synAckDataLimit > 0 && known > (tcpct.partialAnswer?.length ?? 0)) {
+    evict(connection, Event.tcpct_answer_changed);
+    return;
+  }
   tcpct.optionsAt = connection.sender.next;
   tcpct.owesOptions = true;
   connection.receiver.oweAck();
@@ -102,14 +107,16 @@ function nonceOf(ack: Segment): number {
   return ack.sequence ^ (cookie[0] | (cookie[1] << 8) | (cookie[2] << 16) | (cookie[3] << 24));
 }
 
-/** Section 6.4: what the Initiator SACKs from the SYN-ACK is written again by the service, but not sent again. */
-function skipKnownAnswer(connection: Connection, ack: Segment, options: Options): void {
+/** Section 6.4: what the Initiator SACKs from the SYN-ACK is written again, but not sent again. Returns how much. */
+function skipKnownAnswer(connection: Connection, ack: Segment): number {
   const { sender } = connection;
-  if (options.sackCount === 0 || options.sackEdges[0] !== sender.next) return;
+  const { options } = ack;
+  if (options.sackCount === 0 || options.sackEdges[0] !== sender.next) return 0;
   const known = distance(sender.next, options.sackEdges[1]);
-  if (known <= 0 || known > LARGEST_SYN_ACK_DATA) return;
+  if (known <= 0 || known > LARGEST_SYN_ACK_DATA) return 0;
   sender.unacknowledged = sender.next = options.sackEdges[1];
   sender.bytesSent = known;
   sender.largestWindow = known;
   sender.setWindow(Math.max((ack.window << sender.windowShift) - known, 0), ack.sequence);
+  return known;
 }

@@ -30,6 +30,8 @@ export class Tcpct {
   optionsAt = 0;
   /** SYN-ACKs that a later one replaced. The Responder may have acted on any of them. */
   earlierOffers: Offer[] = [];
+  /** What the Responder's SYN-ACK carried, and its service has yet to write again. */
+  partialAnswer: Uint8Array | undefined = undefined;
 
   constructor(
     readonly initiator: boolean,

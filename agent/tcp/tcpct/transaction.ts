@@ -1,12 +1,12 @@
 import { FIN, type Header, type Segment } from "../../wire/segment.js";
 import { distance, plus } from "../../wire/sequence.js";
-import { type Connection, HOLDS_CONNECTION_GAUGE, ON_ACCEPT } from "../connection/connection.js";
+import { ABANDONED, type Connection, ON_ACCEPT } from "../connection/connection.js";
 import { close } from "../connection/lifecycle.js";
 import { SYN_RECEIVED } from "../connection/state.js";
 import type { Core } from "../core.js";
 import { Drop, Event } from "../counters.js";
 import { isOneSafeRequest } from "../fast-open/safe-http.js";
-import { createConnection, NO_RESULT, report } from "../handshake/admission.js";
+import { createConnection, NO_RESULT, occupyPlace, report } from "../handshake/admission.js";
 import { receiveSynData } from "../handshake/establish.js";
 import { Handshake } from "../handshake/handshake.js";
 import { negotiate } from "../handshake/negotiate.js";
@@ -31,8 +31,6 @@ export interface Transaction {
   readonly cookie: Uint8Array;
   readonly timestamp: number;
   readonly dataLimit: number;
-  /** The service gave up, so the SYN-ACK goes bare. */
-  abandoned: boolean;
 }
 
 export function beginTransaction(core: Core, syn: Segment, verdict: VerdictView): void {
@@ -48,7 +46,7 @@ export function beginTransaction(core: Core, syn: Segment, verdict: VerdictView)
     return;
   }
   const cookie = verdict.cookie(options.cookieLength);
-  const transaction = { cookie, timestamp: verdict.timestamp, dataLimit: settings.synAckDataLimit, abandoned: false };
+  const transaction = { cookie, timestamp: verdict.timestamp, dataLimit: settings.synAckDataLimit };
   const connection = createConnection(core, core.flows.identify(syn.endpoints), listener, verdict.initialSequence);
   negotiate(connection, syn, 0);
   if (!takePlaces(core, listener, settings, syn)) {
@@ -59,7 +57,7 @@ export function beginTransaction(core: Core, syn: Segment, verdict: VerdictView)
   report(core, listener, syn, "accelerated_open", NO_RESULT);
   connection.state = SYN_RECEIVED;
   connection.opened = "tcpct_accelerated";
-  connection.flags |= HOLDS_CONNECTION_GAUGE;
+  occupyPlace(connection, listener);
   connection.handshake = new Handshake();
   connection.handshake.due = false;
   connection.handshake.transaction = transaction;
@@ -75,13 +73,13 @@ export function answerTransaction(connection: Connection, transaction: Transacti
   const { sender, deadlines, core } = connection;
   const header = draftAnswer(connection, transaction, core.header);
   const room = Math.min(transaction.dataLimit, roomBehind(connection, header), sender.window);
-  const written = transaction.abandoned ? 0 : distance(sender.next, sender.end);
+  const written = connection.has(ABANDONED) ? 0 : distance(sender.next, sender.end);
   if (!sender.finished && written <= room && !connection.handshake?.due) {
     if (written > 0) deadlines.retransmit = sooner(deadlines.retransmit, core.clock.afterMillis(END_WAIT_MS));
     return NOTHING;
   }
-  const length = Math.min(written, room);
-  const whole = sender.finished && length === written && length > 0;
+  const whole = sender.finished && written <= room && written > 0;
+  const length = whole ? written : rememberStart(connection, transaction, Math.min(written, room));
   if (whole) header.flags |= FIN;
   if (length === 0) header.acknowledgment = plus(connection.receiver.initial, 1);
   if (!emit(connection, header, length)) return SINK_FULL;
@@ -89,6 +87,14 @@ export function answerTransaction(connection: Connection, transaction: Transacti
   connection.receiver.acksOwed = 0;
   close(connection, whole ? "closed" : "aborted");
   return SENT;
+}
+
+/** Returns how much of an unfinished answer may go: all that was asked, or none. */
+function rememberStart({ core, sender, endpoints }: Connection, { timestamp }: Transaction, length: number): number {
+  if (length === 0) return 0;
+  const bytes = new Uint8Array(length);
+  sender.queue?.get(sender.next, bytes, 0, length);
+  return core.partialAnswers.remember(endpoints, timestamp, bytes) ? length : 0;
 }
 
 function takePlaces(core: Core, listener: Listener, settings: EngineTcpct, syn: Segment): boolean {

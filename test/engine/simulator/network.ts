@@ -12,7 +12,7 @@ import {
   withVerdict,
 } from "../../kit/index.js";
 import { Front } from "../support/front.js";
-import { LISTENER_DEFAULTS, Machine, type MachineOptions } from "../support/machine.js";
+import { LISTENER_DEFAULTS, Machine, type MachineOptions, OTHER_LISTENER } from "../support/machine.js";
 import { Link, type LinkSettings } from "./link.js";
 
 export interface NetworkSettings {
@@ -70,7 +70,8 @@ export class Network {
 
   listen(settings: Partial<EngineListener> & Pick<EngineListener, "accept">): void {
     this.front.tcpct = settings.tcpct;
-    this.server.engine.setListeners([{ ...LISTENER_DEFAULTS, ...settings }]);
+    const listener = { ...LISTENER_DEFAULTS, ...settings };
+    this.server.engine.setListeners([listener, { ...listener, ...OTHER_LISTENER }]);
   }
 
   connect(localPort: number, request: Partial<ConnectRequest>, handler: StreamHandler): ClientStream {

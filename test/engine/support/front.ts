@@ -11,7 +11,7 @@ import {
   tcpFrame,
   type VerdictFields,
 } from "../../kit/index.js";
-import { LISTENER_DEFAULTS, type Machine, SOURCES } from "./machine.js";
+import { LISTENER_DEFAULTS, type Machine, OTHER_LISTENER, OTHER_PORT, SOURCES } from "./machine.js";
 
 /** With neither field, the segment is dropped. */
 export interface Decision {
@@ -37,11 +37,18 @@ export class Front {
   initialSequence: number | undefined;
   timestampOffset = 0x1234_0000;
   /** Stands for what a real SYN cookie encodes. */
-  private readonly issued = new Map<string, Partial<VerdictFields> & { firstSequence: number }>();
+  private readonly issued = new Map<string, Partial<VerdictFields> & { firstSequence: number; handedOver?: boolean }>();
 
   constructor(private readonly machine: Machine) {}
 
   decide(segment: Segment): Decision {
+    const decision = this.judge(segment);
+    if (decision.verdict)
+      decision.verdict.listener = (segment.dport === OTHER_PORT ? OTHER_LISTENER : LISTENER_DEFAULTS).slot;
+    return decision;
+  }
+
+  private judge(segment: Segment): Decision {
     const published = this.machine.flows.has(flowKey(segment).toString("latin1"));
     const flags = segment.flags.replace(/[PUECN]/g, "");
     if (flags === "S") return this.onSyn(segment, published);
@@ -50,17 +57,19 @@ export class Front {
       return this.hand({ kind: "tcpctAck", roundTrip: this.roundTrip(segment) });
     }
     if (published) return { verdict: { kind: "segment" } };
-    if (segment.checksum === "wrong" || /[RS]/.test(flags)) return {};
-    if (segment.cookiePair) return flags.includes("F") ? { reply: this.reset(segment) } : {};
+    if (segment.checksum === "wrong" || flags.includes("S")) return {};
     const issued = this.issued.get(`${nameOf(segment)} ${segment.ack}`);
+    if (flags.includes("R")) return issued?.handedOver ? this.hand({ kind: "follower" }) : {};
+    if (segment.cookiePair) return flags.includes("F") ? { reply: this.reset(segment) } : {};
     if (!issued || !flags.includes("A")) return { reply: this.reset(segment) };
     // A later segment of a stateless handshake whose first was lost is neither taken nor reset.
-    if (segment.seq !== issued.firstSequence) return {};
+    if (segment.seq !== issued.firstSequence) return issued.handedOver ? this.hand({ kind: "follower" }) : {};
+    issued.handedOver = true;
     return this.hand({ kind: "cookieAck", ...issued, roundTrip: this.roundTrip(segment) });
   }
 
-  private hand(fields: Partial<VerdictFields>): Decision {
-    return { verdict: { listener: LISTENER_DEFAULTS.slot, ...fields } };
+  private hand(verdict: Partial<VerdictFields>): Decision {
+    return { verdict };
   }
 
   private onSyn(syn: Segment, published: boolean): Decision {
@@ -70,7 +79,8 @@ export class Front {
     const hasCookie = fastOpen !== "none" && fastOpen !== "valid" && syn.fastOpen !== undefined;
     if (this.stateless && !published && !fastOpen.startsWith("valid")) return this.answerWithSynCookie(syn, hasCookie);
     const sourceBucket = digest(syn.src).readUInt32BE() % SOURCES;
-    return this.hand({ kind: "syn", fastOpen, hasCookie, cookie: fastOpenCookie(syn.src), sourceBucket });
+    const timestamp = this.tcpct ? this.timestamp : 0;
+    return this.hand({ kind: "syn", fastOpen, hasCookie, cookie: fastOpenCookie(syn.src), sourceBucket, timestamp });
   }
 
   private judgeFastOpen({ fastOpen: cookie, src, data }: Segment): VerdictFields["fastOpen"] {

@@ -46,6 +46,10 @@ export interface MachineOptions {
   replayMemory?: SharedArrayBuffer;
 }
 
+/** A second listener, like the first. */
+export const OTHER_LISTENER = { slot: 4, name: ":81" };
+export const OTHER_PORT = 81;
+
 function keyOf(flow: Flow): string {
   const key = Buffer.alloc(FlowKey.size);
   flow.writeKey(memoryOf(key).view, 0);

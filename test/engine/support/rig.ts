@@ -2,7 +2,7 @@ import type { EngineListener } from "../../../agent/tcp/host.js";
 import { describeSegment, parseTcp, type Segment, withVerdict } from "../../kit/index.js";
 import { Application } from "./application.js";
 import { Front } from "./front.js";
-import { LISTENER_DEFAULTS, Machine, type MachineOptions } from "./machine.js";
+import { LISTENER_DEFAULTS, Machine, type MachineOptions, OTHER_LISTENER } from "./machine.js";
 import { Peer, type PeerOptions } from "./peer.js";
 
 export interface RigOptions extends MachineOptions {
@@ -35,7 +35,7 @@ export class Rig extends Machine {
     const listener = { ...LISTENER_DEFAULTS, accept: (stream) => this.accept(stream), ...settings };
     this.front.fastOpen = listener.fastOpen;
     this.front.tcpct = listener.tcpct;
-    this.engine.setListeners([listener]);
+    this.engine.setListeners([listener, { ...listener, ...OTHER_LISTENER }]);
   }
 
   accept(stream): Application {
