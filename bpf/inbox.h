@@ -29,14 +29,14 @@ static __always_inline enum drop post_record(struct xdp_md *context, const struc
 	struct inbox_record *record = bpf_ringbuf_reserve(inbox, record_bytes, 0);
 	if (!record)
 		return DROP_RX_RING_FULL;
-	__u64 bytes = packet->frame_bytes;
-	OPAQUE(bytes);
-	if (bytes < ETH_HLEN || bytes > record_bytes - sizeof(*record) ||
-	    bpf_xdp_load_bytes(context, 0, record->frame, bytes)) {
+	/* Clang folds a check of two bounds into one on a copy, from which older verifiers learn nothing. */
+	__u64 last = packet->frame_bytes - 1;
+	OPAQUE(last);
+	if (last >= record_bytes - sizeof(*record) || bpf_xdp_load_bytes(context, 0, record->frame, last + 1)) {
 		bpf_ringbuf_discard(record, 0);
 		return DROP_OVERSIZED;
 	}
-	record->frame_bytes = bytes;
+	record->frame_bytes = last + 1;
 	record->verdict = packet->verdict;
 	bpf_ringbuf_submit(record, 0);
 	return NO_DROP;
