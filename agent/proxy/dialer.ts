@@ -2,10 +2,10 @@ import { constants } from "node:os";
 import { getSystemErrorName } from "node:util";
 import { now } from "../base/clock.js";
 import { EPOLLERR, type Polled } from "../linux/epoll.js";
-import type { Stream } from "../tcp/stream/stream.js";
+import type { Scarcity, Stream } from "../tcp/stream/stream.js";
 import type { ProxyDropReason } from "./drops.js";
 import { answerOf } from "./news.js";
-import { DESCRIPTORS, type Scarcity } from "./room.js";
+import { DESCRIPTORS } from "./room.js";
 import type { Route } from "./route.js";
 import type { Target } from "./upstream-choice.js";
 import { ALL_EVENTS, UpstreamSocket } from "./upstream-socket.js";
@@ -164,7 +164,7 @@ export class Dialer extends Waiter {
   private ranOutOf(scarcity: Scarcity, error: number): void {
     // A fast open may be forged until its handshake ends.
     if (this.madeRoom || !this.stream.established) this.pause(error, this.route.timeouts.retryMs);
-    else if (this.route.room.make(scarcity)) {
+    else if (this.route.room.make(scarcity, this.stream)) {
       this.madeRoom = true;
       this.dial();
     } else this.caller.drop(reasonFor(error), error);

@@ -1,10 +1,10 @@
 import { constants } from "node:os";
 import { now } from "../base/clock.js";
 import { EPOLLERR, EPOLLHUP, EPOLLIN, EPOLLOUT, EPOLLPRI, EPOLLRDHUP } from "../linux/epoll.js";
-import type { CloseReason, Stream } from "../tcp/stream/stream.js";
+import type { CloseReason, Scarcity, Stream } from "../tcp/stream/stream.js";
 import { type Caller, Dialer } from "./dialer.js";
 import type { ProxyDropReason } from "./drops.js";
-import type { Holder, Scarcity } from "./room.js";
+import type { Holder } from "./room.js";
 import type { Route } from "./route.js";
 import { ALL_EVENTS, READ_EVENTS, type UpstreamSocket } from "./upstream-socket.js";
 import { Waiter, type WaitList } from "./wait-list.js";

@@ -1,12 +1,8 @@
-import type { StreamHandler } from "../tcp/stream/stream.js";
+import type { Scarcity, Stream, StreamHandler } from "../tcp/stream/stream.js";
 import type { ProxyDropReason } from "./drops.js";
 
 /** No listener's limit counts a relay that has outlived its client. */
 export const MOST_ORPHANS = 1024;
-
-export interface Scarcity {
-  isHeldBy(handler: StreamHandler): boolean;
-}
 
 /** A relay, as one who holds a descriptor and a local port. */
 export interface Holder extends StreamHandler {
@@ -35,9 +31,13 @@ export class Room {
     this.orphans.delete(orphan);
   }
 
-  /** Frees one, if an orphan has it. */
-  make(scarcity: Scarcity): boolean {
-    return this.dropOrphan(scarcity);
+  /** Frees one for this stream: an orphan's, or else one of the greatest holder's. False if that is its own source. */
+  make(scarcity: Scarcity, stream: Stream): boolean {
+    if (this.dropOrphan(scarcity)) return true;
+    const displaced = stream.displace(scarcity);
+    // The engine's own call comes later, and by then the greatest holder might have taken the room again.
+    displaced?.onClose("aborted");
+    return displaced !== undefined;
   }
 
   private dropOrphan(scarcity: Scarcity): boolean {

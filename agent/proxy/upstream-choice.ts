@@ -4,11 +4,11 @@ import { messageOf, TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { narrowAddress } from "../linux/link.js";
 import { inetAddress, type SocketAddress, unixAddress } from "../linux/socket.js";
-import type { StreamHandler } from "../tcp/stream/stream.js";
+import type { Scarcity, StreamHandler } from "../tcp/stream/stream.js";
 import { parseAddress } from "../wire/address.js";
 import type { UpstreamAnswer, UpstreamNews } from "./news.js";
 import type { Resolver } from "./resolver.js";
-import { portsHeldBy, type Scarcity } from "./room.js";
+import { portsHeldBy } from "./room.js";
 import { describeUpstream, type Upstream } from "./service.js";
 import { SparePorts } from "./spare-ports.js";
 

@@ -17,6 +17,8 @@ export class MemoryStream {
   /** What the application did to end the stream, in order. */
   endings = [];
   unacknowledged = 0;
+  /** Nobody holds more than this one. */
+  displace = () => undefined;
   handler;
   #inbox = Buffer.alloc(0);
   #peerEnded = false;

@@ -154,7 +154,7 @@ export class Rig {
 
   /** A client that acknowledges only when told to. */
   open(request = "", settings = {}) {
-    const stream = new MemoryStream({ peerReads: false, displace: () => undefined, ...settings });
+    const stream = new MemoryStream({ peerReads: false, ...settings });
     return stream.peerSends(request).handTo(this.accept);
   }
 
