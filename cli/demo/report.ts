@@ -36,7 +36,9 @@ export function renderDemo({ roundTripMs, linux, tfoctl }: DemoResults, palette:
     ]),
     "",
     `To do this for a server that runs on port 80: ${bold("sudo tfoctl run --listen :80 --fast-open")}`,
-    dim("Add --upstream to use tfoctl's own TCP, the engine, if you need TCPCT or Fast Open with no cookie,"),
-    dim("if the server is on a Unix socket or another host, or if `tfoctl doctor` says that it cannot be adopted."),
+    dim("Add --upstream, which relays through tfoctl's own TCP engine, only if:"),
+    dim("  you need TCPCT, or Fast Open with no cookie;"),
+    dim("  the server is on a Unix socket or another host;"),
+    dim("  `tfoctl doctor` says that the kernel is too old, or the server's socket out of reach."),
   ];
 }
