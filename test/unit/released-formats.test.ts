@@ -21,6 +21,13 @@ test("the first release's configuration keeps every value, and its modes", async
   expect(read.listener.map(({ mode }) => mode)).toEqual(["engine", "engine", "kernel"]);
 });
 
+test("its configuration with a key file is read too", async () => {
+  const folder = scratchFolder();
+  const keys = privateCopy("keys", folder);
+  const { stdout } = await runCommand(["check", "--json", privateCopy("fixed-keys.toml", folder)]);
+  expect(JSON.parse(stdout).keys.key_file).toBe(keys);
+});
+
 test("its secret file and key file give the same bytes", async () => {
   expect(hex(await readSecrets(privateCopy("secret")))).toEqual(["0123456789abcdef".repeat(4), "fe".repeat(32)]);
   expect(hex(await readFixedKeys(privateCopy("keys")))).toEqual([
