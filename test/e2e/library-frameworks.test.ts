@@ -91,6 +91,23 @@ test("destroy with 50,000 bytes unread resets the connection", async () => {
   expect(await failed).toBe("ECONNRESET");
 });
 
+test.each([
+  [50, 89],
+  [30_000, 90],
+  [100_000, 91],
+])("a paused reader gets the %i bytes that were acknowledged before a reset", async (length, port) => {
+  await onServer(`await on(${port}, (socket) => { kept[${port}] = socket.pause(); })`);
+  await onClient(`(kept.socket = net.connect(${port}, "${SERVER}")).write(Buffer.alloc(${length}))`);
+  const info = (field) => expect.poll(() => onServer(`return kept[${port}]?.info().${field}`), { timeout: 20_000 });
+  await info("bytesReceived").toBe(length);
+  await onClient("kept.socket.resetAndDestroy()");
+  await info("state").toBe("CLOSED");
+  const read = await onServer(`let count = 0;
+    const [{ code }] = await once(kept[${port}].on("data", (chunk) => (count += chunk.length)).resume(), "error");
+    return [count, code];`);
+  expect(read).toEqual([length, "ECONNRESET"]);
+});
+
 test("a second cluster worker is pointed to enableFastOpen", async () => {
   const body = `const cluster = require("cluster");
     if (cluster.isPrimary) {
