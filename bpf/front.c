@@ -44,10 +44,19 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 static __always_inline bool may_reopen(struct visit *visit, struct frame frame)
 {
 	bool syn = is_syn(visit->packet);
-	if (!syn && has_everyday_options(visit->packet, frame))
+	bool unproven = visit->packet->unproven;
+	if (!syn && !unproven && has_everyday_options(visit->packet, frame))
 		return false;
 	return find_listener(visit) && !listener_has(visit, LISTENER_KERNEL) &&
-	       (syn || listener_has(visit, LISTENER_TCPCT));
+	       (syn || unproven || listener_has(visit, LISTENER_TCPCT));
+}
+
+/* Finds the way back. False if the host would refuse the packet for having come by a tunnel that is not on that way. */
+static __always_inline bool find_way_in(struct xdp_md *context, struct packet *packet)
+{
+	find_way(context, packet);
+	__u32 tunnel = is_wrapped(packet) ? packet->tunnel.only_back_by : 0;
+	return !tunnel || tunnel == packet->way.key.device;
 }
 
 static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit, bool known_flow)
@@ -56,7 +65,7 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 	if (known_flow) {
 		if (!may_reopen(visit, FRAME_OF(context))) {
 			enum drop fault = check_lengths(packet);
-			return fault == NO_DROP ? hand_off(context, packet, VERDICT_KIND_SEGMENT) : drop(packet, fault);
+			return fault == NO_DROP ? deliver(context, packet, VERDICT_KIND_SEGMENT) : drop(packet, fault);
 		}
 	} else if (!find_listener(visit)) {
 		return XDP_PASS;
@@ -65,6 +74,8 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
 		if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
 			note_kernel_reset(context, visit);
+		return XDP_PASS;
+	} else if (!find_way_in(context, packet)) {
 		return XDP_PASS;
 	}
 
@@ -83,7 +94,7 @@ VERIFIED_ALONE int classify(struct xdp_md *context, struct packet *packet)
 		return CONTENTS_OTHER;
 	struct frame frame = FRAME_OF(context);
 	packet->frame_bytes = bpf_xdp_get_buff_len(context);
-	enum contents contents = locate_transport(packet, frame);
+	enum contents contents = locate_innermost(packet, frame);
 	if (contents == CONTENTS_TCP)
 		return read_tcp_header(packet, frame) ? contents : CONTENTS_OTHER;
 	if (contents == CONTENTS_ICMP)
@@ -104,13 +115,17 @@ static __always_inline int serve_frame(struct xdp_md *context)
 		return XDP_PASS;
 
 	struct flow_state *flow = find_flow(&visit);
+	if (flow && !find_way_in(context, packet))
+		return XDP_PASS;
 	if (flow && !flow_admits(flow, packet, contents == CONTENTS_TCP))
 		return drop(packet, DROP_UNPROVEN_FLOW);
 	packet->verdict = (struct verdict){ .owner_queue = context->rx_queue_index };
-	if (flow)
+	if (flow) {
 		packet->verdict.owner_queue = *(volatile __u32 *)&flow->owner_queue;
+		packet->unproven = flow->ack_range;
+	}
 	if (contents == CONTENTS_ICMP)
-		return flow ? hand_off(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
+		return flow ? deliver(context, packet, VERDICT_KIND_ICMP) : XDP_PASS;
 	return serve_tcp(context, &visit, flow);
 }
 
@@ -131,7 +146,7 @@ int tfoctl_ingress(struct __sk_buff *skb)
 	__u32 now = coarse_ms();
 	if (!issued_lately(last_kernel_cookie, now))
 		return TC_NEXT;
-	pull_headers(skb, ETH_HLEN + sizeof(struct iphdr) + sizeof(struct tcp_header));
+	pull_headers(skb, MIN(skb->len, PULL_BYTES));
 	struct visit visit;
 	if (!begin_visit(&visit) || !read_ack(skb, visit.packet) || !port_is_watched(&visit))
 		return TC_NEXT;

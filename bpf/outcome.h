@@ -87,7 +87,7 @@ VERIFIED_ALONE int hand_off(struct xdp_md *context, struct packet *packet, enum 
 		return XDP_ABORTED;
 	struct hook hook = hook_of(context);
 	packet->verdict.kind = kind;
-	packet->verdict.interface_index = hook.interface_index;
+	packet->verdict.interface_index = packet->verdict.interface_index ?: hook.interface_index;
 	if (!(hook.flags & HOOK_INBOX) && redirect_to_socket(context, packet, hook.first_socket))
 		return XDP_REDIRECT;
 	enum drop fault = post_to_inbox(context, packet, hook.workers);

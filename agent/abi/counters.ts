@@ -28,6 +28,7 @@ export const XdpEvent = enumeration("xdp_event", {
   tcpct_cookie_sent: "A TCPCT SYN was answered statelessly",
   tcpct_cookie_verified: "An ACK(SYN) carried a valid Cookie-Pair",
   reset_sent: "A segment of a connection that nobody holds was answered with a reset",
+  route_not_taken: "Too many answers had a route that XDP cannot send by, so this one went back or to the kernel",
   trace_lost: "A trace record did not fit in the ring buffer",
 });
 
@@ -52,6 +53,7 @@ export const XdpDrop = enumeration("drop", {
   unproven_flow: "Too many packets for a half-open connection whose peer has not acknowledged the SYN-ACK",
   repeated_syn: "The repeat of a Fast Open SYN came right behind it, and the first one's answer is on its way",
   accept_queue_full: "A kernel listener's application is not accepting connections fast enough",
+  tunnel_congestion: "A tunnel's header has a congestion mark, which the packet inside cannot carry",
   kernel_refused: "The kernel would not make a connection from a verified cookie, as for an MPTCP socket",
   rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
   oversized: "An offloaded packet was larger than 64 KiB",

@@ -3,6 +3,7 @@ import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from 
 import { Hook, hookConstants, UpperAddress } from "./hooks.js";
 import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
+import * as routing from "./routing.js";
 import { Access, AccessKey, EndpointKey, ListenerSettings, Settings, SipKey, settingsConstants } from "./settings.js";
 import { StatelessReason, TraceAction, TraceRecord, traceConstants } from "./trace.js";
 import { FastOpenVerdict, FlowKey, FlowState, Verdict, VerdictKind, verdictConstants } from "./verdict.js";
@@ -13,6 +14,8 @@ const declarations: Declared[][] = [
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],
   [hookConstants, Hook, UpperAddress],
+  [routing.routingConstants, routing.ChoiceKind, routing.Choice, routing.Branch, routing.Exit, routing.NeighbourState],
+  [routing.NeighbourKey, routing.Neighbour, routing.Hop, routing.Routing, routing.Parcel],
   [cookieConstants],
   [traceConstants, TraceAction, StatelessReason, TraceRecord],
 ];

@@ -49,6 +49,8 @@ export const ListenerSettings = struct("listener_settings", {
   pressureHalfOpen: u32,
   /** The link's MTU, or less where the engine's frames are smaller. The MSS in a SYN-ACK follows from it. */
   mtu: u32,
+  /** The largest MSS to offer, or 0. */
+  mss: u32,
 });
 
 /**

@@ -25,6 +25,9 @@ export const VERDICT_ECN = 2;
 /** `cookie` holds a Fast Open cookie for the SYN-ACK. */
 export const VERDICT_HAS_COOKIE = 4;
 
+/** In place of an interface's index: the kernel must route the packet, and build its link header. */
+export const ROUTED_BY_HOST = 0x7fff_ffff;
+
 /**
  * XDP puts this in front of the Ethernet header of each frame that it hands over. It carries everything that needs
  * a key, so the engine holds none. It is a prefix rather than XDP metadata because some drivers have no metadata.
@@ -52,8 +55,11 @@ export const Verdict = struct("verdict", {
   timestamp: u32,
   /** syn: the Fast Open cookie to send (8 bytes). tcpctSyn: the Responder-Cookie. */
   cookie: array(u8, 16),
-  /** The interface that the frame came in on, as routes name it: for a bond's member, the bond. */
+  /** The interface that answers leave by, as routes name it: for a bond's member, the bond. Or ROUTED_BY_HOST. */
   interfaceIndex: u32,
+  /** The MTU and the advmss of the route back; 0 for none. */
+  routeMtu: u16,
+  routeMss: u16,
 });
 
 /** Names a connection. Local is the listener's side. */
@@ -84,6 +90,7 @@ export const verdictConstants = defines({
   VERDICT_SACK,
   VERDICT_ECN,
   VERDICT_HAS_COOKIE,
+  ROUTED_BY_HOST,
   OUR_WINDOW_SCALE,
   STATELESS_WINDOW,
 });

@@ -1,13 +1,15 @@
+import { ROUTED_BY_HOST } from "../abi/verdict.js";
 import { Quota } from "../base/quota.js";
-import { findNeighbour, nextHopAddress, useNeighbour } from "../linux/route.js";
+import { useNeighbour } from "../linux/neighbour.js";
+import { findRoute, listRules, routeVariants } from "../linux/route.js";
 import type { NextHop } from "../tcp/host.js";
-import { parseAddress } from "../wire/address.js";
+import { isIpv4, parseAddress } from "../wire/address.js";
 
 const LOOKUPS_PER_SECOND = 200;
 
 /**
- * The engine answers to the MAC that a flow's frames come from. If that changes while we send and the peer is
- * silent, no frame will tell us, so a stalled flow gets the neighbour that the kernel would use.
+ * The engine learns a flow's way from the frames that XDP hands it. If the way changes while we send and the peer is
+ * silent, no frame will tell us, so a stalled flow gets the one that the kernel would use.
  */
 export class NextHopRefresher {
   private readonly quota = new Quota(LOOKUPS_PER_SECOND);
@@ -16,10 +18,18 @@ export class NextHopRefresher {
     // A flow that is turned away asks again at its next timeout.
     if (!this.quota.take()) return;
     const [local, remote] = [parseAddress(flow.localAddress), parseAddress(flow.remoteAddress)];
-    const hop = local && remote && nextHopAddress(flow.interfaceIndex, local, remote);
-    if (!hop) return;
-    const neighbour = findNeighbour(flow.interfaceIndex, hop);
-    if (neighbour?.mac && neighbour.trusted) flow.setNextHop(neighbour.mac);
-    else useNeighbour(flow.interfaceIndex, hop);
+    if (!remote) return;
+    // A firewall may have marked the flow, so a route that any mark selects will do.
+    const hops = [{}, ...routeVariants(listRules(!isIpv4(remote)))].flatMap(
+      (variant) => findRoute({ local, remote, localPort: flow.endpoints.localPort, ...variant })?.hops ?? [],
+    );
+    const hop = hops.find(({ device, encapsulates }) => device === flow.link.interfaceIndex && !encapsulates);
+    if (hop) {
+      const neighbour = useNeighbour(hop.device, hop.gateway ?? remote);
+      if (neighbour?.trusted) flow.setNextHop(neighbour.mac);
+    } else if (hops.length > 0) {
+      // Until the peer's next segment.
+      flow.link.interfaceIndex = ROUTED_BY_HOST;
+    }
   }
 }

@@ -108,7 +108,7 @@ export class RingDriver implements EngineHost, PacketSink {
     return {
       rx_ring_full: receiveRingFull,
       fill_ring_empty: noFrame,
-      transmit_refused: transmitRefused + this.sink.refused,
+      transmit_refused: transmitRefused + this.sink.detour.refused,
       flow_map_full: this.flows.failures,
       worker_backlog: this.mesh.dropped,
     };

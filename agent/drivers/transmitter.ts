@@ -1,7 +1,6 @@
-import { FrameSender } from "../linux/frame-sender.js";
-import { SystemError } from "../linux/libc.js";
 import type { FrameSink } from "../tcp/host.js";
 import { type Memory, memoryOf } from "../wire/memory.js";
+import { Detour } from "./detour.js";
 import { LARGEST_FRAME_BYTES } from "./geometry.js";
 import type { ReceiveQueue } from "./receive-queue.js";
 
@@ -11,8 +10,7 @@ export type FrameTap = (memory: Memory, offset: number, length: number) => void;
 
 /**
  * Sends each frame out of the interface that the engine names. That is by an AF_XDP socket where this worker has one,
- * on a bond by that of an active member. Any other interface is reached by a detour through a packet socket, which
- * costs a system call a frame.
+ * on a bond by that of an active member. Any other interface is reached by a detour through the kernel.
  */
 export class Transmitter implements FrameSink {
   private readonly detourMemory = memoryOf(new Uint8Array(DETOUR_FRAMES * LARGEST_FRAME_BYTES));
@@ -20,15 +18,13 @@ export class Transmitter implements FrameSink {
   memory: Memory = this.detourMemory;
   /** Sees every frame; set only while capturing. */
   tap: FrameTap | undefined;
-  /** Frames that were lost on the detour. */
-  refused = 0;
+  readonly detour: Detour = new Detour();
   private byInterface: ReadonlyMap<number, readonly ReceiveQueue[]> = new Map();
   private sockets: readonly ReceiveQueue[] = [];
   private interfaceIndex = 0;
   private choices: readonly ReceiveQueue[] | undefined;
   private chosen: ReceiveQueue | undefined;
   private readonly detours: { readonly interfaceIndex: number; readonly frame: Uint8Array }[] = [];
-  private sender: FrameSender | undefined;
 
   use(byInterface: ReadonlyMap<number, readonly ReceiveQueue[]>): void {
     this.byInterface = byInterface;
@@ -64,22 +60,12 @@ export class Transmitter implements FrameSink {
   send(): boolean {
     let sent = true;
     for (const { socket } of this.sockets) sent = socket.send() && sent;
-    if (this.detours.length > 0) this.sendDetours();
+    if (this.detours.length === 0) return sent;
+    for (const { interfaceIndex, frame } of this.detours.splice(0)) this.detour.send(interfaceIndex, frame);
     return sent;
   }
 
   close(): void {
-    this.sender?.close();
-  }
-
-  private sendDetours(): void {
-    const waiting = this.detours.splice(0);
-    try {
-      this.sender ??= new FrameSender();
-    } catch (error) {
-      // Out of descriptors, or in a sandbox that has no packet sockets.
-      if (!(error instanceof SystemError)) throw error;
-    }
-    for (const { interfaceIndex, frame } of waiting) if (!this.sender?.send(interfaceIndex, frame)) this.refused++;
+    this.detour.close();
   }
 }

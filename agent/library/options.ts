@@ -42,6 +42,7 @@ export interface ServerOptions extends InterfaceOptions {
   synCookies?: "auto" | "always";
   pressureSynRate?: number;
   pressureHalfOpen?: number;
+  mss?: number;
   maxConnections?: number;
   userTimeout?: string;
   keepAlive?: string;

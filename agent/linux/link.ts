@@ -17,8 +17,8 @@ import {
 
 const RTM = { getLink: 18, setLink: 19, getAddress: 22 } as const;
 const RTNL_GROUP = { link: 1, ipv4Address: 5, ipv6Address: 9 } as const;
-const IFLA = { name: 3, mtu: 4, parent: 5, master: 10, info: 18, parentNamespace: 37, xdp: 43 } as const;
-const IFLA_INFO = { kind: 1, memberKind: 4, memberData: 5 } as const;
+const IFLA = { mac: 1, name: 3, mtu: 4, parent: 5, master: 10, info: 18, parentNamespace: 37, xdp: 43 } as const;
+const IFLA_INFO = { kind: 1, details: 2, memberKind: 4, memberData: 5 } as const;
 const IFLA_BOND_SLAVE_STATE = 1;
 const BOND_STATE_BACKUP = 1;
 const IFLA_XDP = { fd: 1, flags: 3, nativeId: 5, genericId: 6, offloadedId: 7, expectedFd: 8 } as const;
@@ -26,6 +26,7 @@ const IFA = { address: 1, local: 2 } as const;
 const XDP_FLAGS_UPDATE_IF_NOEXIST = 1;
 const XDP_FLAGS_REPLACE = 16;
 const ARPHRD_ETHER = 1;
+const IFF_UP = 1;
 const IFF_RUNNING = 0x40;
 const LINK_HEADER_BYTES = 16;
 const ADDRESS_HEADER_BYTES = 8;
@@ -35,11 +36,20 @@ export interface Link {
   readonly name: string;
   readonly mtu: number;
   readonly up: boolean;
+  /** Set up by the operator, whether or not it has a carrier. */
+  readonly enabled: boolean;
   readonly ethernet: boolean;
+  readonly mac: Uint8Array;
+  /** Its parent, or a tunnel's outer side, is in another network namespace. */
+  readonly foreign: boolean;
+  /** The attributes of its kind, which link-details.ts reads. */
+  readonly details: ReadonlyMap<number, Buffer>;
   /** Such as "veth", "bond" or "vlan"; undefined for hardware. */
   readonly kind: string | undefined;
   /** For a VLAN device, the index of the link that carries it, if that is in this namespace. */
   readonly parent: number | undefined;
+  /** The same, for any kind whose frames leave by one link below it. */
+  readonly carrier: number | undefined;
   /** The bond or bridge that this link is a member of. */
   readonly master: { readonly index: number; readonly kind: string | undefined } | undefined;
   /** A member that its bond does not use now. */
@@ -59,6 +69,7 @@ function parseLink(body: Buffer): Link {
   const xdp = attributesOf(found.get(IFLA.xdp));
   const master = found.get(IFLA.master)?.readUInt32LE();
   const [kind, masterKind] = [textOf(info.get(IFLA_INFO.kind)), textOf(info.get(IFLA_INFO.memberKind))];
+  const below = found.has(IFLA.parentNamespace) ? undefined : found.get(IFLA.parent)?.readUInt32LE();
   const memberState = attributesOf(info.get(IFLA_INFO.memberData)).get(IFLA_BOND_SLAVE_STATE)?.[0];
   const programs = (["native", "generic", "offloaded"] as const).map((mode) => ({
     id: xdp.get(IFLA_XDP[`${mode}Id`])?.readUInt32LE() ?? 0,
@@ -69,9 +80,14 @@ function parseLink(body: Buffer): Link {
     name: textOf(found.get(IFLA.name)) ?? "",
     mtu: found.get(IFLA.mtu)?.readUInt32LE() ?? 0,
     up: (body.readUInt32LE(8) & IFF_RUNNING) !== 0,
+    enabled: (body.readUInt32LE(8) & IFF_UP) !== 0,
+    mac: Uint8Array.from(found.get(IFLA.mac) ?? []),
+    foreign: found.has(IFLA.parentNamespace),
+    details: attributesOf(info.get(IFLA_INFO.details)),
     ethernet: body.readUInt16LE(2) === ARPHRD_ETHER,
     kind,
-    parent: kind === "vlan" && !found.has(IFLA.parentNamespace) ? found.get(IFLA.parent)?.readUInt32LE() : undefined,
+    parent: kind === "vlan" ? below : undefined,
+    carrier: kind === "vlan" || kind === "macvlan" || kind === "ipvlan" ? below : undefined,
     master: master ? { index: master, kind: masterKind } : undefined,
     standby: masterKind === "bond" && memberState === BOND_STATE_BACKUP,
     xdpProgram: programs.find((program) => program.id !== 0),
@@ -106,12 +122,13 @@ export function narrowAddress(address: Uint8Array): Uint8Array {
   return IPV4_MAPPED_PREFIX.every((byte, index) => address[index] === byte) ? address.subarray(12) : address;
 }
 
-export function linkAddresses(index: number): Uint8Array[] {
+/** Of one link, or else of all. */
+export function linkAddresses(index?: number): Uint8Array[] {
   return request(NETLINK_ROUTE, RTM.getAddress, NLM_F_DUMP, [Buffer.alloc(ADDRESS_HEADER_BYTES)]).flatMap((body) => {
     const found = attributesOf(body, ADDRESS_HEADER_BYTES);
     // On a point-to-point link `address` is the peer's.
     const address = found.get(IFA.local) ?? found.get(IFA.address);
-    return address && body.readUInt32LE(4) === index ? [widenAddress(address)] : [];
+    return address && (index === undefined || body.readUInt32LE(4) === index) ? [widenAddress(address)] : [];
   });
 }
 

@@ -32,7 +32,7 @@ const NLMSGERR_ATTR_MSG = 1;
 const NLA_F_NESTED = 0x8000;
 const NLA_TYPE_MASK = 0x3fff;
 const HEADER_BYTES = 16;
-const RECEIVE_BYTES = 65536;
+const inbox = Buffer.allocUnsafeSlow(65536);
 
 const align = (length: number): number => (length + 3) & ~3;
 
@@ -71,7 +71,13 @@ function open(protocol: number): number {
 }
 
 /** Sends one request and returns the replies' bodies. The kernel answers within the call, so nothing waits. */
-export function request(protocol: number, type: number, flags: number, parts: Uint8Array[]): Buffer[] {
+export function request(
+  protocol: number,
+  type: number,
+  flags: number,
+  parts: Uint8Array[],
+  limit: number = Infinity,
+): Buffer[] {
   const message = Buffer.concat([Buffer.alloc(HEADER_BYTES), ...parts]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
@@ -81,22 +87,23 @@ export function request(protocol: number, type: number, flags: number, parts: Ui
     setSocketOption(fd, SOL_NETLINK, NETLINK_CAP_ACK, 1);
     setSocketOption(fd, SOL_NETLINK, NETLINK_EXT_ACK, 1);
     check("netlink", sendto(fd, message, message.length, 0, null, 0));
-    return readReplies(fd);
+    return readReplies(fd, limit);
   } finally {
     close(fd);
   }
 }
 
-function readReplies(fd: number): Buffer[] {
+/** Copies each batch out, since a few short replies would keep a whole buffer alive. */
+function readReplies(fd: number, limit: number): Buffer[] {
   const replies: Buffer[] = [];
   for (;;) {
-    const batch = Buffer.allocUnsafeSlow(RECEIVE_BYTES);
-    const received = check("netlink", recv(fd, batch, batch.length, 0));
+    const received = check("netlink", recv(fd, inbox, inbox.length, 0));
+    const batch = Buffer.from(inbox.subarray(0, received));
     for (let at = 0; at < received; at += align(batch.readUInt32LE(at))) {
       const type = batch.readUInt16LE(at + 4);
       const body = batch.subarray(at + HEADER_BYTES, at + batch.readUInt32LE(at));
       if (type !== NLMSG_ERROR && type !== NLMSG_DONE) {
-        replies.push(body);
+        if (replies.push(body) === limit) return replies;
         continue;
       }
       const error = -body.readInt32LE(0);

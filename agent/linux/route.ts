@@ -1,81 +1,208 @@
-import { hasErrorCode } from "./libc.js";
+import { hasErrorCode, type Watch } from "./libc.js";
 import { narrowAddress, widenAddress } from "./link.js";
-import { attribute, attributesOf, NETLINK_ROUTE, NLM_F_CREATE, request } from "./netlink.js";
-import { AF_INET, AF_INET6 } from "./socket.js";
+import { attribute, attributesOf, NETLINK_ROUTE, NLM_F_DUMP, request, subscribe } from "./netlink.js";
+import { AF_INET, AF_INET6, familyOf, IPPROTO_TCP } from "./socket.js";
 
-const RTM = { getRoute: 26, newNeighbour: 28, getNeighbour: 30 } as const;
-const RTA = { destination: 1, source: 2, outputInterface: 4, gateway: 5, via: 18 } as const;
-const NDA = { destination: 1, linkAddress: 2 } as const;
+const RTM = { getRoute: 26, getRule: 34 } as const;
+const RTA = {
+  destination: 1,
+  source: 2,
+  device: 4,
+  gateway: 5,
+  metrics: 8,
+  multipath: 9,
+  mark: 16,
+  via: 18,
+  encapsulation: 22,
+  user: 25,
+  protocol: 27,
+  sourcePort: 28,
+  destinationPort: 29,
+} as const;
+const FRA = { mark: 10, users: 20, sourcePorts: 23 } as const;
+const RTAX = { mtu: 2, advertisedMss: 8 } as const;
+const RTN = { unicast: 1, local: 2 } as const;
+/** Links, and for each family its addresses, routes, rules and settings; then next hop objects. */
+const RTNL_GROUPS = [1, 5, 7, 8, 24, 9, 11, 19, 25, 32];
+const RTM_F_CLONED = 0x200;
+const RTM_F_FIB_MATCH = 0x2000;
+const RTNH_F_DEAD = 1;
 const HEADER_BYTES = 12;
-const RTN_LOCAL = 2;
-const NTF_USE = 1;
-const NUD_REACHABLE = 0x02;
-const NUD_STATIC = 0xc0;
+const HOP_HEADER_BYTES = 8;
+const MAX_VARIANTS = 8;
+/** A port that clients use, and that rules for outgoing connections do not name. */
+const CLIENT_PORT = 49152;
+const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "ENODEV", "EINVAL", "EACCES", "EAGAIN", "EOPNOTSUPP"] as const;
 
-const familyOf = (address: Uint8Array): number => (address.length === 4 ? AF_INET : AF_INET6);
+/** `bits` counts over all 16 bytes. */
+export interface AddressRange {
+  readonly address: Uint8Array;
+  readonly bits: number;
+}
 
-/** The neighbour by which the host would send from `local` to `remote` out of that interface. */
-export function nextHopAddress(index: number, local: Uint8Array, remote: Uint8Array): Uint8Array | undefined {
-  const [source, destination] = [narrowAddress(local), narrowAddress(remote)];
+/** What a route or a rule applies to. */
+export interface Selector {
+  readonly source: AddressRange;
+  readonly destination: AddressRange;
+}
+
+export interface RouteEntry extends Selector {
+  /** Its destinations are the host's own addresses. */
+  readonly local: boolean;
+}
+
+export interface Rule extends Selector {
+  readonly sourcePorts: readonly [number, number] | undefined;
+  readonly mark: number | undefined;
+  readonly user: number | undefined;
+}
+
+export interface NextHop {
+  readonly device: number;
+  /** Undefined where the destination is on the link. */
+  readonly gateway: Uint8Array | undefined;
+  /** It adds a header, such as an MPLS label. */
+  readonly encapsulates: boolean;
+}
+
+export interface Route {
+  /** None if the destination is the host itself, or a group. */
+  readonly hops: readonly NextHop[];
+  readonly mtu: number | undefined;
+  readonly advertisedMss: number | undefined;
+}
+
+export interface RouteQuery {
+  readonly local?: Uint8Array;
+  readonly remote: Uint8Array;
+  readonly localPort?: number;
+  /** The device or VRF that the sender is bound to. */
+  readonly device?: number;
+  readonly mark?: number;
+  readonly user?: number;
+}
+
+function dump(type: number, ipv6: boolean, limit?: number): Buffer[] {
+  const family = ipv6 ? AF_INET6 : AF_INET;
   const header = Buffer.alloc(HEADER_BYTES);
-  header.set([familyOf(destination), destination.length * 8, source.length * 8]);
+  header[0] = family;
   try {
-    const [route] = request(NETLINK_ROUTE, RTM.getRoute, 0, [
-      header,
-      attribute(RTA.destination, destination),
-      attribute(RTA.source, source),
-      attribute(RTA.outputInterface, index),
-    ]);
-    const found = attributesOf(route, HEADER_BYTES);
-    return widenAddress(found.get(RTA.gateway) ?? found.get(RTA.via)?.subarray(2) ?? destination);
+    // A kernel without the family answers for all the others.
+    return request(NETLINK_ROUTE, type, NLM_F_DUMP, [header], limit).filter((body) => body[0] === family);
   } catch (error) {
-    if (hasErrorCode(error, "ENETUNREACH", "EHOSTUNREACH", "ENODEV", "EINVAL", "EACCES")) return undefined;
+    if (hasErrorCode(error, "EAFNOSUPPORT", "EOPNOTSUPP")) return [];
+    throw error;
+  }
+}
+
+/** Routes and rules give their prefixes in the same places. */
+function selectorOf(body: Buffer, found: Map<number, Buffer>): Selector {
+  const bytes = body[0] === AF_INET ? 4 : 16;
+  const range = (type: number, bits: number): AddressRange => ({
+    address: widenAddress(found.get(type) ?? new Uint8Array(bytes)),
+    bits: bits + 128 - 8 * bytes,
+  });
+  return { destination: range(RTA.destination, body[1]), source: range(RTA.source, body[2]) };
+}
+
+/** The routes of every table, or undefined if there are more than `limit`. */
+export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefined {
+  const bodies = dump(RTM.getRoute, ipv6, limit + 1);
+  if (bodies.length > limit) return undefined;
+  return bodies
+    .filter((body) => (body.readUInt32LE(8) & RTM_F_CLONED) === 0)
+    .map((body) => ({ ...selectorOf(body, attributesOf(body, HEADER_BYTES)), local: body[7] === RTN.local }));
+}
+
+export function listRules(ipv6: boolean): Rule[] {
+  return dump(RTM.getRule, ipv6).map((body) => {
+    const found = attributesOf(body, HEADER_BYTES);
+    const ports = found.get(FRA.sourcePorts);
+    return {
+      ...selectorOf(body, found),
+      sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
+      mark: found.get(FRA.mark)?.readUInt32LE(),
+      user: found.get(FRA.users)?.readUInt32LE(),
+    };
+  });
+}
+
+/** What a firewall's mark or a server's user adds to a lookup. Neither XDP nor the engine knows them. */
+export type RouteVariant = Pick<RouteQuery, "mark" | "user">;
+
+/** Those that the rules tell apart. */
+export function routeVariants(rules: readonly Rule[]): RouteVariant[] {
+  const all = rules.filter(({ mark, user }) => mark || user !== undefined).map(({ mark, user }) => ({ mark, user }));
+  return [...new Map(all.map((variant) => [JSON.stringify(variant), variant])).values()].slice(0, MAX_VARIANTS);
+}
+
+function nextHopOf(device: number, found: Map<number, Buffer>): NextHop {
+  const gateway = found.get(RTA.gateway) ?? found.get(RTA.via)?.subarray(2);
+  return { device, gateway: gateway && widenAddress(gateway), encapsulates: found.has(RTA.encapsulation) };
+}
+
+function nextHopsOf(found: Map<number, Buffer>): NextHop[] {
+  const device = found.get(RTA.device)?.readUInt32LE();
+  const paths = found.get(RTA.multipath);
+  if (!paths) return device ? [nextHopOf(device, found)] : [];
+  const hops: NextHop[] = [];
+  for (let at = 0; at < paths.length; at += paths.readUInt16LE(at)) {
+    const path = paths.subarray(at, at + paths.readUInt16LE(at));
+    if ((path[2] & RTNH_F_DEAD) === 0) hops.push(nextHopOf(path.readUInt32LE(4), attributesOf(path, HOP_HEADER_BYTES)));
+  }
+  return hops;
+}
+
+const portBytes = (port: number): Uint8Array => Uint8Array.of(port >> 8, port);
+
+function askRoute({ local, remote, localPort, device, mark, user }: RouteQuery, flags: number): Buffer {
+  const destination = narrowAddress(remote);
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.set([familyOf(destination), destination.length * 8, local ? destination.length * 8 : 0]);
+  header.writeUInt32LE(flags, 8);
+  const values: [number, Uint8Array | number | undefined][] = [
+    [RTA.destination, destination],
+    [RTA.source, local && narrowAddress(local)],
+    [RTA.protocol, Uint8Array.of(IPPROTO_TCP)],
+    [RTA.sourcePort, portBytes(localPort ?? 0)],
+    [RTA.destinationPort, portBytes(CLIENT_PORT)],
+    [RTA.device, device],
+    [RTA.mark, mark],
+    [RTA.user, user],
+  ];
+  const parts = values.flatMap(([type, value]) => (value === undefined ? [] : attribute(type, value)));
+  return request(NETLINK_ROUTE, RTM.getRoute, 0, [header, ...parts])[0];
+}
+
+/** The route that the kernel's rules choose for a TCP segment, or undefined if it would not send one. */
+export function findRoute(query: RouteQuery): Route | undefined {
+  try {
+    const body = askRoute(query, RTM_F_FIB_MATCH);
+    const found = attributesOf(body, HEADER_BYTES);
+    const metrics = attributesOf(found.get(RTA.metrics));
+    const metric = (type: number): number | undefined => metrics.get(type)?.readUInt32LE() || undefined;
+    let hops = body[7] === RTN.unicast ? nextHopsOf(found) : [];
+    // Without nexthop_compat_mode a route gives only its next hop's id, but a plain lookup resolves that.
+    if (body[7] === RTN.unicast && hops.length === 0) hops = nextHopsOf(attributesOf(askRoute(query, 0), HEADER_BYTES));
+    return { hops, mtu: metric(RTAX.mtu), advertisedMss: metric(RTAX.advertisedMss) };
+  } catch (error) {
+    if (hasErrorCode(error, ...NO_ROUTE)) return undefined;
     throw error;
   }
 }
 
 /** Whether packets to the address stay on this host, where they pass no interface's XDP. */
 export function isOwnAddress(address: Uint8Array): boolean {
-  const destination = narrowAddress(address);
-  if (destination.every((byte) => byte === 0)) return true;
-  const header = Buffer.alloc(HEADER_BYTES);
-  header.set([familyOf(destination), destination.length * 8]);
+  if (narrowAddress(address).every((byte) => byte === 0)) return true;
   try {
-    const [route] = request(NETLINK_ROUTE, RTM.getRoute, 0, [header, attribute(RTA.destination, destination)]);
-    return route[7] === RTN_LOCAL;
+    return askRoute({ remote: address }, 0)[7] === RTN.local;
   } catch (error) {
-    if (hasErrorCode(error, "ENETUNREACH", "EHOSTUNREACH", "EINVAL", "EACCES")) return false;
+    if (hasErrorCode(error, ...NO_ROUTE)) return false;
     throw error;
   }
 }
 
-function neighbourRequest(type: number, flags: number, index: number, address: Uint8Array, use: number): Buffer[] {
-  const narrow = narrowAddress(address);
-  const header = Buffer.alloc(HEADER_BYTES);
-  header[0] = familyOf(narrow);
-  header.writeInt32LE(index, 4);
-  header[10] = use;
-  return request(NETLINK_ROUTE, type, flags, [header, attribute(NDA.destination, narrow)]);
-}
-
-export interface Neighbour {
-  readonly mac: Uint8Array | undefined;
-  /** Confirmed lately, or set by the operator. */
-  readonly trusted: boolean;
-}
-
-export function findNeighbour(index: number, address: Uint8Array): Neighbour | undefined {
-  try {
-    const [entry] = neighbourRequest(RTM.getNeighbour, 0, index, address, 0);
-    const mac = attributesOf(entry, HEADER_BYTES).get(NDA.linkAddress);
-    return { mac: mac && Uint8Array.from(mac), trusted: (entry.readUInt16LE(8) & (NUD_REACHABLE | NUD_STATIC)) !== 0 };
-  } catch (error) {
-    if (hasErrorCode(error, "ENOENT")) return undefined;
-    throw error;
-  }
-}
-
-/** Makes the kernel resolve or confirm a neighbour, as if it had sent a packet there. Not for a permanent entry. */
-export function useNeighbour(index: number, address: Uint8Array): void {
-  neighbourRequest(RTM.newNeighbour, NLM_F_CREATE, index, address, NTF_USE);
+/** Calls back when anything that decides a route may have changed. */
+export function watchRoutes(onChange: () => void): Pick<Watch, "close"> {
+  return subscribe(NETLINK_ROUTE, RTNL_GROUPS, onChange);
 }

@@ -23,6 +23,9 @@ export const shutdown: (fd: number, how: number) => number = libc.func("int shut
 const getsockname = libc.func("int getsockname(int, void *, void *)");
 const getrlimit = libc.func("int getrlimit(int, void *)");
 
+/** Of an address with 4 bytes or 16. */
+export const familyOf = (address: Uint8Array): number => (address.length === 4 ? AF_INET : AF_INET6);
+
 /** Non-blocking, and closed on exec. */
 export function openSocket(family: number, type: number, protocol: number): number {
   return check("socket", socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol));

@@ -37,7 +37,6 @@ export class Demultiplexer {
   receive(memory: Memory, offset: number, length: number): void {
     const { core, segment, verdict, icmpError } = this;
     verdict.moveTo(memory, offset);
-    segment.link.interfaceIndex = verdict.interfaceIndex;
     const icmp = verdict.kind === Kind.icmp;
     const flaw =
       readPacket(segment, memory, offset + Verdict.size, length - Verdict.size) ??
@@ -46,6 +45,7 @@ export class Demultiplexer {
       core.drop(Drop[flaw]);
       return;
     }
+    verdict.readRoute(segment.link);
     const endpoints = icmp ? icmpError.endpoints : segment.endpoints;
     try {
       const entry = core.flows.find(endpoints);

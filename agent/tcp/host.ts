@@ -24,7 +24,8 @@ export interface Flow {
 export interface NextHop {
   readonly remoteAddress: string;
   readonly localAddress: string;
-  readonly interfaceIndex: number;
+  readonly endpoints: { readonly localPort: number };
+  readonly link: { interfaceIndex: number };
   setNextHop(mac: Uint8Array): void;
 }
 
@@ -101,6 +102,8 @@ export interface EngineListener {
   readonly userTimeoutMs: number;
   /** Idle time before keep-alive probes; 0 for none. */
   readonly keepAliveMs: number;
+  /** The largest MSS to offer or to send. */
+  readonly mss?: number;
   readonly tcpct?: EngineTcpct;
   readonly accept: Acceptor;
 }

@@ -1,4 +1,5 @@
 import { Verdict } from "../abi/verdict.js";
+import type { LinkHeader } from "../wire/link.js";
 import { copyBytes, type Memory } from "../wire/memory.js";
 import { NO_MEMORY } from "../wire/segment.js";
 
@@ -26,10 +27,6 @@ export class VerdictView {
     return this.memory.bytes[this.offset + at.windowScale];
   }
 
-  get interfaceIndex(): number {
-    return this.memory.view.getInt32(this.offset + at.interfaceIndex, true);
-  }
-
   get listener(): number {
     return this.memory.view.getUint16(this.offset + at.listener, true);
   }
@@ -52,6 +49,14 @@ export class VerdictView {
 
   get timestamp(): number {
     return this.memory.view.getInt32(this.offset + at.timestamp, true);
+  }
+
+  /** Completes a link header with what XDP knows of the route back. */
+  readRoute(link: LinkHeader): void {
+    const { view } = this.memory;
+    link.interfaceIndex = view.getInt32(this.offset + at.interfaceIndex, true);
+    link.routeMtu = view.getUint16(this.offset + at.routeMtu, true);
+    link.routeMss = view.getUint16(this.offset + at.routeMss, true);
   }
 
   has(flag: number): boolean {

@@ -9,8 +9,10 @@ const isTag = (type: number): boolean => type === 0x8100 || type === 0x88a8;
 
 /** The Ethernet header of a reply: the arriving one with its addresses swapped and its VLAN tags kept. */
 export class LinkHeader {
-  /** The interface that the header is good for. */
+  /** The interface that the header is good for, and the sizes that the route allows, as in a Verdict. */
   interfaceIndex = 0;
+  routeMtu = 0;
+  routeMss = 0;
   /** The destination and source addresses, as three big-endian words. */
   private word0 = 0;
   private word1 = 0;
@@ -46,6 +48,8 @@ export class LinkHeader {
 
   copyFrom(other: LinkHeader): void {
     this.interfaceIndex = other.interfaceIndex;
+    this.routeMtu = other.routeMtu;
+    this.routeMss = other.routeMss;
     this.word0 = other.word0;
     this.word1 = other.word1;
     this.word2 = other.word2;

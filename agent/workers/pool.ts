@@ -1,6 +1,9 @@
 import { messageOf, TfoctlError } from "../base/error.js";
 import { Serial } from "../base/serial.js";
+import { Detour } from "../drivers/detour.js";
 import { watchLinks } from "../linux/link.js";
+import { startCourier } from "../routing/courier.js";
+import { RouteMirror } from "../routing/mirror.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import { formatAddress } from "../wire/address.js";
 import type { Selection } from "../wire/selection.js";
@@ -27,6 +30,9 @@ export class WorkerPool {
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
   private readonly tcpct: TcpctRollover;
+  private readonly routes: RouteMirror;
+  private readonly detour = new Detour();
+  private readonly courier: { close(): void };
   private readonly serial = new Serial();
   private readonly linkWatch: { close(): void };
   private plan: Plan = { listeners: [], keys: [] };
@@ -47,7 +53,7 @@ export class WorkerPool {
       onFrame: (frame) => this.tracer.onFrame(frame),
     };
     this.engines = new Engines(attachment, options, events, (error) => this.lose(error));
-    this.reader = new StatisticsReader(attachment.front, this.engines.workers);
+    this.reader = new StatisticsReader(attachment.front, this.engines.workers, this.detour);
     this.tracer = new Tracer(
       attachment.front,
       (slot) => this.slots.find((listener) => listener.slot === slot)?.name ?? "",
@@ -56,6 +62,13 @@ export class WorkerPool {
     this.tcpct = new TcpctRollover(attachment.front.ledger, () =>
       this.inBackground("roll the TCPCT secret over", () => this.switchTo(this.plan)),
     );
+    const inlets = () =>
+      attachment.interfaces.attached.map(({ site, xdp }) => ({
+        index: site.device.index,
+        generic: xdp.decision.mode === "generic",
+      }));
+    this.routes = new RouteMirror(attachment.front, inlets, options.log);
+    this.courier = startCourier(attachment.front.map("parcels"), (outlet, frame) => this.detour.send(outlet, frame));
     this.linkWatch = watchLinks(() => this.queueLinkCheck());
     this.knownAddresses = this.describeAddresses();
     this.publishedLinkState = attachment.linkState;
@@ -65,7 +78,14 @@ export class WorkerPool {
 
   /** Attaches. Every packet still goes to the kernel until the first `apply`. */
   static async start(options: PoolOptions): Promise<WorkerPool> {
-    return new WorkerPool(options, await Attachment.open(options.interface, options, options.log));
+    const pool = new WorkerPool(options, await Attachment.open(options.interface, options, options.log));
+    try {
+      await pool.routes.start();
+    } catch (error) {
+      await pool.close();
+      throw error;
+    }
+    return pool;
   }
 
   addresses(): Uint8Array[] {
@@ -111,6 +131,9 @@ export class WorkerPool {
       this.linkWatch.close();
       this.tracer.close();
       this.tcpct.close();
+      this.courier.close();
+      this.detour.close();
+      await this.routes.close();
       await this.engines.close();
       this.attachment.close();
     });
@@ -168,6 +191,7 @@ export class WorkerPool {
       if (error instanceof TfoctlError && error.code === "TFOCTL_INTERFACE_LOST") return this.lose(error);
       throw error;
     }
+    this.routes.changed("routes");
     const addresses = this.describeAddresses();
     if (addresses !== this.knownAddresses) {
       this.knownAddresses = addresses;

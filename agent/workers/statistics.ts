@@ -23,6 +23,8 @@ export class StatisticsReader {
   constructor(
     private readonly front: Front,
     private readonly workers: readonly Worker[],
+    /** The one that XDP's replies take. */
+    private readonly detour: { readonly refused: number },
   ) {}
 
   /** Makes these slots count from zero. */
@@ -44,6 +46,7 @@ export class StatisticsReader {
       return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot, mode === "kernel" && !retired) };
     });
     const drops = sumTallies([this.front.drops(), NO_DROPS, ...reports.map((report) => report.drops)]);
+    drops.transmit_refused += this.detour.refused;
     return {
       listeners: listeners.filter((listener) => !(listener.retired && isIdle(listener))),
       drops,

@@ -60,6 +60,7 @@ function encodeListener(into: Buffer, listener: SlottedListener, mtu: number): v
     pressureSynRate: listener.pressureSynRate,
     pressureHalfOpen: listener.pressureHalfOpen,
     mtu,
+    mss: listener.mss ?? 0,
   };
   const start = Settings.at.listeners + listener.slot * ListenerSettings.size;
   for (const [field, offset] of Object.entries(ListenerSettings.at)) {

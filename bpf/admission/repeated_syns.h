@@ -11,6 +11,8 @@
 #define RECENT_FAST_OPEN_BITS 10
 /* Less than a client's first timeout, so the repeat of a SYN that was lost after XDP is answered. */
 #define REPEAT_MS 500
+/* Covers the repeats after one, three and seven seconds. */
+#define DECLINED_MS 8000
 
 struct recent_fast_open {
 	__u32 tag;
@@ -37,17 +39,39 @@ static __always_inline struct recent_fast_open *recent_fast_open(__u32 tag)
 	return entry(&recent_fast_opens, tag >> (32 - RECENT_FAST_OPEN_BITS));
 }
 
-static __always_inline void remember_fast_open(const struct packet *packet)
+static __always_inline void remember_tag(__u32 tag)
 {
-	__u32 tag = syn_tag(packet);
 	struct recent_fast_open *recent = recent_fast_open(tag);
 	if (recent)
 		*recent = (struct recent_fast_open){ tag, coarse_ms() };
 }
 
+static __always_inline bool tag_is_recent(__u32 tag, __u32 now, __u32 span_ms)
+{
+	struct recent_fast_open *recent = recent_fast_open(tag);
+	return recent && recent->tag == tag && now - recent->time <= span_ms;
+}
+
+static __always_inline void remember_fast_open(const struct packet *packet)
+{
+	remember_tag(syn_tag(packet));
+}
+
 static __always_inline bool repeats_fast_open(const struct packet *packet)
 {
-	__u32 tag = syn_tag(packet);
-	struct recent_fast_open *recent = recent_fast_open(tag);
-	return !packet->data_bytes && recent && recent->tag == tag && packet->now - recent->time <= REPEAT_MS;
+	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
+}
+
+/*
+ * The other order: a fast open over a limit got a SYN cookie. Its repeats must get one too, or the kernel
+ * would reset the client for acknowledging the first answer. The table holds these under the tag's complement.
+ */
+static __always_inline void remember_declined(const struct packet *packet)
+{
+	remember_tag(~syn_tag(packet));
+}
+
+static __always_inline bool repeats_declined(const struct packet *packet)
+{
+	return !packet->data_bytes && tag_is_recent(~syn_tag(packet), packet->now, DECLINED_MS);
 }

@@ -5,6 +5,7 @@
 #include "admission/repeated_syns.h"
 #include "cookies/handovers.h"
 #include "cookies/tcpct.h"
+#include "engine/delivery.h"
 #include "kernel/sockets.h"
 #include "replies/reset.h"
 #include "replies/syn_ack.h"
@@ -20,7 +21,7 @@ static __always_inline bool kernel_has_connection(struct xdp_md *context, const 
 
 static __noinline int hand_off_syn(struct xdp_md *context, const struct visit *visit, enum verdict_kind kind)
 {
-	int action = hand_off(context, visit->packet, kind);
+	int action = deliver(context, visit->packet, kind);
 	if (action != XDP_DROP)
 		visit->counters->syns[ANSWERED_BY_ENGINE]++;
 	return action;
@@ -128,16 +129,42 @@ static __noinline int hand_off_verified(struct xdp_md *context, const struct vis
 		visit->counters->events[XDP_EVENT_TCPCT_COOKIE_VERIFIED]++;
 	else
 		visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
-	return hand_off(context, visit->packet, tcpct ? VERDICT_KIND_TCPCT_ACK : VERDICT_KIND_COOKIE_ACK);
+	return deliver(context, visit->packet, tcpct ? VERDICT_KIND_TCPCT_ACK : VERDICT_KIND_COOKIE_ACK);
 }
 
-/* A segment of a flow that the engine holds. On a TCPCT listener it may start that flow anew (section 4.4). */
+static __always_inline enum cookie_match match_issued_cookie(const struct visit *visit)
+{
+	if (!issued_lately(visit->load->last_syn_cookie, visit->packet->now))
+		return COOKIE_WRONG;
+	return match_syn_cookie(visit->packet, &visit->settings->syn_cookie_key);
+}
+
+/* Whether a SYN cookie alone may open a connection from this segment. */
+static __always_inline bool is_plain(const struct visit *visit)
+{
+	const struct packet *packet = visit->packet;
+	return !packet->options.tcpct_bytes && !packet->options.extended && !(packet->tcp.flags & TCP_RST) &&
+	       !listener_has(visit, LISTENER_TCPCT_IN_ALWAYS);
+}
+
+/*
+ * A segment of a flow that the engine holds, which it may start anew: with a Cookie-Pair (RFC 6013 section 4.4), or
+ * because XDP and the engine each answered a copy of its SYN, and the client took XDP's answer.
+ */
 static __noinline int serve_known_segment(struct xdp_md *context, const struct visit *visit)
 {
 	struct packet *packet = visit->packet;
-	if (read_tcpct_options(context, packet) && !is_empty_fin(packet) && verify_cookie_pair(visit))
+	if (!listener_has(visit, LISTENER_TCPCT))
+		ignore_tcpct(&packet->options);
+	else if (read_tcpct_options(context, packet) && !is_empty_fin(packet) && verify_cookie_pair(visit))
 		return hand_off_verified(context, visit, true);
-	return hand_off(context, packet, VERDICT_KIND_SEGMENT);
+
+	enum cookie_match match = packet->unproven && is_plain(visit) ? match_issued_cookie(visit) : COOKIE_WRONG;
+	if (match == COOKIE_FIRST_SEGMENT)
+		return hand_off_verified(context, visit, false);
+	if (match == COOKIE_LATER_SEGMENT && !handed_over_within(packet, FOLLOWER_MS))
+		return drop(packet, DROP_EARLY_SEGMENT);
+	return deliver(context, packet, VERDICT_KIND_SEGMENT);
 }
 
 static __noinline int open_connection(struct xdp_md *context, const struct visit *visit, bool tcpct)
@@ -165,16 +192,13 @@ static __noinline int serve_unknown_segment(struct xdp_md *context, const struct
 	if (verify_cookie_pair(visit))
 		return open_connection(context, visit, true);
 
-	enum cookie_match match = COOKIE_WRONG;
-	if (issued_lately(visit->load->last_syn_cookie, packet->now))
-		match = match_syn_cookie(packet, &visit->settings->syn_cookie_key);
-	bool plain = !options->tcpct_bytes && !options->extended && !listener_has(visit, LISTENER_TCPCT_IN_ALWAYS);
+	enum cookie_match match = match_issued_cookie(visit);
 	bool reset = packet->tcp.flags & TCP_RST;
-	if (match == COOKIE_FIRST_SEGMENT && plain && !reset)
+	if (match == COOKIE_FIRST_SEGMENT && is_plain(visit))
 		return open_connection(context, visit, false);
 	bool failed_pair = match == COOKIE_FIRST_SEGMENT && options->tcpct_bytes && !reset;
 	if (match != COOKIE_WRONG && !failed_pair && handed_over_within(packet, FOLLOWER_MS))
-		return hand_off(context, packet, VERDICT_KIND_FOLLOWER);
+		return deliver(context, packet, VERDICT_KIND_FOLLOWER);
 	if (holding)
 		return XDP_PASS;
 

@@ -7,13 +7,14 @@
 #include "admission/listeners.h"
 #include "cookies/handovers.h"
 #include "kernel/listener.h"
+#include "routing/tunnel.h"
 
 /* Lets the programs and filters after ours see the packet. TCX_NEXT has the same value. */
 #define TC_NEXT TC_ACT_UNSPEC
 /* One batch of packets passes TC before the first of them reaches TCP. */
 #define BATCH_MS 10
-/* Ethernet, a VLAN tag, and the longest IPv4 and TCP headers. */
-#define PULL_BYTES 138
+/* Ethernet, a VLAN tag, IPv6 in IPv6, and the longest TCP header. */
+#define PULL_BYTES 166
 
 struct bpf_tcp_req_attrs {
 	__u32 rcv_tsval;
@@ -39,7 +40,7 @@ VERIFIED_ALONE int read_ack(struct __sk_buff *skb, struct packet *packet)
 		return false;
 	struct frame frame = FRAME_OF(skb);
 	packet->frame_bytes = skb->len;
-	return locate_transport(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
+	return locate_innermost(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
 	       (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
 }
 

@@ -16,6 +16,8 @@ struct kernel_queues {
 	__u32 half_open;
 	__u32 pending;
 	__u32 max_pending; /* 0 if the application has not turned Fast Open on */
+	__u16 user_mss; /* TCP_MAXSEG, or 0 */
+	bool bound_to_device;
 	bool can_reclaim; /* a request that was reset has served its time, and gives way to the next */
 	bool accept_queue_full;
 	bool listening;
@@ -30,6 +32,8 @@ static __always_inline void read_queues(struct kernel_queues *queues, struct bpf
 	struct request_sock_queue *requests = &listener->inet_conn.icsk_accept_queue;
 	struct request_sock *oldest_reset = requests->fastopenq.rskq_rst_head;
 	queues->listening = true;
+	queues->user_mss = listener->rx_opt.user_mss;
+	queues->bound_to_device = socket->bound_dev_if;
 	queues->backlog = listener->inet_conn.icsk_inet.sk.sk_max_ack_backlog;
 	queues->accept_queue_full = accept_queue_is_full(listener);
 	queues->half_open = requests->qlen.counter;
@@ -78,6 +82,9 @@ static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit
 static __always_inline int answer_for_kernel(struct xdp_md *context, const struct visit *visit,
 					     enum stateless_reason reason, __u32 result)
 {
+	/* TC would give the connection the outer header's family. */
+	if ((is_wrapped(visit->packet) && visit->packet->tunnel.changes_family) || !secure_way(visit))
+		return pass_syn(context, visit, NO_RESULT);
 	__u32 now = visit->packet->now | 1;
 	if (now - last_kernel_cookie > 100 || !last_kernel_cookie)
 		last_kernel_cookie = now;
@@ -112,6 +119,7 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	if (queues->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
 	remember_fallback(visit);
+	remember_declined(packet);
 	return answer_for_kernel(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
 }
 
@@ -128,6 +136,12 @@ static __noinline int serve_kernel_syn(struct xdp_md *context, const struct visi
 
 	if (queues.max_pending)
 		judge_fast_open(visit);
+	limit_mss(packet, queues.user_mss);
+	/* Such a socket answers by its own device, whatever the best route is. */
+	if (queues.bound_to_device && packet->way.exit != EXIT_HERE)
+		packet->way.exit = EXIT_BACK;
+	if (!queues.flow_exists && repeats_declined(packet))
+		return answer_for_kernel(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
 	if (has_valid_cookie(packet))
 		return admit_kernel_fast_open(context, visit, &queues);
 

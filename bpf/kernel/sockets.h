@@ -42,7 +42,12 @@ struct inet_connection_sock {
 	struct request_sock_queue icsk_accept_queue;
 };
 
+struct tcp_options_received {
+	__u16 user_mss;
+};
+
 struct tcp_sock {
+	struct tcp_options_received rx_opt;
 	struct inet_connection_sock inet_conn;
 	struct request_sock *fastopen_rsk;
 };

@@ -102,6 +102,13 @@ struct last_endpoint {
 	__u32 slot;
 };
 
+/* What the outer header said, while `is_wrapped`. */
+struct tunnel {
+	__u32 only_back_by; /* the device that the route back must leave by, or 0 */
+	bool congested;
+	bool changes_family;
+};
+
 /* Too large for the stack, so each CPU has one. The flow is named from the listener's side. */
 struct packet {
 	struct flow_key flow;
@@ -110,12 +117,18 @@ struct packet {
 	__u32 frame_bytes;
 	__u32 segment_bytes; /* the TCP header and data, by the IP header */
 	__u32 data_bytes;
-	__u16 ip_offset;
+	__u32 interface;
+	__u16 link_bytes;
+	__u16 ip_offset; /* of the inner header, in a tunnel */
 	__u16 tcp_offset;
 	bool ipv6;
 	bool traced;
+	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */
 	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
 	struct last_endpoint last_endpoint;
+	struct tunnel tunnel;
+	struct choice choice;
+	struct hop way; /* how answers leave */
 	struct options options;
 	struct verdict verdict __attribute__((aligned(8)));
 	struct hash hash;
@@ -160,6 +173,11 @@ static __always_inline __u32 fixed_header_bytes(const struct packet *packet)
 static __always_inline bool is_syn(const struct packet *packet)
 {
 	return (packet->tcp.flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+static __always_inline bool is_wrapped(const struct packet *packet)
+{
+	return packet->ip_offset != packet->link_bytes;
 }
 
 static __always_inline bool same_address(const __be32 *a, const __be32 *b)

@@ -20,7 +20,23 @@ enum contents {
 	CONTENTS_TCP,
 	CONTENTS_ICMP,
 	CONTENTS_TOO_DEEP,
+	/* Another IP packet, at `tcp_offset`. */
+	CONTENTS_IPV4,
+	CONTENTS_IPV6,
 };
+
+static __always_inline bool is_tunnel(enum contents contents)
+{
+	return contents >= CONTENTS_IPV4;
+}
+
+/* Leaves out ICMP, which each version numbers in its own way. */
+static __always_inline enum contents contents_of(__u8 protocol)
+{
+	if (protocol == IPPROTO_TCP)
+		return CONTENTS_TCP;
+	return protocol == IPPROTO_IPIP ? CONTENTS_IPV4 : protocol == IPPROTO_IPV6 ? CONTENTS_IPV6 : CONTENTS_OTHER;
+}
 
 struct frame {
 	void *start;
@@ -61,7 +77,8 @@ static __always_inline enum contents locate_in_ipv4(struct packet *packet, struc
 	/* A later fragment has no ports, and is harmless without the first. */
 	if (ip->version != 4 || ip->ihl < 5 || ip->frag_off & bpf_htons(IPV4_FRAGMENT_OFFSET))
 		return CONTENTS_OTHER;
-	if (ip->protocol != IPPROTO_TCP && ip->protocol != IPPROTO_ICMP)
+	enum contents contents = ip->protocol == IPPROTO_ICMP ? CONTENTS_ICMP : contents_of(ip->protocol);
+	if (contents == CONTENTS_OTHER)
 		return CONTENTS_OTHER;
 	if (ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS))
 		packet->obstacle = DROP_FRAGMENT;
@@ -71,7 +88,7 @@ static __always_inline enum contents locate_in_ipv4(struct packet *packet, struc
 	map_ipv4(packet->flow.local_address, ip->daddr);
 	packet->tcp_offset = offset + ip->ihl * 4;
 	packet->segment_bytes = bpf_ntohs(ip->tot_len) - ip->ihl * 4;
-	return ip->protocol == IPPROTO_TCP ? CONTENTS_TCP : CONTENTS_ICMP;
+	return contents;
 }
 
 static __always_inline bool is_extension_header(__u8 type)
@@ -109,7 +126,7 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 		}
 		type = header->next;
 	}
-	return type == IPPROTO_TCP ? CONTENTS_TCP : CONTENTS_OTHER;
+	return contents_of(type);
 }
 
 static __always_inline enum contents locate_in_ipv6(struct packet *packet, struct frame frame, __u32 offset)
@@ -159,7 +176,7 @@ static __always_inline enum contents locate_transport(struct packet *packet, str
 	}
 
 	/* Read back from memory, the offset is one range to the verifier instead of a case for each depth. */
-	__u32 offset = *(volatile __u16 *)&packet->ip_offset;
+	__u32 offset = packet->link_bytes = *(volatile __u16 *)&packet->ip_offset;
 	if (protocol == bpf_htons(ETH_P_IP))
 		return locate_in_ipv4(packet, frame, offset);
 	return protocol == bpf_htons(ETH_P_IPV6) ? locate_in_ipv6(packet, frame, offset) : CONTENTS_OTHER;

@@ -5,6 +5,7 @@
 #include "outcome.h"
 #include "packet/checksum.h"
 #include "packet/options.h"
+#include "routing/courier.h"
 
 #define REPLY_HOP_LIMIT 64
 #define IPV4_DONT_FRAGMENT 0x4000
@@ -116,13 +117,15 @@ VERIFIED_ALONE int grow_at_head(struct xdp_md *context, int growth)
 }
 
 /*
- * Sends `packet->reply` back with the request's VLAN tags. Its first `header_words` of options go in the standard
- * header, and the rest are a TCPCT header extension.
+ * Sends `packet->reply` by its secured way, or returns XDP_DROP. Its first `header_words` of options go in the
+ * standard header, and the rest are a TCPCT header extension.
  */
 VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u32 header_words)
 {
 	if (!packet)
 		return XDP_ABORTED;
+	if (!take_way(context, packet))
+		return drop(packet, DROP_NO_ROOM);
 	__u64 frame_bytes = packet->ip_offset + fixed_header_bytes(packet) + packet->reply.option_words * 4;
 	int growth = frame_bytes - packet->frame_bytes;
 	/*
@@ -143,5 +146,5 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 	if (packet->traced && frame_bytes >= ETH_HLEN && frame_bytes <= TRACE_SNAP_BYTES &&
 	    !bpf_xdp_load_bytes(context, 0, packet->trace.reply, frame_bytes))
 		packet->trace.reply_length = frame_bytes;
-	return XDP_TX;
+	return packet->way.exit <= EXIT_HERE ? XDP_TX : send_elsewhere(context, packet, frame_bytes);
 }

@@ -78,8 +78,9 @@ static __noinline int refuse_segment(struct xdp_md *context, const struct visit 
 		packet->options.tcpct_bytes = 0;
 	note_action(packet, TRACE_ACTION_RESET, STATELESS_REASON_NONE);
 	begin_reply(packet, TCP_RST, acknowledgment_of(packet), 0);
+	secure_way(visit);
 	int action = send_reply(context, packet, put_reset_options(packet));
-	if (action == XDP_TX)
+	if (action != XDP_DROP)
 		visit->counters->events[XDP_EVENT_RESET_SENT]++;
 	return action;
 }

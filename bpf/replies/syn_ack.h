@@ -4,6 +4,7 @@
 
 #include "cookies/fast_open.h"
 #include "cookies/syn_cookie.h"
+#include "replies/mss.h"
 
 /* Starts a SYN-ACK that agrees to `packet->options`. It never acknowledges data. */
 static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags, struct syn_cookie cookie)
@@ -13,7 +14,7 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 	struct reply *reply = &packet->reply;
 
 	begin_reply(packet, TCP_SYN | TCP_ACK | flags, cookie.sequence, sequence_of(packet) + 1);
-	put_word(reply, OPTION_MSS << 24 | 4 << 16 | MIN(visit->listener->mtu - fixed_header_bytes(packet), 0xffff));
+	put_word(reply, OPTION_MSS << 24 | 4 << 16 | own_mss(visit));
 	if (options->timestamp_bytes) {
 		if (options->sack)
 			put_word(reply, OPTION_SACK_PERMITTED << 24 | 2 << 16 | OPTION_TIMESTAMPS << 8 | 10);
@@ -30,8 +31,9 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 
 static __always_inline int send_syn_ack(struct xdp_md *context, const struct visit *visit)
 {
+	secure_way(visit);
 	int action = send_reply(context, visit->packet, visit->packet->reply.option_words);
-	if (action == XDP_TX)
+	if (action != XDP_DROP)
 		visit->counters->syns[ANSWERED_BY_XDP]++;
 	return action;
 }
@@ -60,6 +62,8 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 	count_fast_open(visit, result);
 	if (listener_has(visit, LISTENER_KERNEL))
 		keep_kernel_options(packet, visit->settings->flags);
+
+	limit_mss(packet, visit->listener->mss);
 
 	/* RFC 3168 section 6.1.1. The agreement is recorded in the timestamp, so it needs one. */
 	bool ecn = (packet->tcp.flags & (TCP_ECE | TCP_CWR)) == (TCP_ECE | TCP_CWR) && packet->options.timestamp_bytes;

@@ -108,7 +108,7 @@ const LISTENER: Omit<SlottedListener, "slot"> = {
 };
 
 export interface Result {
-  /** "pass", "reply", "drop: REASON" or "engine: KIND". */
+  /** "pass", "reply", "drop: REASON", "engine: KIND", or "courier" for a reply that the agent must send. */
   readonly outcome: string;
   /** The listener's counters that changed. */
   readonly counted: Tally;
@@ -180,7 +180,7 @@ export class Rig {
     const outcomes = {
       [XdpAction.pass]: "pass",
       [XdpAction.tx]: "reply",
-      [XdpAction.drop]: `drop: ${dropped}`,
+      [XdpAction.drop]: dropped ? `drop: ${dropped}` : "courier",
       [XdpAction.redirect]: `engine: ${verdict?.kind}`,
     };
     return {

@@ -36,7 +36,7 @@ describe("doctor", () => {
     }
     expect(report).toMatchObject({ code: 0, clock: expect.stringContaining("synchronised") });
     expect(report.bypass + report.replies + report.addresses).toMatch(
-      /firewall and tcpdump.*came in on.*proxy_protocol/s,
+      /firewall and tcpdump.*routes say.*proxy_protocol/s,
     );
 
     const agent = await startAgent(network.server, { toml });

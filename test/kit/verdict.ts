@@ -18,6 +18,8 @@ const WIDTHS = {
   initialSequence: 4,
   timestamp: 4,
   interfaceIndex: 4,
+  routeMtu: 2,
+  routeMss: 2,
 };
 const FLAGS = { sack: VERDICT_SACK, ecn: VERDICT_ECN, hasCookie: VERDICT_HAS_COOKIE };
 

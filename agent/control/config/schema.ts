@@ -57,6 +57,9 @@ const tcpct = table("[listener.tcpct]", {
   max_transactions: count(1, MAX_FLOWS).default(256),
 });
 
+/** Every IPv4 host takes this much (RFC 9293 section 3.7.1), and a SYN cookie records no less. */
+const MIN_MSS = 536;
+
 const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   fast_open: flag(false),
   max_pending: count(1, MAX_FLOWS).default(1024),
@@ -65,6 +68,7 @@ const sharedSettings = (pressure: { synRate: number; halfOpen: number }) => ({
   syn_cookies: choice("auto", "always"),
   pressure_syn_rate: count(1, 100_000_000).default(pressure.synRate),
   pressure_half_open: count(1, MAX_FLOWS).default(pressure.halfOpen),
+  mss: count(MIN_MSS, 65_495).optional(),
   allow: prefixes,
   deny: prefixes,
   allow_file: path.optional(),

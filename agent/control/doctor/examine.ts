@@ -6,6 +6,7 @@ import { checkFirewall } from "./firewall.js";
 import { checkHost } from "./host.js";
 import { checkKernelListeners } from "./kernel-listeners.js";
 import { checkLinks } from "./link.js";
+import { checkRoutes } from "./routes.js";
 import { checkServers } from "./servers.js";
 import { checkUpstreams } from "./upstream.js";
 
@@ -21,6 +22,7 @@ export async function examine({ setup, interface: choice, controlSocket }: Subje
   return [
     ...(await checkHost(setup)),
     ...(await checkLinks(choice, setup, controlSocket)),
+    ...checkRoutes(choice),
     ...(await checkUpstreams(setup?.listeners ?? [])),
     ...(await checkKernelListeners(setup?.listeners ?? [])),
     ...(await checkServers(setup?.listeners ?? [], controlSocket)),
@@ -38,11 +40,6 @@ function engineNotes(listeners: readonly ListenerSetup[] | undefined): Finding[]
       "bypass",
       "An engine listener's traffic bypasses the host's firewall and tcpdump.",
       "Filter it with allow and deny, and capture it with `tfoctl trace --pcap FILE`.",
-    ),
-    note(
-      "replies",
-      "Replies leave by the interface that the request came in on, whatever the routes say.",
-      "Make sure that the router there can reach the clients.",
     ),
   ];
   if (hidesClients === false) return notes;

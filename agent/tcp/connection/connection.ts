@@ -122,10 +122,6 @@ export class Connection implements Route, NextHop, Aged<Connection> {
     return this.endpoints.localAddress;
   }
 
-  get interfaceIndex(): number {
-    return this.link.interfaceIndex;
-  }
-
   setNextHop(mac: Uint8Array): void {
     this.link.setDestination(mac);
   }

@@ -11,6 +11,7 @@ import { Drop, EngineDrop } from "../counters.js";
 import type { FlowId } from "../flow-table.js";
 import type { HandshakeEvent } from "../host.js";
 import type { Listener } from "../listener.js";
+import { followRoute } from "../send/path-mtu.js";
 import type { VerdictView } from "../verdict.js";
 
 // The steps that every way of opening a connection on a listener shares.
@@ -105,6 +106,7 @@ export function resumeStateless(
 ): Connection {
   const { options } = ack;
   const connection = createConnection(core, id, listener, plus(ack.acknowledgment, -1));
+  followRoute(connection, ack.link);
   connection.state = ESTABLISHED;
   connection.flags |= WAS_ESTABLISHED;
   occupyPlace(connection, listener);

@@ -4,7 +4,7 @@ import type { Segment } from "../../wire/segment.js";
 import { type Connection, USES_SACK, USES_SCALING } from "../connection/connection.js";
 import { Timestamps } from "../connection/timestamps.js";
 import { initialWindow } from "../loss/congestion.js";
-import { setPeerMss } from "../send/path-mtu.js";
+import { followRoute, setPeerMss } from "../send/path-mtu.js";
 
 /** RFC 7323 section 2.3. */
 const LARGEST_SHIFT = 14;
@@ -12,7 +12,7 @@ const LARGEST_SHIFT = 14;
 /** Takes up what the peer's SYN or SYN-ACK offers. We always offer, or agree to, all three options. */
 export function negotiate(connection: Connection, syn: Segment, timestampOffset: number): void {
   const { options } = syn;
-  connection.link.copyFrom(syn.link);
+  followRoute(connection, syn.link);
   connection.receiver.start(syn.sequence);
   connection.timestamps = options.hasTimestamps ? new Timestamps(timestampOffset) : undefined;
   connection.timestamps?.record(options.timestamp, connection.core.clock);

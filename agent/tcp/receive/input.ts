@@ -6,6 +6,7 @@ import { CLOSED, CLOSING, LAST_ACK, SYN_RECEIVED, SYN_SENT } from "../connection
 import { Drop, Event } from "../counters.js";
 import { receiveInSynSent, receiveRepeatedSynAck } from "../handshake/active-open.js";
 import { establish, handshakeAcknowledged } from "../handshake/establish.js";
+import { followRoute } from "../send/path-mtu.js";
 import { NEVER } from "../support/clock.js";
 import { spend, UNUSED } from "../support/rate-limit.js";
 import { adoptOptions, screenSegment } from "../tcpct/screen.js";
@@ -28,7 +29,7 @@ export function receiveSegment(connection: Connection, segment: Segment): void {
 function accept(connection: Connection, segment: Segment): void {
   const { receiver, deadlines } = connection;
   const { options } = segment;
-  connection.link.copyFrom(segment.link);
+  followRoute(connection, segment.link);
   deadlines.keepAlive = NEVER;
   // A probe that goes unanswered is repeated soon. After an answer, the backoff goes on.
   if (deadlines.unansweredProbes > 0 && connection.sender.scoreboard === undefined) deadlines.retransmit = NEVER;
@@ -134,7 +135,7 @@ function receiveSyn(connection: Connection, segment: Segment): void {
     if (segment.options.hasTimestamps && !connection.timestamps?.isOld(segment.options, core.clock)) {
       connection.timestamps?.record(segment.options.timestamp, core.clock);
     }
-    connection.link.copyFrom(segment.link);
+    followRoute(connection, segment.link);
     handshake.due ||= mayChallenge(connection);
   } else {
     // The server has not had our ACK.

@@ -1,3 +1,4 @@
+import type { LinkHeader } from "../../wire/link.js";
 import { MAX_OPTION_BYTES, TIMESTAMPS_BYTES } from "../../wire/options.js";
 import { fixedHeaders } from "../../wire/segment.js";
 import { before } from "../../wire/sequence.js";
@@ -9,6 +10,7 @@ const SMALLEST_IPV4_MTU = 576;
 const SMALLEST_IPV6_MTU = 1280;
 /** A smaller MSS only makes work: a peer could have us send a header for every few bytes. */
 const SMALLEST_MSS = 64;
+const LARGEST_MSS = 0xffff;
 /** RFC 1191 section 3 and RFC 4821 section 7.3. */
 const RETRY_SECONDS = 600;
 const CLOSE_ENOUGH = 16;
@@ -32,20 +34,33 @@ export function defaultMss(connection: Connection): number {
 }
 
 export function ownMss(connection: Connection): number {
-  return Math.min(connection.path.linkMtu - fixedHeaders(connection.endpoints), 0xffff);
+  const { path, endpoints, link } = connection;
+  return Math.min(path.linkMtu - fixedHeaders(endpoints), link.routeMss || LARGEST_MSS, configuredMss(connection));
+}
+
+function configuredMss(connection: Connection): number {
+  return connection.listener?.settings.mss ?? LARGEST_MSS;
+}
+
+/** Answers go the way that the peer's last good segment showed. */
+export function followRoute(connection: Connection, link: LinkHeader): void {
+  const resized = link.routeMtu !== connection.link.routeMtu;
+  connection.link.copyFrom(link);
+  if (resized) setLinkMtu(connection, connection.core.mtu);
 }
 
 /** An MSS of 0 or less stands for none. Call it once the timestamps are agreed. */
 export function setPeerMss(connection: Connection, mss: number): void {
-  connection.path.peerMss = mss > 0 ? Math.max(mss, SMALLEST_MSS) : defaultMss(connection);
+  const announced = mss > 0 ? Math.max(mss, SMALLEST_MSS) : defaultMss(connection);
+  connection.path.peerMss = Math.min(announced, configuredMss(connection));
   setPathMtu(connection, connection.path.mtu);
 }
 
 export function setLinkMtu(connection: Connection, mtu: number): void {
-  const { path } = connection;
-  path.linkMtu = mtu;
+  const { path, link } = connection;
+  path.linkMtu = Math.min(mtu, Math.max(link.routeMtu || mtu, SMALLEST_MSS + fixedHeaders(connection.endpoints)));
   path.search = undefined;
-  setPathMtu(connection, mtu);
+  setPathMtu(connection, path.linkMtu);
 }
 
 /** RFC 1191 and RFC 8201. False if the message changes nothing. */

@@ -1,0 +1,96 @@
+import { address, array, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
+
+export const MAX_BRANCHES = 1 << 14;
+export const MAX_HOPS = 1 << 12;
+/** Of one route. */
+export const MAX_ROUTE_HOPS = 16;
+export const MAX_NEIGHBOURS = 1 << 15;
+export const PARCEL_RING_BYTES = 1 << 19;
+
+export const ChoiceKind = enumeration("choice_kind", {
+  nothing: "No route, or no tunnel",
+  hops: "A route: `count` hops from `first`",
+  tunnel: "The tunnel device with index `first` takes the packet",
+  strictTunnel: "The same, but only if the route back leaves by that device (rp_filter)",
+  byInterface: "`count` branches from `first`, on the index of the interface that the frame came in on",
+  byLocalPort: "The same, on the listener's port",
+  byLocalAddress: "The same, on the packet's destination",
+  byRemoteAddress: "The same, on the packet's source",
+});
+
+/** A node of a decision tree. */
+export const Choice = struct("choice", {
+  first: u32,
+  count: u16,
+  kind: u8,
+  /** hops: how many of them any flow may take. The rest are for a flow that came from there. */
+  usual: u8,
+});
+
+/** Holds from its 128-bit number up to the next branch's. */
+export const Branch = struct("branch", { high: u64, low: u64, choice: Choice });
+
+export const Exit = enumeration("exit", {
+  back: "To where the frame came from",
+  here: "By the interface that the frame came in on",
+  redirect: "By another Ethernet interface, which XDP can send on",
+  link: "By another Ethernet interface, which XDP cannot send on",
+  host: "Only the kernel can build the frame, as for a tunnel",
+});
+
+export const NeighbourState = enumeration("neighbour_state", {
+  unknown: "It has no MAC address yet",
+  stale: "Its MAC address has not been confirmed lately",
+  confirmed: "Confirmed lately, or set by the operator",
+});
+
+/** `neighbours` holds the kernel's table. XDP puts the keys that it wants resolved in `wanted_neighbours`. */
+export const NeighbourKey = struct("neighbour_key", { address, device: u32 });
+export const Neighbour = struct("neighbour", { mac: array(u16, 3), state: u16 });
+
+export const HopFlag = {
+  /** The peer is itself the next hop, so `neighbours` has its MAC address. */
+  HOP_ON_LINK: 1,
+  /** A reply keeps the VLAN tags of its request. */
+  HOP_KEEPS_TAGS: 2,
+  /** Set by XDP on its own copy, once it knows that the reply can be sent. */
+  HOP_SECURED: 4,
+} as const;
+
+export const Hop = struct("hop", {
+  /** The gateway, and the route's device. */
+  key: NeighbourKey,
+  gateway: Neighbour,
+  ownMac: array(u16, 3),
+  exit: u8,
+  flags: u8,
+  /** Whole VLAN tags as on the wire, the outer first; 0 for none. */
+  tags: array(u32, 2),
+  /** The interface that the frame is sent on: the route's device, or the one under it. Or ROUTED_BY_HOST. */
+  outlet: u32,
+  mtu: u16,
+  /** The route's advmss, or 0. */
+  mss: u16,
+});
+
+/** What the host's routes and tunnels would decide. Like the settings, it is replaced whole. */
+export const Routing = struct("routing", {
+  /** For IPv4, then IPv6. */
+  routes: array(Choice, 2),
+  /** IPv4 and IPv6 inside IPv4, then the same inside IPv6. */
+  tunnels: array(Choice, 4),
+  hops: array(Hop, MAX_HOPS),
+  branches: array(Branch, MAX_BRANCHES),
+});
+
+/** A record of `parcels`: a reply that XDP cannot send itself. */
+export const Parcel = struct("parcel", { outlet: u32, frameBytes: u32, frame: array(u8, 168) });
+
+export const routingConstants = defines({
+  PARCEL_RING_BYTES,
+  MAX_BRANCHES,
+  MAX_HOPS,
+  MAX_ROUTE_HOPS,
+  MAX_NEIGHBOURS,
+  ...HopFlag,
+});

@@ -1,0 +1,126 @@
+import { MAX_BRANCHES, MAX_ROUTE_HOPS } from "../abi/routing.js";
+import {
+  findRoute,
+  listRoutes,
+  listRules,
+  type Route,
+  type RouteQuery,
+  type RouteVariant,
+  routeVariants,
+} from "../linux/route.js";
+import { type Prefix, parsePrefix } from "../wire/address.js";
+import type { Devices, Inlet } from "./hops.js";
+import { addressOf, contains, cut, familyRange, type Range, rangeOf } from "./ranges.js";
+import { type Branch, type Choice, leaf, NOTHING, split, TooManyRoutes } from "./tree.js";
+
+/** For each family, in all tables. A route makes at most two ranges. */
+export const MAX_ROUTES = MAX_BRANCHES / 2;
+const MAX_QUERIES = 4 * MAX_BRANCHES;
+const PORTS: Range = { first: 1n, last: 0xffffn };
+
+const rangesOf = (...prefixes: string[]): Range[] => prefixes.map((text) => rangeOf(parsePrefix(text) as Prefix));
+/** XDP answers none of these, and the kernel does not route them as it does their neighbours. */
+const NEVER_ANSWERED = rangesOf("0.0.0.0", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/127", "ff00::/8");
+/** Every link has these, so only the frame tells which is meant. */
+const [LINK_LOCAL] = rangesOf("fe80::/10");
+
+/** Pauses after each question to the kernel, so that its caller can let other work run. */
+export type Survey<Result> = Generator<void, Result>;
+
+/**
+ * Between the ends of the prefixes and port ranges that rules and routes name, the kernel's choice cannot change. So
+ * one lookup in each piece gives all of it, and the kernel's own code has judged every rule.
+ */
+export class RouteSurvey {
+  private readonly ports: Range[];
+  private readonly sources: Range[];
+  private readonly remotes: Range[];
+  private readonly own: Range[];
+  private readonly variants: RouteVariant[];
+  private readonly answers = new Map<string, Route | undefined>();
+
+  constructor(
+    private readonly devices: Devices,
+    private readonly ipv6: boolean,
+  ) {
+    const routes = listRoutes(ipv6, MAX_ROUTES);
+    if (!routes) throw new TooManyRoutes();
+    const rules = listRules(ipv6);
+    const selectors = [...routes, ...rules];
+    const special = [...NEVER_ANSWERED, LINK_LOCAL];
+    const portRanges = rules.flatMap(({ sourcePorts: ports }) =>
+      ports ? { first: BigInt(ports[0]), last: BigInt(ports[1]) } : [],
+    );
+    const sourceRanges = selectors.map(({ source }) => rangeOf(source));
+    this.ports = cut(PORTS, portRanges);
+    this.sources = cut(familyRange(ipv6), sourceRanges);
+    this.remotes = cut(familyRange(ipv6), [...selectors.map(({ destination }) => rangeOf(destination)), ...special]);
+    this.own = routes
+      .filter(({ local }) => local)
+      .map(({ destination }) => rangeOf(destination))
+      .filter(({ first }) => !special.some((range) => contains(range, first)));
+    this.variants = routeVariants(rules);
+  }
+
+  *tree(inlets: readonly Inlet[]): Survey<Choice> {
+    const byInterface: Branch[] = [];
+    for (const inlet of [...inlets].sort((a, b) => a.index - b.index)) {
+      const byPort: Branch[] = [];
+      for (const { first } of this.ports)
+        byPort.push({ from: first, choice: yield* this.bySource(inlet, Number(first)) });
+      byInterface.push({ from: BigInt(inlet.index), choice: split("byLocalPort", byPort) });
+    }
+    return split("byInterface", byInterface);
+  }
+
+  private *bySource(inlet: Inlet, localPort: number): Survey<Choice> {
+    const branches: Branch[] = [];
+    const known = new Map<bigint | undefined, Choice>();
+    for (const piece of this.sources) {
+      // The kernel routes only from its own addresses. Any other gets the routes of a socket that is not bound.
+      const own = this.own.find(({ first, last }) => first <= piece.last && last >= piece.first);
+      const source = own && (contains(own, piece.first) ? piece.first : own.first);
+      const local = source === undefined ? undefined : addressOf(source);
+      const choice =
+        known.get(source) ?? (yield* this.byRemote(inlet, { local, localPort, device: this.devices.vrfOf(inlet) }));
+      known.set(source, choice);
+      branches.push({ from: piece.first, choice });
+    }
+    return split("byLocalAddress", branches);
+  }
+
+  private *byRemote(inlet: Inlet, query: Omit<RouteQuery, "remote">): Survey<Choice> {
+    const branches: Branch[] = [];
+    for (const { first } of this.remotes) {
+      if (NEVER_ANSWERED.some((range) => contains(range, first))) continue;
+      const choice = contains(LINK_LOCAL, first) ? NOTHING : this.choose(inlet, { ...query, remote: addressOf(first) });
+      if (choice) branches.push({ from: first, choice });
+      yield;
+    }
+    return split("byRemoteAddress", branches);
+  }
+
+  /** Undefined for an address that no client has, such as the host's own. */
+  private choose(inlet: Inlet, query: RouteQuery): Choice | undefined {
+    const hopsOf = (route: Route | undefined) =>
+      route?.hops.map((next) => this.devices.hop(inlet, route, next, this.ipv6)) ?? [];
+    const route = this.ask(query);
+    if (!route) return NOTHING;
+    const usual = hopsOf(route).slice(0, MAX_ROUTE_HOPS);
+    if (usual.length === 0) return undefined;
+    // Hosts with two uplinks mark a connection so that it is answered by the gateway that it came from.
+    const marked = this.variants.flatMap((variant) => hopsOf(this.ask({ ...query, ...variant })));
+    const all = [...usual, ...marked.filter(({ gateway }) => gateway)];
+    const hops = [...new Map(all.map((hop) => [JSON.stringify(hop), hop])).values()].slice(0, MAX_ROUTE_HOPS);
+    return leaf({ kind: "hops", hops, usual: new Set(usual.map((hop) => JSON.stringify(hop))).size });
+  }
+
+  private ask(query: RouteQuery): Route | undefined {
+    const id = Object.values(query)
+      .map((value) => (value instanceof Uint8Array ? value.join() : value))
+      .join("/");
+    if (!this.answers.has(id)) this.answers.set(id, findRoute(query));
+    if (this.answers.size > MAX_QUERIES) throw new TooManyRoutes();
+    return this.answers.get(id);
+  }
+}

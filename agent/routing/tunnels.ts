@@ -1,0 +1,81 @@
+import { listIpsecDemands } from "../linux/ipsec.js";
+import { type Link, linkAddresses } from "../linux/link.js";
+import { type IpTunnel, ipTunnelOf, linkSetting } from "../linux/link-details.js";
+import { isIpv4 } from "../wire/address.js";
+import { contains, cut, familyRange, numberOf, type Range, rangeOf } from "./ranges.js";
+import { type Choice, leaf, NOTHING, split } from "./tree.js";
+
+const RP_FILTER_LOOSE = 2;
+/** The devices that the kernel makes itself, for packets that no other tunnel takes. */
+const FALLBACK_NAMES = ["tunl0", "sit0", "ip6tnl0"];
+
+/** The tunnels that are up. */
+function ipTunnelsOf(links: readonly Link[]): IpTunnel[] {
+  return links.flatMap((link) => (link.enabled && ipTunnelOf(link)) || []);
+}
+
+/**
+ * Whether rp_filter lets IPv4 in by this device only from sources that are routed back through it. Loose mode is as
+ * strict on a device that has no address.
+ */
+function filtersReversePath({ name, index }: Link): boolean {
+  const mode = Math.max(...["all", name].map((each) => Number(linkSetting("ipv4", each, "rp_filter") ?? 0)));
+  return mode === RP_FILTER_LOOSE ? !linkAddresses(index).some(isIpv4) : mode !== 0;
+}
+
+/** The lower is tried first. IPv6 prefers a match of the local address, and IPv4 one of the remote. */
+function rankOf({ local, remote, ipv6Outside, external, link }: IpTunnel): number {
+  if (local && remote) return 0;
+  if (local || remote) return ipv6Outside === Boolean(local) ? 1 : 2;
+  if (FALLBACK_NAMES.includes(link.name)) return 5;
+  return external ? 4 : 3;
+}
+
+function verdictOf(tunnel: IpTunnel, ipv6Inside: boolean): Choice {
+  const { link } = tunnel;
+  if (!ipv6Inside) {
+    const kind = filtersReversePath(link) ? "strictTunnel" : "tunnel";
+    return tunnel.carriesIpv4 ? leaf({ kind, device: link.index }) : NOTHING;
+  }
+  const takesIpv6 = tunnel.carriesIpv6 && linkSetting("ipv6", link.name, "disable_ipv6") === "0";
+  return takesIpv6 ? leaf({ kind: "tunnel", device: link.index }) : NOTHING;
+}
+
+const only = (address: Uint8Array): Range => rangeOf({ address, bits: 128 });
+const matches = (end: Uint8Array | undefined, value: bigint): boolean => !end || numberOf(end) === value;
+
+/** Which packets the host would take out of a tunnel, in the order of `Routing.tunnels`. */
+export function tunnelTrees(links: readonly Link[]): Choice[] {
+  const tunnels = ipTunnelsOf(links).sort((a, b) => rankOf(a) - rankOf(b));
+  if (tunnels.length === 0) return [];
+  const addresses = linkAddresses();
+  const demands = listIpsecDemands().map(({ source, destination }) => [rangeOf(destination), rangeOf(source)]);
+
+  const tree = (ipv6Outside: boolean, ipv6Inside: boolean): Choice => {
+    // sit sees IPv4 in IPv4 too, after ipip.
+    const drivers = ipv6Outside ? ["ip6tnl"] : ipv6Inside ? ["sit"] : ["ipip", "sit"];
+    const candidates = drivers
+      .flatMap((kind) => tunnels.filter(({ link }) => link.kind === kind))
+      .map((tunnel) => ({ ...tunnel, verdict: verdictOf(tunnel, ipv6Inside) }));
+    const own = addresses.filter((address) => isIpv4(address) !== ipv6Outside).map(only);
+    const isOwn = (value: bigint): boolean => own.some(({ first }) => first === value);
+    const peers = [...candidates.flatMap(({ remote }) => (remote ? only(remote) : [])), ...own];
+    const remotes = cut(familyRange(ipv6Outside), [...peers, ...demands.map(([, source]) => source)]);
+
+    const judge = (local: bigint, remote: bigint): Choice => {
+      if (isOwn(remote) || demands.some(([to, from]) => contains(to, local) && contains(from, remote))) return NOTHING;
+      return candidates.find((each) => matches(each.local, local) && matches(each.remote, remote))?.verdict ?? NOTHING;
+    };
+    const byRemote = (local: bigint): Choice =>
+      split(
+        "byRemoteAddress",
+        remotes.map(({ first }) => ({ from: first, choice: judge(local, first) })),
+      );
+    const locals = candidates.length === 0 ? [] : cut(familyRange(ipv6Outside), own);
+    return split(
+      "byLocalAddress",
+      locals.map(({ first }) => ({ from: first, choice: isOwn(first) ? byRemote(first) : NOTHING })),
+    );
+  };
+  return [false, true].flatMap((ipv6Outside) => [false, true].map((ipv6Inside) => tree(ipv6Outside, ipv6Inside)));
+}

@@ -1,0 +1,58 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The agent sends the replies whose route XDP cannot send by. That keeps no state either. */
+#pragma once
+
+#include "outcome.h"
+#include "routing/way.h"
+
+/* Each costs the agent a system call, and a flood can choose sources that have such a route. */
+#define PARCELS_PER_SECOND 30000
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, PARCEL_RING_BYTES);
+} parcels SEC(".maps");
+
+static struct rate parcel_rate;
+
+VERIFIED_ALONE int courier_has_room(void)
+{
+	return bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA) < PARCEL_RING_BYTES / 2 &&
+	       !exceeds_rate(&parcel_rate, coarse_ms(), PARCELS_PER_SECOND);
+}
+
+/* Makes sure that a reply can take its way. If it cannot, the way leads back instead, and this returns false. */
+static __always_inline bool secure_way(const struct visit *visit)
+{
+	struct hop *way = &visit->packet->way;
+	if (way->exit <= EXIT_REDIRECT || way->flags & HOP_SECURED)
+		return true;
+	way->flags |= HOP_SECURED;
+	if (courier_has_room())
+		return true;
+	way->exit = EXIT_BACK;
+	visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN]++;
+	return false;
+}
+
+/* Sends a finished reply whose way leaves by another device. */
+VERIFIED_ALONE int send_elsewhere(struct xdp_md *context, struct packet *packet, __u64 frame_bytes)
+{
+	if (!packet)
+		return XDP_ABORTED;
+	if (packet->way.exit == EXIT_REDIRECT)
+		return bpf_redirect(packet->way.outlet, 0);
+	struct parcel *parcel = bpf_ringbuf_reserve(&parcels, sizeof(*parcel), 0);
+	if (!parcel)
+		return drop(packet, DROP_RX_RING_FULL);
+	__u64 last = frame_bytes - 1;
+	OPAQUE(last);
+	if (last >= sizeof(parcel->frame) || bpf_xdp_load_bytes(context, 0, parcel->frame, last + 1)) {
+		bpf_ringbuf_discard(parcel, 0);
+		return drop(packet, DROP_NO_ROOM);
+	}
+	parcel->outlet = packet->way.outlet;
+	parcel->frame_bytes = frame_bytes;
+	bpf_ringbuf_submit(parcel, 0);
+	return POSTED_TO_INBOX;
+}
