@@ -18,6 +18,7 @@ import { registerStatus } from "./commands/status.js";
 import { registerStop } from "./commands/stop.js";
 import { registerTop } from "./commands/top.js";
 import { registerTrace } from "./commands/trace.js";
+import { registerUpgrade } from "./commands/upgrade.js";
 import { type Environment, EXIT_FAILURE, EXIT_USAGE } from "./environment.js";
 import { refuseOtherWords } from "./other-words.js";
 import { refuseRepeatedFlags } from "./repeated-flags.js";
@@ -38,6 +39,7 @@ const COMMANDS: readonly Register[] = [
   registerTop,
   registerTrace,
   registerReload,
+  registerUpgrade,
   registerStop,
   registerKeys,
   registerProbe,

@@ -26,6 +26,10 @@ export class Queue<Item> {
     return item;
   }
 
+  toArray(): Item[] {
+    return Array.from({ length: this.length }, (_, at) => this.ring[(this.head + at) & (this.ring.length - 1)] as Item);
+  }
+
   retain(wanted: (item: Item) => boolean): void {
     for (let left = this.length; left > 0; left--) {
       const item = this.shift() as Item;

@@ -4,6 +4,7 @@ import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
 import { version } from "../base/version.js";
 import { requireCapabilities } from "../linux/capabilities.js";
+import { close } from "../linux/libc.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { TraceRequest } from "../workers/contract.js";
 import { WorkerPool } from "../workers/pool.js";
@@ -22,11 +23,12 @@ import { Publisher } from "./publisher.js";
 import { compareListeners, requireNoRestart } from "./reload.js";
 import { checked, millisecondsOf, type Setup } from "./setup.js";
 import { answer } from "./socket/answers.js";
-import type { ReloadReport, StopReport, Where } from "./socket/protocol.js";
+import type { ReloadReport, StopReport, UpgradeReport, Where } from "./socket/protocol.js";
 import { selectionOf } from "./socket/selection.js";
 import { ControlServer } from "./socket/server.js";
 import { describeListeners, type Reloads, type Status, stateOf } from "./status.js";
-import { journalBeside, Sysctls } from "./sysctls.js";
+import type { Estate, History, Succession } from "./succession.js";
+import { journalBeside, Sysctls, undoJournal, upgradeJournalBeside } from "./sysctls.js";
 
 const DRAIN_POLL_MS = 50;
 
@@ -39,6 +41,8 @@ export interface AgentOptions {
   reread(): Promise<Setup>;
   /** How many lines `log` has failed to write. */
   unwrittenLogLines?(): number;
+  /** Without it, the agent cannot be upgraded. */
+  readonly succession?: Succession;
 }
 
 interface Running {
@@ -58,6 +62,10 @@ export class Agent {
   private readonly reloads: Reloads = { ok: 0, failed: 0 };
   /** Start-up and reloads, which must not overlap each other or the close. */
   private readonly changes = new Serial();
+  private readonly stopping = new AbortController();
+  private earlierLogDrops: History["droppedLogLines"] = { rate_limit: 0, unwritable: 0 };
+  /** A new agent has taken over. */
+  private resigned = false;
   private pool: WorkerPool | undefined;
   private publisher: Publisher | undefined;
   private sysctls: Sysctls | undefined;
@@ -128,9 +136,8 @@ export class Agent {
   }
 
   async samples(): Promise<MetricSamples[]> {
-    const unwritable = this.options.unwrittenLogLines?.() ?? 0;
-    const droppedLogLines = { rate_limit: this.logFilter.suppressed, unwritable };
-    return sampleMetrics({ status: await this.status(), refusals: this.refusals, droppedLogLines });
+    const { refusals, droppedLogLines } = this.history();
+    return sampleMetrics({ status: await this.status(), refusals, droppedLogLines });
   }
 
   connections(limit: number, where: Where = {}): Promise<StreamInfo[]> {
@@ -156,6 +163,7 @@ export class Agent {
 
   async rotateKeys(): Promise<KeyReport> {
     await this.running().publisher.rotate();
+    this.requireCurrent();
     return this.keys();
   }
 
@@ -176,8 +184,44 @@ export class Agent {
     }
   }
 
+  /** Hands over to the installed version and closes, or throws and serves on. */
+  upgrade(): Promise<UpgradeReport> {
+    return this.changes.run(async () => {
+      const { succession } = this.options;
+      const old = { ...this.running(), stopping: this.stopping.signal };
+      if (this.draining) throw stopping();
+      if (!succession)
+        throw new TfoctlError(
+          "TFOCTL_NEEDS_RESTART",
+          "This agent is a part of another program.",
+          "Restart that program.",
+        );
+      try {
+        const report = await succession.handOver({ ...old, resign: () => this.resign(), estate: () => this.estate() });
+        this.log.info({ ...report }, "handed over");
+        await this.close();
+        return report;
+      } catch (error) {
+        this.log.error({ error: messageOf(error) }, "the upgrade failed");
+        const { control_socket } = old.publisher.current.setup.config;
+        undoJournal(upgradeJournalBeside(control_socket), this.log);
+        if (this.resigned) {
+          undoJournal(journalBeside(control_socket), this.log);
+          await this.close(error as Error);
+        } else await old.publisher.refresh();
+        throw error;
+      }
+    });
+  }
+
+  /** For a request that came just before an upgrade, and that only the new agent can carry out. */
+  requireCurrent(): void {
+    if (this.resigned) throw new TfoctlError("TFOCTL_UPGRADED", "The agent was upgraded meanwhile.", "Try again.");
+  }
+
   /** Stops accepting, waits up to `drain_timeout` for connections to finish, and closes. */
   drain(): Promise<StopReport> {
+    this.stopping.abort();
     this.draining ??= this.waitForConnections()
       .catch((error) => {
         if (!this.closing) this.log.error({ error: messageOf(error) }, "could not drain");
@@ -188,6 +232,7 @@ export class Agent {
 
   /** Resets what is left and detaches, at once. It also ends a drain. */
   close(cause?: Error): Promise<StopReport> {
+    this.stopping.abort();
     this.closing ??= this.release().finally(() => this.onClosed(cause));
     return this.closing;
   }
@@ -197,13 +242,15 @@ export class Agent {
     // First, so that a user without root hears of that, and not of a socket that cannot be created.
     requireCapabilities();
     requireSynCookies(setup.listeners);
-    if (this.options.control) {
-      this.controlServer = new ControlServer((request, caller) => answer(this, request, caller), this.refusals.control);
-      await this.controlServer.listen(config.control_socket);
-    }
-    this.sysctls = new Sysctls(this.options.control ? journalBeside(config.control_socket) : undefined, this.log);
-    this.metricsServer = await this.openMetrics(config.metrics.listen);
+    const { succession } = this.options;
+    const inherited = succession?.inheritance;
+    if (inherited) requireNoRestart(inherited.config, config);
+    else await this.openControl(config.control_socket);
+    this.sysctls = this.openSysctls(config.control_socket);
+    if (config.metrics.listen !== inherited?.metricsListen)
+      this.metricsServer = await this.openMetrics(config.metrics.listen);
     this.pool = await WorkerPool.start({
+      inherited: inherited?.pool,
       interface: config.interface,
       xdpMode: config.xdp_mode,
       zeroCopy: config.zero_copy,
@@ -215,17 +262,70 @@ export class Agent {
     });
     const { pool, sysctls, log } = this;
     this.servers = new Servers(config.control_socket, sysctls, log);
+    // The old agent's adopter comes last, and no other may start before it.
+    if (inherited) await this.servers.adoption.lend();
     await this.servers.change(setup, async () => {
-      this.publisher = await Publisher.start(pool, setup, log);
+      this.publisher = await Publisher.start(pool, setup, log, inherited?.keys);
     });
+    await succession?.takeOver(pool, (estate) => this.settle(estate, setup));
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
-    this.startedAt = performance.now();
+    this.startedAt ??= performance.now();
     const { interface: names, xdpMode, queues, workers } = this.pool.status();
     this.log.info({ interface: names, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
   }
 
+  private async openControl(path: string, fd?: number): Promise<void> {
+    if (!this.options.control) return;
+    this.controlServer = new ControlServer((request, caller) => answer(this, request, caller), this.refusals.control);
+    await this.controlServer.listen(path, fd);
+  }
+
+  private openSysctls(controlSocket: string): Sysctls {
+    if (!this.options.control) return new Sysctls(undefined, this.log);
+    // This first undoes what the new agent of an upgrade left, had it been killed.
+    const upgrading = new Sysctls(upgradeJournalBeside(controlSocket), this.log);
+    return this.options.succession?.inheritance ? upgrading : new Sysctls(journalBeside(controlSocket), this.log);
+  }
+
+  private history(): History {
+    const { earlierLogDrops: earlier, refusals, reloads } = this;
+    const unwritable = earlier.unwritable + (this.options.unwrittenLogLines?.() ?? 0);
+    const droppedLogLines = { rate_limit: earlier.rate_limit + this.logFilter.suppressed, unwritable };
+    const uptimeMs = performance.now() - (this.startedAt ?? 0);
+    return { uptimeMs, rotations: this.publisher?.rotations ?? 0, reloads, refusals, droppedLogLines };
+  }
+
+  private resign(): void {
+    this.resigned = true;
+    void this.publisher?.stop();
+    this.sysctls?.bequeath();
+  }
+
+  private async estate(): Promise<Estate> {
+    const adopter = (await this.servers?.adoption.lend())?.fd;
+    const sockets = { control: this.controlServer?.lend(), metrics: this.metricsServer?.lend(), adopter };
+    const open = Object.entries(sockets).filter(([, fd]) => fd !== undefined);
+    return { history: this.history(), sockets: new Map(open) as Estate["sockets"] };
+  }
+
+  private async settle({ history, sockets }: Estate, { config }: Setup): Promise<void> {
+    this.sysctls?.inherit(journalBeside(config.control_socket));
+    this.startedAt = performance.now() - history.uptimeMs;
+    this.running().publisher.rotations += history.rotations;
+    this.earlierLogDrops = history.droppedLogLines;
+    Object.assign(this.reloads, history.reloads);
+    for (const door of ["control", "metrics"] as const) Object.assign(this.refusals[door], history.refusals[door]);
+    await this.openControl(config.control_socket, sockets.get("control"));
+    const metrics = sockets.get("metrics");
+    if (config.metrics.listen === this.options.succession?.inheritance?.metricsListen)
+      this.metricsServer = await this.openMetrics(config.metrics.listen, metrics);
+    else if (metrics !== undefined) close(metrics);
+    await this.servers?.adoption.takeOver({ fd: sockets.get("adopter"), targets: this.servers.adoption.targets });
+  }
+
   private async replace(setup: Setup): Promise<ReloadReport> {
+    this.requireCurrent();
     const { publisher } = this.running();
     if (this.draining) throw stopping();
     const [before, after] = [publisher.current.setup.config, setup.config];
@@ -245,8 +345,8 @@ export class Agent {
     return { ...changes, warnings: await this.warnOfHost(setup) };
   }
 
-  private async openMetrics(listen: string | undefined): Promise<MetricsServer | undefined> {
-    return listen === undefined ? undefined : serveMetrics(listen, this, this.refusals.metrics);
+  private async openMetrics(listen: string | undefined, fd?: number): Promise<MetricsServer | undefined> {
+    return listen === undefined ? undefined : serveMetrics(listen, this, this.refusals.metrics, fd);
   }
 
   /** These only warn: the server may start after us, and a sysctl can be set while we run. */
@@ -289,7 +389,7 @@ export class Agent {
       this.controlServer?.close();
       this.logFilter.flush();
     }
-    if (this.startedAt !== undefined) this.log.info({ reset }, "stopped");
+    if (this.startedAt !== undefined && !this.resigned) this.log.info({ reset }, "stopped");
     return { reset };
   }
 

@@ -38,8 +38,8 @@ export class Publisher {
     public current: Published,
   ) {}
 
-  static async start(pool: Pool, setup: Setup, log: Log): Promise<Publisher> {
-    const keys = keysAt(setup.keys, Date.now());
+  static async start(pool: Pool, setup: Setup, log: Log, inherited?: KeyState): Promise<Publisher> {
+    const keys = keysAt(setup.keys, Date.now(), inherited);
     const publisher = new Publisher(pool, log, { setup, keys, plan: planOf([], keys) });
     await publisher.publish(setup, keys);
     publisher.schedule(keys.until);
@@ -71,6 +71,11 @@ export class Publisher {
         this.log.warn({ sysctl: KERNEL_KEY_SYSCTL }, "something else changed the kernel's key; it was put back");
       }
     }).catch((error) => this.log.error({ error: messageOf(error) }, "could not update keys or addresses"));
+  }
+
+  /** Nothing is published until `work` has ended. */
+  hold<Result>(work: () => Promise<Result>): Promise<Result> {
+    return this.changes.run(work);
   }
 
   /** Resolves once no change is under way. */

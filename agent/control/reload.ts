@@ -17,8 +17,10 @@ export const RESTART_KEYS = [
   "log_format",
 ] as const;
 
-export function requireNoRestart(running: Config, wanted: Config): void {
-  const meaning = (config: Config, key: (typeof RESTART_KEYS)[number]): unknown =>
+export type FixedConfig = Pick<Config, (typeof RESTART_KEYS)[number]>;
+
+export function requireNoRestart(running: FixedConfig, wanted: Config): void {
+  const meaning = (config: FixedConfig, key: (typeof RESTART_KEYS)[number]): unknown =>
     key === "interface" ? new Set(namesOf(config.interface)) : config[key];
   const spell = (value: unknown): string => JSON.stringify(value) ?? "the default";
   const changes = RESTART_KEYS.filter((key) => !isDeepStrictEqual(meaning(running, key), meaning(wanted, key))).map(
@@ -26,7 +28,7 @@ export function requireNoRestart(running: Config, wanted: Config): void {
   );
   if (changes.length === 0) return;
   const problem = `A restart is needed to change ${changes.join(" and ")}.`;
-  throw new UsageError("TFOCTL_NEEDS_RESTART", problem, "Restart the agent, or undo that and reload again.");
+  throw new UsageError("TFOCTL_NEEDS_RESTART", problem, "Restart the agent, or undo that and try again.");
 }
 
 export function compareListeners(before: Setup, after: Setup): Omit<ReloadReport, "warnings"> {

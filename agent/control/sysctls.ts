@@ -29,6 +29,8 @@ const kernel: SysctlStore = {
 };
 
 export const journalBeside = (controlSocket: string): string => `${controlSocket}.sysctls`;
+/** For a new agent, until the old one has left the journal to it. */
+export const upgradeJournalBeside = (controlSocket: string): string => `${journalBeside(controlSocket)}.upgrade`;
 
 /**
  * The sysctls that the agent has changed. Each change is written to a journal before it is made, so that the next
@@ -39,7 +41,7 @@ export class Sysctls {
 
   /** Undoes what the journal holds. The caller must own the control socket, which keeps two agents off one journal. */
   constructor(
-    private readonly journal: string | undefined,
+    private journal: string | undefined,
     private readonly log: Log,
     private readonly store: SysctlStore = kernel,
   ) {
@@ -83,6 +85,22 @@ export class Sysctls {
     }
   }
 
+  /** Takes on the changes in another agent's journal, and writes to that one from now on. */
+  inherit(journal: string): void {
+    const own = this.journal;
+    this.journal = journal;
+    for (const [name, change] of Object.entries(this.readJournal()))
+      this.changes.set(name, { ...change, written: this.changes.get(name)?.written ?? change.written });
+    this.writeJournal();
+    if (own !== undefined) rmSync(own, { force: true });
+  }
+
+  /** Leaves the changes, and the journal, to another agent. */
+  bequeath(): void {
+    this.changes.clear();
+    this.journal = undefined;
+  }
+
   restoreAll(): void {
     for (const name of [...this.changes.keys()]) this.restore(name);
   }
@@ -113,6 +131,11 @@ export class Sysctls {
     writeFileSync(draft, JSON.stringify(journal), { mode: 0o600, flag: "wx" });
     renameSync(draft, this.journal);
   }
+}
+
+/** Puts back what an agent that is gone had changed. */
+export function undoJournal(journal: string, log: Log): void {
+  new Sysctls(journal, log).restoreAll();
 }
 
 /** The journal's folder may be one that others can write to, so it is trusted with nothing but TCP's own numbers. */

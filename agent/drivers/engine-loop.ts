@@ -18,8 +18,8 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
  * `finish`. Nothing here keeps the process alive or runs while the engine has no deadline.
  */
 export class EngineLoop {
+  stopped = false;
   private flushQueued = false;
-  private stopped = false;
   private timer: NodeJS.Timeout | undefined;
   private timerDeadline = Number.POSITIVE_INFINITY;
 

@@ -18,6 +18,10 @@ export class Inbox {
 
   constructor(private readonly sink: PacketSink) {}
 
+  readAll(onPacket: PacketSink["onPacket"]): void {
+    this.read({ onPacket }, Number.MAX_SAFE_INTEGER);
+  }
+
   close(): void {
     this.watch.close();
     this.mapped?.reader.close();
@@ -25,15 +29,19 @@ export class Inbox {
   }
 
   private onReadable(): void {
+    this.sink.beginBatch();
+    this.read(this.sink, BATCH);
+    this.sink.endBatch();
+  }
+
+  private read(sink: Pick<PacketSink, "onPacket">, limit: number): void {
     if (!this.mapped) {
       const reader = new RingBufferReader(this.map, INBOX_BYTES);
       this.mapped = { reader, memory: memoryOf(reader.bytes) };
     }
     const { reader, memory } = this.mapped;
-    this.sink.beginBatch();
     reader.read((record) => {
-      this.sink.onPacket(memory, record + LENGTH_BYTES, Verdict.size + memory.view.getUint32(record, true));
-    }, BATCH);
-    this.sink.endBatch();
+      sink.onPacket(memory, record + LENGTH_BYTES, Verdict.size + memory.view.getUint32(record, true));
+    }, limit);
   }
 }

@@ -57,6 +57,13 @@ export class ReceiveQueue implements FrameReceiver {
     this.sink.onPacket(this.memory, offset, length);
   }
 
+  readAll(onPacket: PacketSink["onPacket"]): void {
+    this.socket.receive(
+      { onFrame: (offset, length) => onPacket(this.memory, offset, length) },
+      Number.MAX_SAFE_INTEGER,
+    );
+  }
+
   close(): void {
     this.watch.close();
     this.socket.close();

@@ -118,15 +118,35 @@ export class RingDriver implements EngineHost, PacketSink {
     return { forwarded_to_owner: this.mesh.forwarded };
   }
 
-  /** Resets every connection, then lets go of the queues. */
+  /** Resets every connection, unless it has surrendered them, and lets go of the queues. */
   close(): void {
-    this.engine.abortAll();
-    this.loop.drain();
-    this.mesh.close();
-    this.sockets.update([]);
-    this.inbox.close();
+    if (!this.loop.stopped) {
+      this.engine.abortAll();
+      this.loop.drain();
+      this.closeInlets();
+    }
     this.sink.close();
     this.ledger.release();
+  }
+
+  /** Stops without a word to any client, and returns the packets that it has not read. */
+  surrender(): Uint8Array[] {
+    const packets: Uint8Array[] = [];
+    const keep: PacketSink["onPacket"] = ({ bytes }, offset, length) =>
+      void packets.push(Uint8Array.prototype.slice.call(bytes, offset, offset + length));
+    this.loop.stop();
+    for (const inlet of [...this.sockets.all, this.inbox]) inlet.readAll(keep);
+    this.closeInlets();
+    return packets;
+  }
+
+  /** Takes a turn now. */
+  flush(): void {
+    this.loop.flush();
+  }
+
+  publishFlows(): void {
+    this.flows.publish();
   }
 
   beginBatch(): void {
@@ -171,5 +191,11 @@ export class RingDriver implements EngineHost, PacketSink {
 
   warn(fields: Record<string, string | number>, message: string): void {
     this.log.warn(fields, message);
+  }
+
+  private closeInlets(): void {
+    this.mesh.close();
+    this.sockets.update([]);
+    this.inbox.close();
   }
 }

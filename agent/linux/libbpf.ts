@@ -9,6 +9,8 @@ export const XDP_MODE_FLAGS = { generic: 2, native: 4 } as const;
 
 /** Field offsets of libbpf's and the kernel's structs on 64-bit hosts. */
 const PROGRAM_INFO = { size: 80, id: 4, name: 64 } as const;
+/** Its type, its id, and the sizes of a key, a value and the table. */
+const MAP_INFO_WORDS = 5;
 const LINK_OPTIONS = { size: 16, flags: 8 } as const;
 const RUN_OPTIONS = { size: 80, input: 8, inputSize: 24, result: 56 } as const;
 
@@ -21,7 +23,26 @@ function optionsOf(size: number): Buffer {
 
 /** An attachment that lasts only as long as this descriptor, so it goes when the process dies. */
 export interface BpfLink {
+  readonly fd: number;
   close(): void;
+}
+
+/** Puts another program on an attachment, in one step and without resetting the device. */
+export function swapProgram(link: BpfLink, programFd: number): void {
+  checkBpf("bpf_link_update", libbpf().updateLink(link.fd, programFd, null));
+}
+
+/** For `BpfObject.load`: takes these maps in place of the object's own, each if it has the same shape. */
+export function reuseMaps(handle: bigint, maps: ReadonlyMap<string, number>): void {
+  const { findMap, mapType, mapKeyBytes, mapValueBytes, mapEntries, infoByFd, reuseMap } = libbpf();
+  for (const [name, fd] of maps) {
+    const map = findMap(handle, name);
+    const info = new Uint32Array(MAP_INFO_WORDS);
+    checkBpf("bpf_obj_get_info_by_fd", infoByFd(fd, info, Uint32Array.of(info.byteLength)));
+    const [type, , ...sizes] = info;
+    const wanted = map ? [mapType, mapKeyBytes, mapValueBytes, mapEntries].map((read) => read(map)) : [];
+    if (wanted.join() === [type, ...sizes].join()) checkBpf("bpf_map__reuse_fd", reuseMap(map, fd));
+  }
 }
 
 export class BpfProgram {
@@ -53,7 +74,7 @@ export class BpfProgram {
     const options = optionsOf(LINK_OPTIONS.size);
     options.writeUInt32LE(flags, LINK_OPTIONS.flags);
     const fd = checkBpf("bpf_link_create", libbpf().createLink(this.fd, interfaceIndex, attachType, options));
-    return { close: () => close(fd) };
+    return { fd, close: () => close(fd) };
   }
 }
 

@@ -65,6 +65,15 @@ export class Proxies {
   }
 
   acceptor(listenerName: string, service: ProxyService): Acceptor {
+    const route = this.route(listenerName, service);
+    return (stream) => {
+      const relay = new Relay(route, stream);
+      relay.start();
+      return relay;
+    };
+  }
+
+  route(listenerName: string, service: ProxyService): Route {
     const { host, log } = this;
     const upstream = describeUpstream(service.upstream);
     const shared = this.upstreams.get(upstream) ?? {
@@ -73,8 +82,9 @@ export class Proxies {
     };
     this.upstreams.set(upstream, shared);
     void shared.choice.refresh();
-    const route: Route = {
+    return {
       ...shared,
+      origin: { listener: listenerName, service },
       writeHeader: headerWriters[service.proxyProtocol],
       keepAlive: keepAliveOf(service),
       timeouts: this.timeouts,
@@ -92,11 +102,6 @@ export class Proxies {
         const level = error === "EPIPE" ? "debug" : "warn";
         log[level]({ listener: listenerName, upstream, client, reason, error }, ProxyDrop.meaning[reason]);
       },
-    };
-    return (stream) => {
-      const relay = new Relay(route, stream);
-      relay.start();
-      return relay;
     };
   }
 

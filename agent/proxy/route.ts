@@ -4,6 +4,7 @@ import type { Stream } from "../tcp/stream/stream.js";
 import type { ProxyDropReason } from "./drops.js";
 import type { HeaderWriter } from "./header.js";
 import type { Room } from "./room.js";
+import type { ProxyService } from "./service.js";
 import type { UpstreamChoice } from "./upstream-choice.js";
 import type { Waiter, WaitList } from "./wait-list.js";
 
@@ -20,6 +21,8 @@ export type Poller = Pick<Epoll<Polled & Waiter>, "set" | "forget" | "members" |
 
 /** What the connections of one listener share. */
 export interface Route {
+  /** All that it was made from. */
+  readonly origin: { readonly listener: string; readonly service: ProxyService };
   readonly choice: UpstreamChoice;
   readonly writeHeader: HeaderWriter | undefined;
   readonly keepAlive: KeepAlive | undefined;

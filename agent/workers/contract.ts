@@ -5,8 +5,10 @@ import type { EngineUsage } from "../tcp/host.js";
 import type { Acceptor } from "../tcp/stream/stream.js";
 import type { Wishes } from "../xdp/decision.js";
 import type { Gauges } from "../xdp/gauges.js";
+import type { AttachmentInheritance } from "../xdp/inheritance.js";
 import type { InterfaceChoice } from "../xdp/interfaces.js";
 import type { KeyRing, ListenerPlan } from "../xdp/plan.js";
+import type { SavedTcpctSecrets } from "../xdp/tcpct-secrets.js";
 
 /** A function of this thread, so it needs `workers` to be 1. */
 export interface HandlerService {
@@ -27,7 +29,17 @@ export interface Plan {
   readonly newerKeys?: number;
 }
 
+/** What a pool takes from the agent that it replaces. */
+export interface PoolInheritance {
+  readonly attachment: AttachmentInheritance;
+  /** Connections name their listeners by slot. */
+  readonly slots: readonly (ServedListener & { readonly slot: number })[];
+  readonly tcpct: SavedTcpctSecrets;
+  readonly workers: number;
+}
+
 export interface PoolOptions extends Wishes {
+  readonly inherited?: PoolInheritance;
   readonly interface: InterfaceChoice;
   readonly workers: number | "auto";
   /** The budget for connection buffers, over all workers. */

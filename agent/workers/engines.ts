@@ -27,12 +27,15 @@ export class Engines {
     private readonly onFailed: (error: Error) => void,
   ) {}
 
-  /** Does nothing if they run. After a failure, none does. */
-  async start(): Promise<void> {
+  /**
+   * Does nothing if they run. After a failure, none does. While an old agent has the queues, they start with no
+   * AF_XDP socket: frames then come by the inboxes, and leave by the detour.
+   */
+  async start(queuesAreFree: boolean): Promise<void> {
     if (this.workers.length > 0) return;
     try {
       await this.openWorkers();
-      await this.serveHooks();
+      if (queuesAreFree) await this.serveHooks();
       await this.trace(this.tracing);
       this.attachment.interfaces.deliverTo(this.workers.length);
     } catch (error) {
@@ -66,7 +69,8 @@ export class Engines {
   }
 
   private countWorkers(): number {
-    const { log, workers: wanted } = this.options;
+    const { log, workers: wanted, inherited } = this.options;
+    if (inherited?.workers) return inherited.workers;
     const queues = Math.max(1, ...this.attachment.interfaces.layouts.map((hook) => hook.queues));
     if (wanted === "auto") return Math.min(queues, availableParallelism(), MOST_AUTOMATIC_WORKERS);
     if (queues < wanted) log.warn({ wanted, queues }, "fewer receive queues than workers; using one each");

@@ -26,17 +26,20 @@ function forEngines(slots: readonly Slot[]): WorkerListener[] {
 
 /** XDP on the agent's interfaces, and the engines behind it. */
 export class WorkerPool {
-  private readonly engines: Engines;
+  readonly engines: Engines;
+  readonly tcpct: TcpctRollover;
+  slots: readonly Slot[];
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
-  private readonly tcpct: TcpctRollover;
   private readonly routes: RouteMirror;
   private readonly detour = new Detour();
   private readonly courier: { close(): void };
   private readonly serial = new Serial();
   private readonly linkWatch: { close(): void };
   private plan: Plan = { listeners: [], keys: [] };
-  private slots: readonly Slot[] = [];
+  /** Another agent has the devices: the old one still, or the new one already. */
+  private aside: boolean;
+  private lastStatistics: Statistics | undefined;
   private knownAddresses: string;
   private publishedLinkState: string;
   private linkCheckQueued = false;
@@ -45,8 +48,11 @@ export class WorkerPool {
 
   private constructor(
     private readonly options: PoolOptions,
-    private readonly attachment: Attachment,
+    readonly attachment: Attachment,
   ) {
+    const { inherited } = options;
+    this.aside = inherited !== undefined;
+    this.slots = inherited?.slots.map((listener) => ({ ...listener, retired: true })) ?? [];
     const events: WorkerEvents = {
       log: options.log,
       onHandshake: (handshake) => this.tracer.onHandshake(handshake),
@@ -59,8 +65,10 @@ export class WorkerPool {
       (slot) => this.slots.find((listener) => listener.slot === slot)?.name ?? "",
       (trace) => this.inBackground("change tracing", () => this.engines.trace(trace)),
     );
-    this.tcpct = new TcpctRollover(attachment.front.ledger, () =>
-      this.inBackground("roll the TCPCT secret over", () => this.switchTo(this.plan)),
+    this.tcpct = new TcpctRollover(
+      attachment.front.ledger,
+      () => this.inBackground("roll the TCPCT secret over", () => this.switchTo(this.plan)),
+      inherited?.tcpct,
     );
     const inlets = () =>
       attachment.interfaces.attached.map(({ site, xdp }) => ({
@@ -78,7 +86,11 @@ export class WorkerPool {
 
   /** Attaches. Every packet still goes to the kernel until the first `apply`. */
   static async start(options: PoolOptions): Promise<WorkerPool> {
-    const pool = new WorkerPool(options, await Attachment.open(options.interface, options, options.log));
+    const { inherited, log } = options;
+    const attachment = inherited
+      ? Attachment.inherit(inherited.attachment, options, log)
+      : Attachment.open(options.interface, options, log);
+    const pool = new WorkerPool(options, await attachment);
     try {
       await pool.routes.start();
     } catch (error) {
@@ -102,7 +114,7 @@ export class WorkerPool {
   }
 
   statistics(): Promise<Statistics> {
-    return this.inTurn(() => this.reader.read(this.slots));
+    return this.inTurn(async () => this.lastStatistics ?? this.reader.read(this.slots));
   }
 
   connections(limit: number, selection: Selection): Promise<StreamInfo[]> {
@@ -123,6 +135,27 @@ export class WorkerPool {
   /** Returns the function that stops it. */
   trace(request: TraceRequest): () => void {
     return this.tracer.add(request);
+  }
+
+  /** Runs `give`, with no other change under way. If that succeeds, the pool has only its last counts to tell. */
+  handOver(give: () => Promise<void>): Promise<Statistics> {
+    return this.inTurn(async () => {
+      await give();
+      this.aside = true;
+      this.lastStatistics = await this.reader.read(this.slots);
+      await this.engines.close();
+      return this.lastStatistics;
+    });
+  }
+
+  /** Runs `take`, which gives the old agent's last counts, and then follows the devices itself. */
+  takeOver(take: () => Promise<Statistics>): Promise<void> {
+    return this.inTurn(async () => {
+      this.reader.carryOn(await take(), this.slots);
+      this.aside = false;
+      await this.engines.configure(forEngines(this.slots));
+      await this.followLinks().catch((error) => this.report("follow the interfaces", error));
+    });
   }
 
   /** Resets the connections that are left, and detaches. */
@@ -147,13 +180,18 @@ export class WorkerPool {
 
   private inBackground(task: string, work: () => Promise<unknown>): void {
     if (this.closed) return;
-    this.inTurn(work).catch((error) => this.options.log.error({ task, error: messageOf(error) }, "a change failed"));
+    this.inTurn(work).catch((error) => this.report(task, error));
+  }
+
+  private report(task: string, error: unknown): void {
+    this.options.log.error({ task, error: messageOf(error) }, "a change failed");
   }
 
   private async switchTo(plan: Plan): Promise<void> {
+    if (this.lastStatistics) return;
     const { ledger } = this.attachment.front;
-    const slots = assignSlots(this.slots, plan.listeners, (slot) => isIdle(readGauges(ledger, slot)));
-    if (forEngines(slots).length > 0) await this.engines.start();
+    const slots = assignSlots(this.slots, plan.listeners, (slot) => !this.aside && isIdle(readGauges(ledger, slot)));
+    if (forEngines(slots).length > 0 || this.options.inherited?.workers) await this.engines.start(!this.aside);
     const known = new Set(this.slots.map((listener) => listener.name));
     await this.reader.restart(slots.filter((listener) => !known.has(listener.name)).map((listener) => listener.slot));
     const [before, after] = [forEngines(this.slots), forEngines(slots)];
@@ -185,6 +223,7 @@ export class WorkerPool {
   }
 
   private async followLinks(): Promise<void> {
+    if (this.aside) return;
     try {
       this.attachment.interfaces.follow();
     } catch (error) {

@@ -19,6 +19,7 @@ const NO_USAGE = { flows: 0, halfOpen: 0, closing: 0, timeWait: 0, bufferBytes: 
 export class StatisticsReader {
   /** What a slot's counters stood at when its present listener got it, negated. */
   private readonly offsets = new Map<number, ListenerTallies>();
+  private earlier: Pick<Statistics, "drops" | "engineEvents"> = { drops: {}, engineEvents: {} };
 
   constructor(
     private readonly front: Front,
@@ -37,6 +38,15 @@ export class StatisticsReader {
     }
   }
 
+  /** Counts on from where the old agent stopped. */
+  carryOn(earlier: Statistics, slots: readonly Slot[]): void {
+    this.earlier = earlier;
+    for (const { name, slot } of slots) {
+      const counted = earlier.listeners.find((listener) => listener.name === name);
+      if (counted) this.offsets.set(slot, counted);
+    }
+  }
+
   async read(slots: readonly Slot[]): Promise<Statistics> {
     const reports = await this.reports(slots.map((listener) => listener.slot));
     const listeners = slots.map(({ name, mode, retired, slot }, index) => {
@@ -45,12 +55,17 @@ export class StatisticsReader {
       const counts = { syns: counted("syns"), fastOpen: counted("fastOpen"), events: counted("events") };
       return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot, mode === "kernel" && !retired) };
     });
-    const drops = sumTallies([this.front.drops(), NO_DROPS, ...reports.map((report) => report.drops)]);
+    const drops = sumTallies([
+      this.front.drops(),
+      NO_DROPS,
+      this.earlier.drops,
+      ...reports.map((report) => report.drops),
+    ]);
     drops.transmit_refused += this.detour.refused;
     return {
       listeners: listeners.filter((listener) => !(listener.retired && isIdle(listener))),
       drops,
-      engineEvents: sumTallies([NO_EVENTS, ...reports.map((report) => report.events)]),
+      engineEvents: sumTallies([NO_EVENTS, this.earlier.engineEvents, ...reports.map((report) => report.events)]),
       ringOverruns: { rx: drops.rx_ring_full, fill: drops.fill_ring_empty },
       upstreams: latestNews(reports.map((report) => report.upstreams)),
       usage: sumTallies([NO_USAGE, ...reports.map((report) => ({ ...report.usage }))]) as Record<

@@ -67,6 +67,8 @@ export async function openWorkerThread(
     connections: (limit, selection) => call("connections", limit, selection),
     kill: (selection) => call("kill", selection),
     trace: (request) => call("trace", request),
+    give: (giving) => call("give", giving),
+    take: (channel) => call("take", channel),
     close: async () => {
       if (!ended) await call("close");
     },

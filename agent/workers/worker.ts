@@ -10,6 +10,7 @@ import type { ProxyService } from "../proxy/service.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
+import { type Giving, giveWorker, takeWorker } from "../upgrade/state/worker-state.js";
 import type { Memory } from "../wire/memory.js";
 import type { Selection } from "../wire/selection.js";
 import type { SlottedListener } from "../xdp/settings.js";
@@ -52,6 +53,9 @@ export interface Worker {
   connections(limit: number, selection: Selection): Promise<StreamInfo[]>;
   kill(selection: Selection): Promise<number>;
   trace(request: WorkerTrace | undefined): Promise<void>;
+  /** These two are the sides of an upgrade, and block the worker's thread. */
+  give(giving: Giving): Promise<void>;
+  take(channel: number): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -76,10 +80,13 @@ export class LocalWorker implements Worker {
   }
 
   async configure(listeners: readonly WorkerListener[], mtu: number): Promise<void> {
-    const accepting = listeners.map(({ service, ...listener }) => ({
-      ...listener,
-      accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(listener.name, service),
-    }));
+    const accepting = listeners.map((listener) => {
+      const { name, service } = listener;
+      return {
+        ...listener,
+        accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(name, service),
+      };
+    });
     this.proxies.retain(listeners.flatMap(({ service }) => (service.kind === "proxy" ? service : [])));
     this.driver.engine.setListeners(accepting);
     this.driver.engine.setMtu(mtu);
@@ -132,6 +139,14 @@ export class LocalWorker implements Worker {
     };
     this.driver.engine.observer = request && observe;
     this.driver.sink.tap = request?.frames ? capture : undefined;
+  }
+
+  async give(giving: Giving): Promise<void> {
+    giveWorker(this.driver, this.proxies, giving);
+  }
+
+  async take(channel: number): Promise<void> {
+    takeWorker(this.driver, this.proxies, channel);
   }
 
   async close(): Promise<void> {

@@ -8,6 +8,7 @@ import { readSysctl } from "../linux/sysctl.js";
 import { decide, type Wishes } from "./decision.js";
 import { inspect } from "./device.js";
 import { Front } from "./front.js";
+import type { AttachmentInheritance } from "./inheritance.js";
 import { chooseInterfaces, type InterfaceChoice } from "./interfaces.js";
 import { requireFreeHook, requireSupportedCpu } from "./requirements.js";
 import { ServedInterfaces, sitesOf } from "./served-interfaces.js";
@@ -20,18 +21,18 @@ const KERNEL_OPTIONS = {
   "net.ipv4.tcp_ecn": SettingsFlag.SETTINGS_KERNEL_ECN,
 };
 
-export type Published = Omit<FrontSettings, "synCookieKey" | "hashKey" | "flags" | "mtu">;
+type Keys = Pick<FrontSettings, "synCookieKey" | "hashKey">;
+export type Published = Omit<FrontSettings, keyof Keys | "flags" | "mtu">;
 
 /** The programs on the agent's interfaces, from its start to its end. */
 export class Attachment {
-  private readonly synCookieKey = randomBytes(16);
-  private readonly hashKey = randomBytes(16);
   /** The TC program, by interface. On a bond it is on the bond, where the kernel's TCP takes its frames from. */
   private readonly ingress = new Map<number, BpfLink>();
 
   private constructor(
     readonly front: Front,
     readonly interfaces: ServedInterfaces,
+    readonly keys: Keys = { synCookieKey: randomBytes(16), hashKey: randomBytes(16) },
   ) {}
 
   static async open(choice: InterfaceChoice, wishes: Wishes, log: Log): Promise<Attachment> {
@@ -55,6 +56,20 @@ export class Attachment {
     return attachment;
   }
 
+  /** Loads the programs, for the old agent to put in place of its own. */
+  static async inherit(inherited: AttachmentInheritance, wishes: Wishes, log: Log): Promise<Attachment> {
+    const { chosen, decisions, maps, synCookieKey, hashKey } = inherited;
+    const front = await Front.load(undefined, maps);
+    const interfaces = new ServedInterfaces(front, chosen, wishes, log);
+    try {
+      interfaces.inherit(decisions);
+    } catch (error) {
+      front.close();
+      throw error;
+    }
+    return new Attachment(front, interfaces, { synCookieKey, hashKey });
+  }
+
   /** Changes when the settings must be published again for the interfaces' sake. */
   get linkState(): string {
     const { present, mtu, engineMtu, stacked } = this.interfaces;
@@ -69,7 +84,7 @@ export class Attachment {
     if (interfaces.stacked) flags |= SettingsFlag.SETTINGS_STACKED;
     for (const [name, flag] of Object.entries(KERNEL_OPTIONS)) if (readSysctl(name) !== "0") flags |= flag;
     const mtu = { engine: interfaces.engineMtu, kernel: interfaces.mtu };
-    await this.front.publish({ ...settings, synCookieKey: this.synCookieKey, hashKey: this.hashKey, flags, mtu });
+    await this.front.publish({ ...settings, ...this.keys, flags, mtu });
   }
 
   close(): void {

@@ -4,7 +4,7 @@ import { Ledger } from "../abi/ledger.js";
 import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import { type Tally, tallyOf } from "../base/tally.js";
-import { BpfObject, type BpfProgram } from "../linux/libbpf.js";
+import { BpfObject, type BpfProgram, reuseMaps } from "../linux/libbpf.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
@@ -70,11 +70,18 @@ export class Front {
     this.ledger = new Int32Array(this.ledgerMemory.buffer);
   }
 
-  static async load(withIngress: boolean = supportsKernelListeners()): Promise<Front> {
+  static async load(
+    withIngress: boolean = supportsKernelListeners(),
+    maps: ReadonlyMap<string, number> = new Map(),
+  ): Promise<Front> {
     const objects = await currentObjects();
     const path = withIngress ? objects.whole : objects.xdpOnly;
     try {
-      return new Front(BpfObject.load(path), path, withIngress);
+      return new Front(
+        BpfObject.load(path, (handle) => reuseMaps(handle, maps)),
+        path,
+        withIngress,
+      );
     } catch (error) {
       throw error instanceof SystemError ? loadRefusal(error) : error;
     }

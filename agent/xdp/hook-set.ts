@@ -5,10 +5,10 @@ import type { Log } from "../base/log.js";
 import { type Geometry, geometryFor, type HookLayout } from "../drivers/geometry.js";
 import { receiveQueueCount } from "../linux/ethtool.js";
 import type { Link } from "../linux/link.js";
-import type { Wishes } from "./decision.js";
+import type { Decision, Wishes } from "./decision.js";
 import { inspect } from "./device.js";
 import type { Front } from "./front.js";
-import { attachXdp, type XdpAttachment } from "./hook.js";
+import { attachXdp, unlinkedXdp, type XdpAttachment } from "./hook.js";
 import { membersOf } from "./interfaces.js";
 import { MirroredMap } from "./mirrored-map.js";
 
@@ -54,10 +54,10 @@ export class HookSet {
     return this.byDevice.has(device.index);
   }
 
-  attach(site: Site, wishes: Wishes): void {
+  attach(site: Site, wishes: Wishes, inherited?: Decision): void {
     const firstSocket = this.freeSockets();
     const device = inspect(site.device);
-    const xdp = attachXdp(this.front, device, wishes, this.log);
+    const xdp = inherited ? unlinkedXdp(this.front, inherited) : attachXdp(this.front, device, wishes, this.log);
     const queues = queuesOf(site.device);
     const geometry = geometryFor(xdp.decision.delivery, site.device.mtu, queues, device.ringSize);
     this.byDevice.set(site.device.index, { site, queues, xdp, firstSocket, geometry });
@@ -71,7 +71,7 @@ export class HookSet {
         [hook.site, hook.queues] = [site, queuesOf(site.device)];
         continue;
       }
-      hook.xdp.close();
+      hook.xdp.link?.close();
       this.byDevice.delete(index);
       this.log.info({ interface: hook.site.served.name, device: hook.site.device.name }, "a device left");
     }
@@ -93,7 +93,7 @@ export class HookSet {
   }
 
   close(): void {
-    for (const hook of this.all) hook.xdp.close();
+    for (const hook of this.all) hook.xdp.link?.close();
     this.byDevice.clear();
   }
 

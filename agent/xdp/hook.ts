@@ -1,6 +1,6 @@
 import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
-import type { BpfLink } from "../linux/libbpf.js";
+import type { BpfLink, BpfProgram } from "../linux/libbpf.js";
 import { hasErrorCode, SystemError } from "../linux/libc.js";
 import { findLink, listLinks, xdpRefusalMessage } from "../linux/link.js";
 import { type Decision, decide, GENERIC_COST, genericMode, nativeRefusal, type Wishes } from "./decision.js";
@@ -8,9 +8,17 @@ import type { Device } from "./device.js";
 import type { Front } from "./front.js";
 import { requireFreeHook } from "./requirements.js";
 
-export interface XdpAttachment extends BpfLink {
+export interface XdpAttachment {
   readonly decision: Decision;
+  readonly program: BpfProgram;
   readonly programId: number;
+  /** Undefined while it is still the old agent's. */
+  link: BpfLink | undefined;
+}
+
+export function unlinkedXdp(front: Front, decision: Decision): XdpAttachment {
+  const program = decision.multiBuffer ? front.multiBufferXdp() : front.xdp;
+  return { decision, program, programId: program.id, link: undefined };
 }
 
 /** The two things that drivers most often object to. */
@@ -22,9 +30,10 @@ function describeLimits({ link, channels }: Device): string {
 /** The attachment, or the kernel's reason for refusing it. */
 function tryAttach(front: Front, device: Device, decision: Decision): XdpAttachment | string {
   const { link } = device;
-  const program = decision.multiBuffer ? front.multiBufferXdp() : front.xdp;
+  const xdp = unlinkedXdp(front, decision);
+  const { program } = xdp;
   try {
-    return { ...program.attachXdp(link.index, decision.mode), decision, programId: program.id };
+    return { ...xdp, link: program.attachXdp(link.index, decision.mode) };
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
     // Somebody may have taken the hook since we looked.

@@ -3,7 +3,7 @@ import { messageOf, TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { type HookLayout, LARGEST_FRAME_BYTES, mtuOfFrame } from "../drivers/geometry.js";
 import { findLink, type Link, linkAddresses, listLinks } from "../linux/link.js";
-import type { Wishes } from "./decision.js";
+import type { Decision, Wishes } from "./decision.js";
 import { isVirtual } from "./device.js";
 import type { Front } from "./front.js";
 import { type AttachedHook, HookSet, layoutOf, type Site } from "./hook-set.js";
@@ -77,6 +77,16 @@ export class ServedInterfaces {
   attach(links: readonly Link[]): void {
     this.links = links;
     for (const site of sitesOf(this.present, links)) this.hooks.attach(site, this.wishes);
+    this.publish();
+  }
+
+  /** Prepares for the devices that the old agent serves, and touches none of them. */
+  inherit(decisions: ReadonlyMap<number, Decision>): void {
+    this.readLinks();
+    for (const site of sitesOf(this.present, this.links)) {
+      const decision = decisions.get(site.device.index);
+      if (decision) this.hooks.attach(site, this.wishes, decision);
+    }
     this.publish();
   }
 

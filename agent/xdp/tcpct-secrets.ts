@@ -8,6 +8,11 @@ export const FIRST_SECRET_MS: number = MSL_MS / 2;
 
 export type SecretState = "generating" | "primary" | "retiring" | "secondary";
 
+export interface SavedTcpctSecrets extends Pick<TcpctSecrets, "issuing" | "secrets" | "states"> {
+  readonly replaceAt: number;
+  readonly discardAt: number;
+}
+
 /** The Responder's secrets and their states (RFC 6013 section 3.5.3). Times are milliseconds on a steady clock. */
 export class TcpctSecrets {
   /** The selector bit of the secret that makes cookies. */
@@ -56,6 +61,11 @@ export class TcpctSecrets {
     this.replaceAt = now + SECRET_PERIOD_MS;
     this.discardAt = now + 2 * MSL_MS;
     return true;
+  }
+
+  save(): SavedTcpctSecrets {
+    const { issuing, secrets, states, replaceAt, discardAt } = this;
+    return { issuing, secrets, states, replaceAt, discardAt };
   }
 
   wipe(): void {

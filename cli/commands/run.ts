@@ -2,6 +2,7 @@ import type { Command } from "commander";
 import type { Agent } from "../../agent/control/agent.js";
 import { DEFAULT_CONFIG_FILE } from "../../agent/control/defaults.js";
 import type { Setup } from "../../agent/control/setup.js";
+import type { Supervision } from "../../agent/upgrade/supervision.js";
 import type { Environment } from "../environment.js";
 import { idleFlags } from "../idle-flags.js";
 import { configOption } from "../options.js";
@@ -34,11 +35,19 @@ export function registerRun(program: Command, environment: Environment): void {
     const file = withoutFile.some((flag) => isGiven(flag, options))
       ? undefined
       : (options.config ?? DEFAULT_CONFIG_FILE);
-    const starting = start(() => readSetup(file, options), options, environment);
-    handleSignals(starting, environment);
+    const supervising = import("../../agent/upgrade/supervision.js").then(({ Supervision }) => new Supervision());
+    const starting = supervising.then((supervision) =>
+      start(() => readSetup(file, options), options, environment, supervision),
+    );
+    handleSignals(starting, supervising, environment);
     const cause = await (await starting).closed;
-    environment.exitWithin(LAST_WORDS_MS);
-    if (cause) throw cause;
+    try {
+      if (cause) throw cause;
+      const lastAgentsStatus = await (await supervising).keep();
+      if (lastAgentsStatus) environment.setExitStatus(lastAgentsStatus);
+    } finally {
+      environment.exitWithin(LAST_WORDS_MS);
+    }
   });
 }
 
@@ -49,28 +58,50 @@ async function readSetup(file: string | undefined, flags: FlagValues): Promise<S
   return setupFromObject(document, origin);
 }
 
-async function start(read: () => Promise<Setup>, flags: FlagValues, environment: Environment): Promise<Agent> {
-  const setup = await read();
-  const [{ Agent }, { LogOutput }] = await Promise.all([
+async function start(
+  read: () => Promise<Setup>,
+  flags: FlagValues,
+  environment: Environment,
+  supervision: Supervision,
+): Promise<Agent> {
+  const [{ Agent }, { Upgrades }, { LogOutput }] = await Promise.all([
     import("../../agent/control/agent.js"),
+    import("../../agent/upgrade/upgrades.js"),
     import("../log-output.js"),
   ]);
-  const output = new LogOutput(environment, setup.config.log_format);
-  for (const idle of idleFlags(flags, setup.config)) output.log.warn(idle, "a flag has no effect");
-  return Agent.start(setup, {
-    log: output.log,
-    control: true,
-    reread: read,
-    unwrittenLogLines: () => output.unwritten,
-  });
+  const succession = new Upgrades(supervision);
+  try {
+    const setup = await read();
+    const output = new LogOutput(environment, setup.config.log_format);
+    for (const idle of idleFlags(flags, setup.config)) output.log.warn(idle, "a flag has no effect");
+    return await Agent.start(setup, {
+      log: output.log,
+      control: true,
+      reread: read,
+      unwrittenLogLines: () => output.unwritten,
+      succession,
+    });
+  } catch (error) {
+    succession.refuse(error);
+    throw error;
+  }
 }
 
 /** A signal that comes during start-up takes effect once that has ended. */
-function handleSignals(starting: Promise<Agent>, environment: Environment): void {
+function handleSignals(starting: Promise<Agent>, supervising: Promise<Supervision>, environment: Environment): void {
+  // The action reports a failed start, and the agent logs its own failures.
+  const later = (act: (agent: Agent) => Promise<unknown>) => () => void starting.then(act).catch(() => {});
   const on = (signal: NodeJS.Signals, act: (agent: Agent) => Promise<unknown>): void => {
-    // The action reports a failed start, and the agent logs its own failures.
-    environment.onSignal(signal, () => void starting.then(act).catch(() => {}));
+    const routing = supervising.then(
+      (supervision) => supervision.route(signal, later(act)),
+      () => () => {},
+    );
+    environment.onSignal(signal, () => void routing.then((deliver) => deliver()));
   };
+  supervising.then(
+    (supervision) => supervision.whenOrphaned(later((agent) => agent.close())),
+    () => {},
+  );
   on("SIGHUP", (agent) => agent.reload());
   on("SIGUSR2", async (agent) => environment.stdout.write(await agent.metrics()));
   for (const signal of ["SIGTERM", "SIGINT"] as const)

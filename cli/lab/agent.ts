@@ -34,14 +34,14 @@ export class Metrics {
 /** `tfoctl run` on a host's first interface, with a control socket of its own. */
 export class Agent {
   readonly socket: string;
-  readonly process: LabProcess;
+  process: LabProcess;
   readonly #name: string;
   readonly #interfaces: readonly string[];
 
   /** Starts it without waiting; `startAgent` waits. */
   constructor(
     readonly host: Host,
-    options: AgentOptions,
+    private readonly options: AgentOptions,
   ) {
     this.#name = host.lab.uniqueName("agent");
     this.#interfaces = options.interfaces ?? [host.port.name];
@@ -84,6 +84,17 @@ export class Agent {
     return (await this.metrics()).sum(name, labels);
   }
 
+  /** Resolves once it serves traffic; rejects with its log if it ends first. */
+  untilServing(): Promise<void> {
+    return this.process.until("the agent served traffic", () => this.log.includes(`"msg":"serving"`));
+  }
+
+  /** Runs the same command again. */
+  restart(): Promise<void> {
+    this.process = this.host.spawn(this.process.command, this.options);
+    return this.untilServing();
+  }
+
   /** Ends it without waiting for connections to drain. */
   async stop(): Promise<Outcome> {
     this.process.signal("SIGINT");
@@ -91,9 +102,8 @@ export class Agent {
   }
 }
 
-/** Resolves once the agent serves traffic; rejects with its log if it ends first. */
 export async function startAgent(host: Host, options: AgentOptions): Promise<Agent> {
   const agent = new Agent(host, options);
-  await agent.process.until("the agent served traffic", () => agent.log.includes(`"msg":"serving"`));
+  await agent.untilServing();
   return agent;
 }

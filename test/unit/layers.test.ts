@@ -6,7 +6,7 @@ import { expect, test } from "vitest";
 
 const table = /^## Layers$(.*?)^#/ms.exec(readFileSync("docs/architecture.md", "utf8"))[1];
 const layers = [...table.matchAll(/^\| `((?:agent|cli)\/[^`]*)` \|/gm)].map(([, folder]) => folder);
-const depthOf = (path) => layers.findIndex((folder) => path.startsWith(folder));
+const depthOf = (path) => layers.findLastIndex((folder) => path.startsWith(folder));
 
 const sources = ["agent", "cli"].flatMap((root) =>
   readdirSync(root, { recursive: true })

@@ -1,7 +1,8 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import type { Socket } from "node:net";
+import { Server, type Socket } from "node:net";
 import { messageOf, TfoctlError } from "../../base/error.js";
+import { duplicateListener } from "../../linux/unix.js";
 import { ClientLimit, type RefusalCounts } from "../client-limit.js";
 import { splitHostPort } from "../config/values.js";
 import { codeOf, reasonOf } from "../os-error.js";
@@ -9,6 +10,8 @@ import { checked } from "../setup.js";
 import { METRICS_CONTENT_TYPE } from "./render.js";
 
 export interface MetricsServer {
+  /** Stops accepting, and gives the listening socket to the caller. */
+  lend(): number;
   close(): void;
 }
 
@@ -18,8 +21,13 @@ export interface Monitored {
   troubles(): Promise<string[]>;
 }
 
-/** Serves GET /metrics and GET /healthz on a kernel socket, one request a connection. */
-export async function serveMetrics(listen: string, agent: Monitored, refusals: RefusalCounts): Promise<MetricsServer> {
+/** Serves GET /metrics and GET /healthz on a kernel socket, one request a connection. `fd` is one that was lent. */
+export async function serveMetrics(
+  listen: string,
+  agent: Monitored,
+  refusals: RefusalCounts,
+  fd?: number,
+): Promise<MetricsServer> {
   const limit = new ClientLimit(refusals);
   const server = createServer({ maxHeaderSize: 8192 }, (request, response) => respond(request, response, agent));
   server.maxRequestsPerSocket = 1;
@@ -31,13 +39,19 @@ export async function serveMetrics(listen: string, agent: Monitored, refusals: R
   });
   const { host, port } = checked(splitHostPort(listen));
   try {
-    await once(server.listen({ host: host || undefined, port }), "listening");
+    await once(server.listen(fd === undefined ? { host: host || undefined, port } : { fd }), "listening");
   } catch (error) {
     const remedy = "Set the metrics address to one that this host has, with a free port.";
     throw new TfoctlError("TFOCTL_METRICS_LISTEN", `Cannot serve metrics on ${listen}: ${reasonOf(error)}.`, remedy);
   }
   server.on("error", () => refusals.too_many++);
   return {
+    lend() {
+      const copy = duplicateListener(server);
+      // An HTTP server's own `close` would also drop clients whose requests are on their way.
+      Server.prototype.close.call(server);
+      return copy;
+    },
     close() {
       server.close();
       limit.dropWaiting();

@@ -26,7 +26,10 @@ export async function answer(agent: Agent, request: Request, caller: Caller): Pr
       return agent.keys();
     case "rotate":
       return agent.rotateKeys();
+    case "upgrade":
+      return agent.upgrade();
     case "stop":
+      agent.requireCurrent();
       return request.now ? agent.close() : agent.drain();
     case "trace":
       return trace(agent, request, caller);

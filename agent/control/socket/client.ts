@@ -5,7 +5,7 @@ import { UsageError } from "../usage-error.js";
 import type { Reply, Request, Results, TraceEvent } from "./protocol.js";
 
 const ANSWER_TIMEOUT_MS = 20_000;
-const UNHURRIED: readonly Request["command"][] = ["stop", "trace", "trace_where"];
+const UNHURRIED: readonly Request["command"][] = ["stop", "trace", "trace_where", "upgrade"];
 
 export interface AskOptions {
   /** Hangs up; the promise then rejects. */

@@ -4,6 +4,7 @@ import { connect, type Server } from "node:net";
 import { dirname } from "node:path";
 import { TfoctlError } from "../../base/error.js";
 import { makeFolder } from "../../base/folder.js";
+import { bindTo } from "../../linux/unix.js";
 import { codeOf, reasonOf } from "../os-error.js";
 
 const ANOTHER_PATH = "set another path with control_socket or --socket.";
@@ -13,10 +14,13 @@ export async function listenPrivately(server: Server, path: string): Promise<voi
   try {
     makeFolder(dirname(path), 0o755);
     await removeStale(path);
-    // The bind happens inside `listen`. A chmod afterwards would leave a moment in which anyone could connect.
+    // A chmod afterwards would leave a moment in which anyone could connect.
     const umask = process.umask(0o177);
-    server.listen(path);
-    process.umask(umask);
+    try {
+      server.listen({ fd: bindTo(path) });
+    } finally {
+      process.umask(umask);
+    }
     await once(server, "listening");
   } catch (error) {
     if (error instanceof TfoctlError) throw error;

@@ -29,6 +29,7 @@ export type Request =
   | { readonly command: "reload" }
   | { readonly command: "keys" }
   | { readonly command: "rotate" }
+  | { readonly command: "upgrade" }
   | { readonly command: "stop"; readonly now: boolean }
   | { readonly command: "conns"; readonly limit: number }
   | { readonly command: "conns_where"; readonly limit: number; readonly where: Where }
@@ -43,6 +44,7 @@ export interface Results {
   reload: ReloadReport;
   keys: KeyReport;
   rotate: KeyReport;
+  upgrade: UpgradeReport;
   stop: StopReport;
   conns: StreamInfo[];
   conns_where: StreamInfo[];
@@ -58,6 +60,18 @@ export interface ReloadReport {
   readonly changed: readonly string[];
   readonly removed: readonly string[];
   readonly warnings: readonly string[];
+}
+
+export interface UpgradeReport {
+  /** The two versions. */
+  readonly from: string;
+  readonly to: string;
+  /** Of the new agent. */
+  readonly pid: number;
+  /** Those of engine listeners that went on in it. */
+  readonly connections: number;
+  /** How long the engines stood still. */
+  readonly pauseMs: number;
 }
 
 export interface StopReport {

@@ -1,6 +1,8 @@
+import { rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { z } from "zod";
 import { messageOf, TfoctlError } from "../../base/error.js";
+import { duplicateListener } from "../../linux/unix.js";
 import { parsePrefix } from "../../wire/address.js";
 import { ClientLimit, MAX_CLIENTS, type Refusal, type RefusalCounts } from "../client-limit.js";
 import { UsageError } from "../usage-error.js";
@@ -26,7 +28,7 @@ const where = z.strictObject({
 });
 
 const requestSchema: z.ZodType<Request> = z.union([
-  z.object({ command: z.enum(["status", "metrics", "samples", "reload", "keys", "rotate"]) }),
+  z.object({ command: z.enum(["status", "metrics", "samples", "reload", "keys", "rotate", "upgrade"]) }),
   z.object({ command: z.literal("stop"), now: z.boolean() }),
   z.object({ command: z.literal("conns"), limit }),
   z.object({ command: z.literal("conns_where"), limit, where }),
@@ -53,6 +55,7 @@ export type Answer = (request: Request, caller: Caller) => Promise<unknown>;
 export class ControlServer {
   private readonly server = createServer({ allowHalfOpen: true }, (socket) => this.welcome(socket));
   private readonly limit: ClientLimit;
+  private path: string | undefined;
   private readonly hangUps = new Set<() => void>();
 
   constructor(
@@ -67,12 +70,25 @@ export class ControlServer {
     this.server.on("error", () => refusals.too_many++);
   }
 
-  listen(path: string): Promise<void> {
-    return listenPrivately(this.server, path);
+  /** With a descriptor, it goes on where another agent's `lend` stopped. */
+  async listen(path: string, fd?: number): Promise<void> {
+    if (fd === undefined) await listenPrivately(this.server, path);
+    else this.server.listen({ fd });
+    this.path = path;
+  }
+
+  /** Stops accepting, and gives the listening socket to the caller. */
+  lend(): number {
+    const fd = duplicateListener(this.server);
+    this.path = undefined;
+    this.server.close();
+    return fd;
   }
 
   /** Removes the socket. Requests in progress, such as the `stop` that led here, still get their answers. */
   close(): void {
+    if (this.path !== undefined) rmSync(this.path, { force: true });
+    this.path = undefined;
     this.server.close();
     this.limit.dropWaiting();
     for (const hangUp of this.hangUps) hangUp();

@@ -42,6 +42,12 @@ export class FastOpenPause {
     if (++this.losses >= Math.max(LEAST_LOSSES, this.handshakes * LOSSY_SHARE)) this.pause();
   }
 
+  pauseUntil(tick: number): void {
+    this.paused = true;
+    this.listener.pausedBy.add(1);
+    this.core.wheel.set(this.alarm, tick);
+  }
+
   resume(): void {
     if (!this.paused) return;
     this.paused = false;
@@ -53,9 +59,7 @@ export class FastOpenPause {
   private pause(): void {
     const { core, listener, losses, handshakes } = this;
     if (core.listeners[listener.settings.slot] !== listener) return;
-    this.paused = true;
-    listener.pausedBy.add(1);
-    core.wheel.set(this.alarm, core.clock.afterMillis(PAUSE_MS));
+    this.pauseUntil(core.clock.afterMillis(PAUSE_MS));
     core.count(Event.fast_open_paused);
     const fields = { listener: listener.settings.name, losses, handshakes, seconds: PAUSE_MS / 1000 };
     core.host.warn(fields, "Fast Open is paused after heavy handshake loss");

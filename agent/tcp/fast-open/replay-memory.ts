@@ -58,6 +58,12 @@ export class ReplayMemory {
     this.enter(endpoints, nonce, seconds, BUCKET_WORDS / 2);
   }
 
+  /** How many words, from the start, hold the header and every entry that is live. */
+  liveWords(seconds: number): number {
+    const lastLive = this.tierStarts.slice(1).findLastIndex((_, tier) => this.words[KEY_WORDS + tier] > seconds);
+    return HEADER_WORDS + BUCKET_WORDS * this.tierStarts[lastLive + 1];
+  }
+
   private enter(endpoints: Endpoints, nonce: number, seconds: number, wordsInLastTier: number): Sighting {
     const lastTier = this.tierStarts.length - 2;
     const place = this.placeOf(endpoints, nonce);

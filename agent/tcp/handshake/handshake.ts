@@ -35,7 +35,10 @@ export class Handshake {
   holdPlace(connection: Connection): void {
     const { listener, core } = connection;
     if (!this.holdsPending || listener === undefined || listener.settings.resetHoldMs <= 0) return;
-    core.resetHolds.hold(listener.pending, this.sourcePending, listener.settings.resetHoldMs);
+    core.resetHolds.hold(
+      { listener, sourcePending: this.sourcePending },
+      core.clock.afterMillis(listener.settings.resetHoldMs),
+    );
     this.holdsPending = false;
     this.sourcePending = undefined;
   }

@@ -1,6 +1,7 @@
 import type { ConnectRequest } from "../../../agent/tcp/stream/stream.js";
 import { parseTcp, Random } from "../../kit/index.js";
 import { Application } from "../support/application.js";
+import { handOver } from "../support/hand-over.js";
 import { MINUTE } from "../support/rig.js";
 import { TCPCT } from "../support/tcpct-peer.js";
 import type { LinkSettings } from "./link.js";
@@ -141,11 +142,23 @@ function setUp(scenario: Scenario, random: Random) {
   return { network, talks };
 }
 
+/** Hands the server over now and then: most often early on, while handshakes and repairs are under way. */
+function planHandOvers(network: Network, servers: () => Talker[], random: Random, states: Set<string>): void {
+  for (let count = 0; count < 6; count++) {
+    network.at(network.now + random.fraction() * random.pick([2, 50, 400, 400, 3000, 3000, 70_000]), () => {
+      for (const { state } of network.server.engine.connections(10)) states.add(state);
+      handOver(network.server, servers());
+    });
+  }
+}
+
 /** Runs one seed. Returns what went wrong, and the engines' counts of what happened. */
-export function simulate(seed: number, trace?: (line: string) => void) {
+export function simulate(seed: number, trace?: (line: string) => void, handedOverIn?: Set<string>) {
   const random = new Random(seed);
   const scenario = drawScenario(random);
   const { network, talks } = setUp(scenario, random);
+  if (handedOverIn)
+    planHandOvers(network, () => talks.flatMap(({ servers }) => servers), new Random(~seed), handedOverIn);
   network.trace = trace;
   trace?.(JSON.stringify(scenario));
   const problems: string[] = [];

@@ -62,7 +62,7 @@ function nonZero(names: readonly string[], cell: (index: number) => number): Rec
 
 /** An engine with the world around it. It throws where the engine breaks its side of EngineHost. */
 export class Machine {
-  readonly engine: Engine;
+  engine: Engine;
   readonly ledger: Int32Array;
   readonly counters = new Float64Array(COUNTER_COUNT);
   /** The published flows by key, with the ACK numbers that prove their peers. */
@@ -78,10 +78,25 @@ export class Machine {
   /** The engine may catch what its host throws, so a breach waits here for the end of the turn. */
   private breach: string | undefined;
 
-  constructor(options: MachineOptions = {}) {
+  constructor(private readonly options: MachineOptions = {}) {
     this.now = options.now ?? 1_000_000;
     this.mtu = options.mtu ?? 1500;
     this.ledger = options.ledger ?? new Int32Array(sourceIndex(SOURCES));
+    this.engine = this.createEngine(options.seed ?? 1);
+  }
+
+  /** Puts an empty engine in this one's place, as a new process would have: with keys, flows and a ledger of its own. */
+  renew(): void {
+    const listeners = this.engine.core.listeners.flatMap((listener) => listener?.settings ?? []);
+    this.flows.clear();
+    this.ledger.fill(0);
+    this.engine = this.createEngine(this.engine.core.secrets.word());
+    this.engine.setListeners(listeners);
+    this.woken = true;
+  }
+
+  private createEngine(seed: number): Engine {
+    const { options } = this;
     const host = {
       sink: this.createSink(),
       flowOpened: (flow: Flow, firstAck: number, ackRange: number) => {
@@ -101,8 +116,8 @@ export class Machine {
         this.warnings.push({ fields, message });
       },
     };
-    this.engine = new Engine(host, {
-      seed: new Random(options.seed ?? 1).bytes(32),
+    return new Engine(host, {
+      seed: new Random(seed).bytes(32),
       now: this.now,
       mtu: this.mtu,
       partialChecksums: options.partialChecksums ?? false,
