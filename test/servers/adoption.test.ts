@@ -1,0 +1,57 @@
+import { beforeAll, expect, test } from "vitest";
+import { type GuestAgent, makeRequests, sharedGuest, startGuestAgent, startGuestNginx } from "./lab/index.js";
+
+// Adoption under the real units, with their sandboxes.
+
+const net = sharedGuest({ kernel: "6.12" });
+const CAP_SYS_PTRACE = 1n << 19n;
+const CAP_DAC_READ_SEARCH = 1n << 2n;
+const ADOPTER = "$(systemctl list-units --plain --no-legend --state=running 'tfoctl-adopter@*' | cut -d' ' -f1)";
+let agent: GuestAgent;
+
+beforeAll(async () => {
+  await net.server.run("sysctl -w net.ipv4.tcp_fastopen=1");
+  await startGuestNginx(net.server, ["80", "81"]);
+  agent = await startGuestAgent(net.server, 'interface = "eth0"\n[[listener]]\nlisten = 80\nfast_open = true\n');
+});
+
+/** The first visit fetches a cookie. */
+async function fastOpens(port: number): Promise<boolean> {
+  await makeRequests(net, { port, fastOpen: true, count: 1 });
+  const { answered, fastOpened } = await makeRequests(net, { port, fastOpen: true, count: 1 });
+  expect(answered).toBe(1);
+  return fastOpened === 1;
+}
+
+const untilFastOpens = (wanted: boolean) =>
+  expect.poll(() => fastOpens(80), { timeout: 120_000, interval: 1000 }).toBe(wanted);
+
+async function boundingSetOf(unit: string): Promise<bigint> {
+  const status = await net.server.run(`cat /proc/$(systemctl show --value -p MainPID ${unit})/status`);
+  return BigInt(`0x${/CapBnd:\s+(\w+)/.exec(status)[1]}`);
+}
+
+test("a running nginx gets Fast Open on the configured port alone, and only the adopter may reach it", async () => {
+  await untilFastOpens(true);
+  expect(await fastOpens(81)).toBe(false);
+  expect((await agent.status()).listeners[0].server).toMatchObject({ names: ["nginx"], fastOpen: "adopted" });
+  expect((await boundingSetOf("tfoctl")) & CAP_SYS_PTRACE).toBe(0n);
+  expect(await boundingSetOf(ADOPTER)).toBe(CAP_SYS_PTRACE | CAP_DAC_READ_SEARCH);
+});
+
+test("journalctl -p warning has a failed reload, and no line of a lower level", async () => {
+  await net.server.run("cd /etc/tfoctl; echo 'fast_opne = true' >>tfoctl.toml; ! systemctl reload tfoctl");
+  await net.server.run("sed -i /fast_opne/d /etc/tfoctl/tfoctl.toml; journalctl --sync");
+  const warnings = await net.server.run("journalctl --no-pager -o cat -p warning -u tfoctl");
+  expect(warnings).toContain("reload failed; nothing was changed");
+  expect(warnings).not.toContain('"serving"');
+});
+
+test("it is undone when the agent and the adopter are both killed", async () => {
+  await net.server.writeFile("/etc/systemd/system/tfoctl.service.d/once.conf", "[Service]\nRestart=no\n");
+  await net.server.run("systemctl daemon-reload");
+  await net.server.run(`kill -KILL $(systemctl show --value -p MainPID tfoctl ${ADOPTER})`);
+  await untilFastOpens(false);
+  // The server bit stays until the next agent starts, so it is the socket that has changed.
+  expect(await net.server.run("sysctl -n net.ipv4.tcp_fastopen")).toMatch(/^3/);
+});
