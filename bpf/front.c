@@ -119,7 +119,7 @@ static __always_inline int serve_frame(struct xdp_md *context)
 		return XDP_PASS;
 	if (flow && !flow_admits(flow, packet, contents == CONTENTS_TCP))
 		return drop(packet, DROP_UNPROVEN_FLOW);
-	packet->verdict = (struct verdict){ .owner_queue = context->rx_queue_index };
+	packet->verdict = (struct verdict){ .owner_queue = UNCLAIMED };
 	if (flow) {
 		packet->verdict.owner_queue = *(volatile __u32 *)&flow->owner_queue;
 		packet->unproven = flow->ack_range;

@@ -2,6 +2,7 @@
 /* Counts what became of a packet, reports it to `tfoctl trace`, and hands frames to the engine. */
 #pragma once
 
+#include "engine/claims.h"
 #include "hooks.h"
 #include "inbox.h"
 #include "maps.h"
@@ -86,6 +87,10 @@ VERIFIED_ALONE int hand_off(struct xdp_md *context, struct packet *packet, enum 
 	if (!packet)
 		return XDP_ABORTED;
 	struct hook hook = hook_of(context);
+	if (packet->verdict.owner_queue == UNCLAIMED) {
+		__u32 queue = context->rx_queue_index;
+		packet->verdict.owner_queue = hook.workers > 1 ? claim_queue(packet, queue) : queue;
+	}
 	packet->verdict.kind = kind;
 	packet->verdict.interface_index = packet->verdict.interface_index ?: hook.interface_index;
 	if (!(hook.flags & HOOK_INBOX) && redirect_to_socket(context, packet, hook.first_socket))

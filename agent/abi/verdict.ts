@@ -41,7 +41,7 @@ export const Verdict = struct("verdict", {
   windowScale: u8,
   /** The listener's slot, for the kinds that open a connection. */
   listener: u16,
-  /** The receive queue whose worker holds the flow; for a new flow, the queue that this frame came in on. */
+  /** The receive queue whose worker holds the flow; for a new flow, the queue that its handshake began on. */
   ownerQueue: u16,
   /** cookieAck: the client's MSS. */
   mss: u16,

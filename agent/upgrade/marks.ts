@@ -3,7 +3,7 @@ import { ListenerLoad, loadIndex } from "../abi/ledger.js";
 // What XDP remembers by itself. The new programs have maps of their own for all else, so that a release may change any.
 
 /** Shared with the new programs while their shapes agree. A release that gives one a new meaning renames it. */
-export const CARRIED_MAPS: readonly string[] = ["handovers", "recent_fast_opens", "replay_memory", "seats"];
+export const CARRIED_MAPS: readonly string[] = ["claims", "handovers", "recent_fast_opens", "replay_memory", "seats"];
 
 /** The ledger's other fields are counted afresh, from the connections and the configuration. */
 const CARRIED_FIELDS: readonly (keyof typeof ListenerLoad.at)[] = [
