@@ -96,12 +96,21 @@ export class Demultiplexer {
     const { core, segment } = this;
     if (entry instanceof Connection) {
       receiveSegment(entry, segment);
+    } else if (entry !== undefined && this.asksForAnotherServer(entry)) {
+      core.drop(Drop.unexpected_syn);
+      core.timeWait.end(entry);
     } else if (entry !== undefined) {
       core.timeWait.receive(entry, segment);
     } else {
       core.drop(Drop.no_connection);
       core.replies.reset(segment);
     }
+  }
+
+  /** XDP calls a SYN a mere segment once its listener is gone. Without the record, its repeat goes to the kernel. */
+  private asksForAnotherServer({ timestamps, receiveNext }: TimeWait): boolean {
+    const { segment } = this;
+    return (segment.flags & CONTROL) === SYN && startsNewIncarnation(segment, timestamps, receiveNext);
   }
 
   private onSyn(entry: Entry): void {

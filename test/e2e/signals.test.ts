@@ -6,6 +6,7 @@ import {
   addAddress,
   connect,
   exchange,
+  serve,
   sharedNetwork,
   startAgent,
   TFOCTL,
@@ -42,6 +43,20 @@ test("SIGTERM stops accepting, lets a connection finish, detaches and exits 0", 
   echo.end();
   expect(await ended).toBe("FIN");
   await expectCleanExit(agent);
+});
+
+test("while it drains, a server on the same port takes the new clients", async () => {
+  const { agent, echo } = await agentWithClient(`drain_timeout = "10m"\n${listenerToml(81, 8081)}`);
+  await serve(network.server, { address: "127.0.0.1", port: 8081 }, (socket) => socket.end("upstream"));
+  await serve(network.server, { port: 81 }, (socket) => socket.end("kernel"));
+  const ask = async (sourcePort) =>
+    `${(await exchange(network.client, network.server, { port: 81, sourcePort })).response}`;
+  // This leaves a TIME-WAIT in the engine.
+  expect(await ask(20_001)).toBe("upstream");
+  agent.process.signal("SIGTERM");
+  await agent.process.untilOutput(/"draining"/);
+  expect([await ask(20_002), await ask(20_001)]).toEqual(["kernel", "kernel"]);
+  await expectEcho(echo);
 });
 
 test("a second signal ends the wait, and resets what is left", async () => {
