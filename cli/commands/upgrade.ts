@@ -7,7 +7,7 @@ import { jsonOption, type ReportOptions, socketOption } from "../options.js";
 import { printJson, printLines } from "../terminal.js";
 
 const MORE_HELP = `
-Connections, keys and counters carry over, and the programs never leave the interface.
+Connections, keys and counters carry over, and protection never lapses.
 If the new version cannot take over, the old one serves on.`;
 
 /** An agent that lacks a command answers as it does to any line that it cannot read. */

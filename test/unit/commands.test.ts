@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
-import { describe, expect, test } from "vitest";
+import { createServer } from "node:net";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { formatCount, formatSeconds } from "../../cli/format.js";
 import { createProgram } from "../../cli/program.js";
 import { ratesBetween } from "../../cli/top-view.js";
@@ -28,7 +29,7 @@ describe("bad usage exits 2, with the reason on standard error", () => {
   });
 });
 
-test.each(["status", "conns", "metrics", "top", "trace", "reload", "stop", "keys show", "keys rotate"])(
+test.each(["status", "conns", "metrics", "top", "trace", "reload", "upgrade", "stop", "keys show", "keys rotate"])(
   "%s exits 1 and says so when no agent is running",
   async (command) => {
     const socket = scratchFolder().at("control.sock");
@@ -36,6 +37,18 @@ test.each(["status", "conns", "metrics", "top", "trace", "reload", "stop", "keys
     expect(await runCommand([...command.split(" "), "--socket", socket])).toEqual({ code: 1, stdout: "", stderr });
   },
 );
+
+test("upgrade tells of an agent that is too old to hand over", async () => {
+  // What version 0.1.0 answers to a command that it lacks.
+  const problem = "The agent does not understand the request.";
+  const answer = { error: { code: "TFOCTL_REFUSED", problem, remedy: "Use the same version of tfoctl as the agent." } };
+  const socket = scratchFolder().at("control.sock");
+  const server = createServer((client) => client.once("data", () => client.end(`${JSON.stringify(answer)}\n`)));
+  server.listen(socket);
+  onTestFinished(() => void server.close());
+  const stderr = expect.stringContaining("systemctl restart tfoctl");
+  expect(await runCommand(["upgrade", "--socket", socket])).toEqual({ code: 1, stdout: "", stderr });
+});
 
 test("trace leaves an earlier capture alone when it cannot reach the agent", async () => {
   const folder = scratchFolder();

@@ -1,12 +1,11 @@
 import { deserialize, serialize } from "node:v8";
+import type { Acceptor } from "../../../agent/tcp/stream/stream.js";
 import { restoreEngine, saveEngine } from "../../../agent/upgrade/state/engine-state.js";
 import { described } from "../../../agent/upgrade/state/graph.js";
 import type { Machine } from "./machine.js";
 
 /** Moves a machine's connections to a new engine, by way of bytes. Each handler stays, and gets a new `stream`. */
-export function handOver(machine: Machine, handlers: readonly { stream: unknown }[]): void {
-  const { listeners } = machine.engine.core;
-  const accept = listeners.find(Boolean)?.settings.accept;
+export function handOver(machine: Machine, handlers: readonly { stream: unknown }[], accept?: Acceptor): void {
   const application = {
     kinds: {
       Handler: described({
