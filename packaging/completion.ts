@@ -55,9 +55,9 @@ function zshValue(name: string, value: Value): string {
   return `:${zshText(name)}:${value.length > 0 ? `(${value.join(" ")})` : " "}`;
 }
 
-function zshFlag({ names, valueName = "", value, description }: Flag): string[] {
+function zshFlag({ names, valueName = "", value, description, repeatable }: Flag): string[] {
   const rest = `[${zshText(description)}]${value ? zshValue(valueName, value) : ""}`;
-  return names.map((name) => `(${names.join(" ")})${name}${rest}`);
+  return names.map((name) => `${repeatable ? "*" : `(${names.join(" ")})`}${name}${rest}`);
 }
 
 function zshFunction({ path, flags, operands, commands }: Outline): string[] {

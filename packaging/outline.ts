@@ -1,4 +1,5 @@
 import type { Argument, Command, Option } from "commander";
+import { repeated } from "../cli/options.js";
 
 /** What a shell can offer for a flag's value or a command's argument. */
 export type Value = "file" | "interface" | readonly string[];
@@ -8,6 +9,7 @@ export interface Flag {
   readonly names: readonly string[];
   readonly valueName?: string;
   readonly value?: Value;
+  readonly repeatable?: boolean;
   readonly description: string;
 }
 
@@ -36,7 +38,7 @@ function flagOf(option: Option, description: string): Flag {
   const valueName = /<(.*)>/.exec(option.flags)?.[1];
   if (valueName === undefined) return { names, description };
   const value = option.long === "--interface" ? "interface" : valueFor(valueName, option);
-  return { names, valueName, value, description };
+  return { names, valueName, value, description, repeatable: option.parseArg === repeated };
 }
 
 function notesOf(command: Command): string {

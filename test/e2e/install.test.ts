@@ -96,8 +96,10 @@ describe.each(Object.keys(SHELLS))("%s completes", (shell) => {
     ["a command", "tfoctl doc", "tor"],
     ["a command's command", "tfoctl keys ro", "tate"],
     ["a flag", "tfoctl run --fast-open --ups", "tream"],
+    ["a flag that may be repeated", "tfoctl run --listen :80 --lis", "ten"],
     ["a flag's word", "tfoctl run --xdp-mode n", "ative"],
     ["a flag's file", "tfoctl check -c o", "nly.toml"],
+    ["an optional argument's file", "tfoctl check o", "nly.toml"],
     ["an argument's file", "tfoctl keys generate o", "nly.toml"],
   ])("%s", (_, typed, rest) => expect(SHELLS[shell](typed)).toBe(typed + rest));
 });
