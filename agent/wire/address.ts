@@ -15,6 +15,7 @@ export interface Prefix {
 export function parseAddress(text: string): Uint8Array | undefined {
   // ipaddr.js takes a second over a full access list, so it gets only the rare forms.
   if (isIPv4(text)) return fromDottedQuad(text);
+  if (text.startsWith("::ffff:") && isIPv4(text.slice(7))) return fromDottedQuad(text.slice(7));
   if (text.includes("%") || !text.includes(":")) return undefined;
   if (!text.includes(".") && isIPv6(text)) return fromHexGroups(text);
   return ipaddr.IPv6.isValid(text) ? Uint8Array.from(ipaddr.IPv6.parse(text).toByteArray()) : undefined;
