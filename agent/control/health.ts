@@ -68,8 +68,9 @@ export class UpstreamHealth {
     const awaitsResolver = heard === "unknown" && addresses.length === 0;
     const probing =
       this.probing.get(name) ??
-      probeUpstream(upstream, awaitsResolver ? undefined : addresses).then(({ answer }) => {
-        this.probed[name] = { answer, at: now(), addresses };
+      probeUpstream(upstream, awaitsResolver ? undefined : addresses).then(({ answer, shortage }) => {
+        // The proxy would make room for a client, so one address that holds every port cannot fail the check.
+        if (!shortage || heard !== "accepted") this.probed[name] = { answer, at: now(), addresses };
         this.probing.delete(name);
       });
     this.probing.set(name, probing);

@@ -7,11 +7,14 @@ import { codeOf, reasonOf } from "./os-error.js";
 
 /** For all addresses together. */
 const PROBE_TIMEOUT_MS = 3000;
+const SHORTAGES = ["EADDRNOTAVAIL", "EMFILE", "ENFILE"];
 
 export interface Probed {
   readonly answer: UpstreamAnswer;
   /** In words, if it did not accept. */
   readonly reason?: string;
+  /** This host had no port or descriptor to try with. */
+  readonly shortage?: boolean;
 }
 
 /** Connects to each address in turn until one accepts, and closes without sending anything. */
@@ -40,7 +43,8 @@ async function tryPlace(place: NetConnectOpts, timeoutMs: number): Promise<Probe
     return { answer: "accepted" };
   } catch (error) {
     if (signal.aborted) return { answer: "timeout", reason: "timed out" };
-    return { answer: answerOf(codeOf(error) ?? ""), reason: reasonOf(error) };
+    const code = codeOf(error) ?? "";
+    return { answer: answerOf(code), reason: reasonOf(error), shortage: SHORTAGES.includes(code) };
   } finally {
     socket.destroy();
   }

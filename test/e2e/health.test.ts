@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { Server } from "node:net";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { ask } from "../../agent/control/socket/client.js";
 import { type Agent, serve, sharedNetwork, startAgent, waitFor } from "../support/index.js";
 import { openEcho } from "./echo.js";
 
@@ -48,6 +49,20 @@ test("a client's connection is news too", async () => {
   await startUpstream();
   (await openEcho(network)).resetAndDestroy();
   expect([await lastAnswer(), await health()]).toEqual([series("accepted"), "ok\n200"]);
+});
+
+test("an address that holds every local port does not make the agent unhealthy", async () => {
+  const key = "net.ipv4.ip_local_port_range";
+  const range = network.server.sysctl(key);
+  onTestFinished(() => network.server.setSysctls({ [key]: range }));
+  network.server.setSysctls({ [key]: "20000 20003" });
+  const hog = await Promise.all(Array.from({ length: 4 }, () => openEcho(network)));
+  onTestFinished(() => hog.forEach((socket) => void socket.resetAndDestroy()));
+  await waitFor(
+    "stale news",
+    async () => (await ask(agent.socket, { command: "status" })).upstreams[0].answeredSecondsAgo > 2,
+  );
+  expect([await health(), await lastAnswer()]).toEqual(["ok\n200", series("accepted")]);
 });
 
 test("an agent whose link is down, or that drains, is not healthy", async () => {
