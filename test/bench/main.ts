@@ -12,6 +12,7 @@ import { firstByte } from "./rows/first-byte.js";
 import { busyFlood, flood } from "./rows/flood.js";
 import { idleCpu, memory } from "./rows/idle.js";
 import { loss } from "./rows/loss.js";
+import { upgrade } from "./rows/upgrade.js";
 import { xdpPaths } from "./rows/xdp-paths.js";
 
 const ROWS: Row[] = [
@@ -25,6 +26,7 @@ const ROWS: Row[] = [
   upload,
   kernelDownload,
   firstByte,
+  upgrade,
   memory,
   loss,
   xdpPaths,
