@@ -2,7 +2,8 @@
 
 const MAGIC = 0xa1b2c3d4;
 const VERSION_2_4 = 0x0004_0002;
-const SNAP_LENGTH = 65535;
+/** As tcpdump's. A burst is longer than any IP packet by its link header. */
+const SNAP_LENGTH = 262_144;
 const LINKTYPE_ETHERNET = 1;
 
 const words = (...values: number[]): Buffer => Buffer.from(Uint32Array.from(values).buffer);

@@ -10,6 +10,7 @@ import { COUNTER_COUNT } from "../tcp/counters.js";
 import { Engine } from "../tcp/engine.js";
 import type { EngineHost, EngineLimits, Flow, NextHop } from "../tcp/host.js";
 import type { Memory } from "../wire/memory.js";
+import { BurstSender } from "./burst-sender.js";
 import type { DriverDrop, DriverEvent } from "./counters.js";
 import { EngineLoop } from "./engine-loop.js";
 import { FlowPublisher } from "./flow-publisher.js";
@@ -38,6 +39,10 @@ export class RingDriver implements EngineHost, PacketSink {
   readonly engine: Engine;
   readonly counters: Float64Array = new Float64Array(COUNTER_COUNT);
   readonly sink: Transmitter = new Transmitter();
+  readonly burstSink: BurstSender | undefined = BurstSender.open({
+    flush: () => this.sendFrames(),
+    sent: (memory, offset, length) => this.sink.tap?.(memory, offset, length),
+  });
   private readonly sockets: SocketSet;
   private readonly inbox = new Inbox(this);
   private readonly loop: EngineLoop;
@@ -68,9 +73,8 @@ export class RingDriver implements EngineHost, PacketSink {
       limits: options.limits,
     });
     this.loop = new EngineLoop(this.engine, () => {
-      // XDP must know a flow before its SYN-ACK can draw an answer.
-      this.flows.publish();
-      return this.sink.send();
+      const burstsWent = this.burstSink?.endTurn() ?? true;
+      return this.sendFrames() && burstsWent;
     });
   }
 
@@ -108,7 +112,7 @@ export class RingDriver implements EngineHost, PacketSink {
     return {
       rx_ring_full: receiveRingFull,
       fill_ring_empty: noFrame,
-      transmit_refused: transmitRefused + this.sink.detour.refused,
+      transmit_refused: transmitRefused + this.sink.detour.refused + (this.burstSink?.refused ?? 0),
       flow_map_full: this.flows.failures,
       worker_backlog: this.mesh.dropped,
     };
@@ -126,6 +130,7 @@ export class RingDriver implements EngineHost, PacketSink {
       this.closeInlets();
     }
     this.sink.close();
+    this.burstSink?.close();
     this.ledger.release();
   }
 
@@ -191,6 +196,12 @@ export class RingDriver implements EngineHost, PacketSink {
 
   warn(fields: Record<string, string | number>, message: string): void {
     this.log.warn(fields, message);
+  }
+
+  private sendFrames(): boolean {
+    // XDP must know a flow before its SYN-ACK can draw an answer.
+    this.flows.publish();
+    return this.sink.send();
   }
 
   private closeInlets(): void {

@@ -90,8 +90,8 @@ export class Core {
     this.flows = new FlowTable(this.secrets.flowHash);
   }
 
-  count(event: Event): void {
-    this.counters[EVENT_BASE + event]++;
+  count(event: Event, times = 1): void {
+    this.counters[EVENT_BASE + event] += times;
   }
 
   drop(reason: Drop): void {

@@ -1,4 +1,5 @@
 import type { FastOpenResult } from "../abi/counters.js";
+import type { LinkHeader } from "../wire/link.js";
 import type { Memory } from "../wire/memory.js";
 import type { Acceptor } from "./stream/stream.js";
 
@@ -13,6 +14,25 @@ export interface FrameSink {
   reserve(interfaceIndex: number, flowHash: number): number;
   /** Sends the frame that `reserve` last gave. */
   commit(offset: number, length: number): void;
+}
+
+/** Offsets are from the start of the frame. */
+export interface BurstShape {
+  ipv4: boolean;
+  tcpAt: number;
+  dataAt: number;
+  /** The data in each segment but the last. */
+  segmentSize: number;
+}
+
+/** Takes frames of up to 64 KiB, cuts them into segments and finishes their checksums. */
+export interface BurstSink {
+  readonly memory: Memory;
+  takes(link: LinkHeader): boolean;
+  /** The offset of a frame, or -1: `transmit` then stops short. */
+  reserve(): number;
+  /** Sends that frame, after all that the FrameSink has. False if it sent nothing. */
+  commit(interfaceIndex: number, length: number, shape: BurstShape): boolean;
 }
 
 export interface Flow {
@@ -43,6 +63,7 @@ export interface HandshakeEvent {
 /** Everything that the engine needs from the world. */
 export interface EngineHost {
   readonly sink: FrameSink;
+  readonly burstSink?: BurstSink;
   /**
    * XDP forwards only the flows that it is told of. The host tells it before the frames in the sink leave. Unless
    * `ackRange` is 0, the peer may be forged until it sends one of that many ACK numbers from `firstAck` on.

@@ -46,6 +46,13 @@ export function addDataSum(view: DataView, frame: number, route: Route, dataSum:
   view.setUint16(at, ~fold((view.getUint16(at) ^ 0xffff) + dataSum));
 }
 
+/** In place of `addDataSum`, for a NIC to finish: only the pseudo-header's sum. Returns the TCP header's offset. */
+export function leaveChecksum(view: DataView, frame: number, { link, endpoints }: Route, end: number): number {
+  const tcp = frame + link.length + (endpoints.ipv4 ? IPV4_HEADER : IPV6_HEADER);
+  view.setUint16(tcp + 16, fold(endpoints.pseudoHeaderSum(PROTOCOL_TCP, end - tcp)));
+  return tcp;
+}
+
 /** A datagram that is never fragmented needs no identification (RFC 6864 section 4.1). */
 function writeIpv4(view: DataView, ip: number, endpoints: Endpoints, ecn: number, tcpLength: number): number {
   const first = 0x45000000 | (ecn << 16) | (IPV4_HEADER + tcpLength);

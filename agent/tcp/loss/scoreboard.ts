@@ -79,6 +79,8 @@ export class Scoreboard {
   /** RACK.segment, as its order, and RACK.rtt (RFC 8985 section 5.3). */
   deliveredOrder = 0;
   deliveredRoundTrip = 0;
+  /** Part of this flight left as a burst. */
+  hasBurst = false;
   /** RACK.fack. */
   private highestDelivered = 0;
   private last: SentSegment | undefined = undefined;
@@ -99,6 +101,7 @@ export class Scoreboard {
 
   startAt(sequence: number): void {
     this.highestDelivered = sequence;
+    this.hasBurst = false;
     this.transmissions = this.deliveredOrder = 0;
   }
 
@@ -106,9 +109,14 @@ export class Scoreboard {
     while (this.first !== undefined) this.removeAfter(undefined, this.first);
   }
 
-  onSent(start: number, end: number, now: number): void {
-    const segment = this.insertAfter(this.last, start, end, false);
-    this.launch(segment, now);
+  /** More than `segmentSize` is a burst, whose segments may each be lost alone. */
+  onSent(start: number, end: number, now: number, segmentSize: number = distance(start, end)): void {
+    let from = start;
+    for (; distance(from, end) > segmentSize; from = plus(from, segmentSize)) {
+      this.launch(this.insertAfter(this.last, from, plus(from, segmentSize), false), now);
+      this.hasBurst = true;
+    }
+    this.launch(this.insertAfter(this.last, from, end, false), now);
   }
 
   /** The first `length` sequence numbers of a segment, and of the lost ones after it, went out again. */

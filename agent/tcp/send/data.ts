@@ -9,9 +9,10 @@ import type { Scoreboard, SentSegment } from "../loss/scoreboard.js";
 import { PROBE_SEGMENTS } from "../loss/tail-probe.js";
 import { noteRetransmission } from "../loss/undo.js";
 import { NEVER } from "../support/clock.js";
+import { burstLength } from "./burst.js";
 import { NOTHING, SENT, type SendOutcome, SINK_FULL } from "./outcome.js";
 import { onProbeSent, probeExcess } from "./path-mtu.js";
-import { draft, emit, roomBehind } from "./write-segment.js";
+import { draft, emitData, roomBehind } from "./write-segment.js";
 
 /** Sends one segment of data or a FIN: what was lost goes first (RFC 6675 section 4, NextSeg). */
 export function sendData(connection: Connection): SendOutcome {
@@ -54,15 +55,17 @@ function sendNew(connection: Connection, asProbe: boolean): SendOutcome {
   const header = draftData(connection, next, last ? unsent : -1);
   const room = roomBehind(connection, header);
   const excess = path.search === undefined || asProbe ? 0 : probeExcess(connection, path.search, sendable);
-  const length = Math.min(sendable, room + excess);
+  const segmentSize = room + excess;
+  const mayBurst = sendable > room && excess === 0 && !asProbe;
+  const length = mayBurst ? burstLength(connection, sendable, room) : Math.min(sendable, segmentSize);
   const fin = header.flags & FIN;
   if (length < room && fin === 0 && !worthSending(connection, length, asProbe)) return NOTHING;
 
   if (length === unsent && length > 0) header.flags |= PSH;
   if (length > 0 && connection.has(USES_ECN)) markCapable(connection, header);
-  if (!emit(connection, header, length)) return SINK_FULL;
-  onNewSent(connection, header, length);
-  if (length < room) sender.shortEnd = sender.next;
+  if (!emitData(connection, header, length, segmentSize)) return SINK_FULL;
+  onNewSent(connection, header, length, segmentSize);
+  if (length < room || (length > segmentSize && length % room > 0)) sender.shortEnd = sender.next;
   if (excess > 0 && path.search !== undefined) onProbeSent(connection, path.search, excess);
   return SENT;
 }
@@ -93,7 +96,7 @@ function markCapable(connection: Connection, header: Header): void {
   if (connection.has(OWES_WINDOW_REDUCED)) header.flags |= CWR;
 }
 
-function onNewSent(connection: Connection, header: Header, length: number): void {
+function onNewSent(connection: Connection, header: Header, length: number, segmentSize: number): void {
   const { sender, deadlines, core } = connection;
   const fin = header.flags & FIN;
   if (sender.scoreboard === undefined) {
@@ -104,7 +107,7 @@ function onNewSent(connection: Connection, header: Header, length: number): void
   deadlines.tailProbe = NEVER;
   sender.next = plus(sender.next, length + fin);
   sender.bytesSent += length;
-  sender.scoreboard.onSent(header.sequence, sender.next, core.clock.micros);
+  sender.scoreboard.onSent(header.sequence, sender.next, core.clock.micros, segmentSize + fin);
   connection.flags &= ~(MAY_SEND_SHORT | (header.flags & CWR ? OWES_WINDOW_REDUCED : 0));
   noteSent(connection, length);
   if (fin === 0) return;
@@ -125,7 +128,7 @@ function sendAgain(connection: Connection, scoreboard: Scoreboard, segment: Sent
   const room = Math.min(roomBehind(connection, header), distance(start, sender.end));
   const length = fin === 0 ? scoreboard.lostRun(segment, room) : run - 1;
   if (length > 0 && plus(start, length) === sender.end) header.flags |= PSH;
-  if (!emit(connection, header, length)) return SINK_FULL;
+  if (!emitData(connection, header, length, length)) return SINK_FULL;
 
   const recovery = recoveryOf(connection);
   core.count(Event.retransmission);

@@ -2,12 +2,15 @@ import { fold } from "../../wire/checksum.js";
 import { MAX_SACK_BLOCKS } from "../../wire/options.js";
 import { ACK, ECE, type Header, RST, SYN } from "../../wire/segment.js";
 import { plus } from "../../wire/sequence.js";
-import { addDataSum, writeHeaders } from "../../wire/write-frame.js";
+import { addDataSum, leaveChecksum, writeHeaders } from "../../wire/write-frame.js";
 import { optionsLength } from "../../wire/write-options.js";
 import { type Connection, OWES_ECN_ECHO, USES_SACK } from "../connection/connection.js";
 import { Event } from "../counters.js";
+import type { BurstShape } from "../host.js";
 import { NEVER } from "../support/clock.js";
 import { guardSegment } from "../tcpct/guard.js";
+
+const shape: BurstShape = { ipv4: true, tcpAt: 0, dataAt: 0, segmentSize: 0 };
 
 /** Starts the header of any segment after the SYN. It changes nothing, so it may be thrown away. */
 export function draft(connection: Connection, sequence: number, flags: number, withData: boolean): Header {
@@ -31,15 +34,13 @@ export function roomBehind(connection: Connection, header: Header): number {
 
 /** Builds the frame, with `length` bytes from the send queue. False if the sink has no room. */
 export function emit(connection: Connection, header: Header, length: number): boolean {
-  const { core, receiver } = connection;
+  const { core } = connection;
   const { sink } = core.host;
   const frame = sink.reserve(connection.link.interfaceIndex, connection.endpoints.ports);
   if (frame < 0) return false;
   const { memory } = sink;
   const synchronizing = (header.flags & SYN) !== 0;
-  if ((header.flags & (SYN | RST)) === 0) {
-    header.window = receiver.advertise(core.receiveShares.allowance(connection), connection.path.segmentSize);
-  }
+  if ((header.flags & (SYN | RST)) === 0) advertiseWindow(connection, header);
   const data = writeHeaders(memory, frame, connection, header, length);
   const { queue } = connection.sender;
   if (length > 0 && queue !== undefined) {
@@ -50,6 +51,33 @@ export function emit(connection: Connection, header: Header, length: number): bo
   core.count(Event.segment_sent);
   noteAckSent(connection, header, length);
   return true;
+}
+
+/** As `emit`, for data after the SYN. More than `segmentSize` is a burst. */
+export function emitData(connection: Connection, header: Header, length: number, segmentSize: number): boolean {
+  const { core, sender, endpoints, link } = connection;
+  const sink = core.host.burstSink;
+  // Each sink has a queue of its own, so what follows a burst must take the same way, or it would overtake.
+  const byBurstSink = length > segmentSize || sender.scoreboard?.hasBurst;
+  if (!byBurstSink || !sink?.takes(link)) return emit(connection, header, length);
+  const frame = sink.reserve();
+  if (frame < 0) return false;
+  advertiseWindow(connection, header);
+  const data = writeHeaders(sink.memory, frame, connection, header, length);
+  sender.queue?.get(header.sequence, sink.memory.bytes, data, length);
+  shape.ipv4 = endpoints.ipv4;
+  shape.dataAt = data - frame;
+  shape.tcpAt = leaveChecksum(sink.memory.view, frame, connection, data + length) - frame;
+  shape.segmentSize = segmentSize;
+  if (!sink.commit(link.interfaceIndex, shape.dataAt + length, shape)) return false;
+  core.count(Event.segment_sent, length > segmentSize ? Math.ceil(length / segmentSize) : 1);
+  noteAckSent(connection, header, length);
+  return true;
+}
+
+function advertiseWindow(connection: Connection, header: Header): void {
+  const { receiver, core, path } = connection;
+  header.window = receiver.advertise(core.receiveShares.allowance(connection), path.segmentSize);
 }
 
 function noteAckSent(connection: Connection, header: Header, length: number): void {

@@ -53,7 +53,7 @@ export class Network {
     random: Random,
   ) {
     this.client = new Machine(settings.client);
-    this.server = new Machine({ seed: 2, ...settings.server, now: this.client.now });
+    this.server = new Machine({ seed: 2, bursts: true, ...settings.server, now: this.client.now });
     this.now = this.client.now;
     this.front = new Front(this.server);
     this.inputs.set(this.client, []).set(this.server, []);

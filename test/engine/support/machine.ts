@@ -14,6 +14,7 @@ import { createReplayMemory } from "../../../agent/tcp/fast-open/replay-memory.j
 import type { EngineLimits, EngineListener, Flow, NextHop } from "../../../agent/tcp/host.js";
 import { memoryOf } from "../../../agent/wire/memory.js";
 import { Random } from "../../kit/index.js";
+import { CuttingSink } from "./burst-sink.js";
 
 const TAGGED_LINK_HEADER = 22;
 /** The ledger here stops after this many source buckets, which makes it cheap to create and to check. */
@@ -40,6 +41,8 @@ export interface MachineOptions {
   now?: number;
   mtu?: number;
   partialChecksums?: boolean;
+  /** Whether the host takes bursts. */
+  bursts?: boolean;
   limits?: Partial<EngineLimits>;
   /** Give two machines the same ones, and they are two workers of one agent. */
   ledger?: Int32Array;
@@ -69,6 +72,10 @@ export class Machine {
   readonly flows = new Map<string, { firstAck: number; ackRange: number }>();
   readonly warnings: { fields: Record<string, string | number>; message: string }[] = [];
   readonly mtu: number;
+  readonly burstSink = new CuttingSink(
+    () => this.sent.length < this.sinkFrames,
+    (segment) => this.sent.push(segment),
+  );
   now: number;
   woken = false;
   /** How many frames the sink takes in a turn. */
@@ -99,6 +106,7 @@ export class Machine {
     const { options } = this;
     const host = {
       sink: this.createSink(),
+      burstSink: options.bursts ? this.burstSink : undefined,
       flowOpened: (flow: Flow, firstAck: number, ackRange: number) => {
         const key = keyOf(flow);
         if (this.flows.has(key)) this.breach = "a flow was published twice";
