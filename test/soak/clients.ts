@@ -4,12 +4,23 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { FAMILIES, type Family } from "../../cli/lab/addresses.js";
 import { connect } from "../../cli/lab/kernel-tcp.js";
 import { nodeCommand } from "../../cli/lab/process.js";
-import { converseUntil, emptyTally, failureOf, type Open, readBack, type Tally } from "./conversation.js";
+import {
+  converseUntil,
+  ENDLESS,
+  emptyTally,
+  failureOf,
+  type Open,
+  readBack,
+  type Tally,
+  withPause,
+} from "./conversation.js";
 import { PORT, type Soak } from "./setup.js";
 
+const PAUSE_MS = 4000;
+
 export interface ClientReport extends Tally {
-  readonly kind: "plain" | "TFO" | "TCPCT" | "lasting";
-  readonly mode: "engine" | "kernel";
+  readonly kind: "plain" | "TFO" | "TCPCT" | "lasting" | "pausing" | "paused";
+  readonly listener: "engine" | "steady" | "kernel";
   readonly family: Family;
 }
 
@@ -21,9 +32,9 @@ function kernelClient({ client, server }: Soak, port: number, family: Family, fa
   };
 }
 
-async function tcpctClient({ client }: Soak, family: Family, stop: AbortSignal): Promise<Tally> {
+async function tcpctClient({ client }: Soak, port: number, family: Family, stop: AbortSignal): Promise<Tally> {
   const program = nodeCommand("../build/test/soak/tcpct-client-main.js");
-  const started = client.spawn([...program, String(family), String(PORT.engine)]);
+  const started = client.spawn([...program, String(family), String(port)]);
   await Promise.race([once(stop, "abort"), started.exited]);
   started.child.stdin.end();
   const { code, stdout, stderr } = await started.exited;
@@ -35,7 +46,8 @@ async function tcpctClient({ client }: Soak, family: Family, stop: AbortSignal):
 async function lastingClient(soak: Soak, port: number, family: Family, stop: AbortSignal): Promise<Tally> {
   const tally = emptyTally();
   const from = Date.now();
-  const endless = Buffer.alloc(4, 0xff);
+  const endless = Buffer.alloc(4);
+  endless.writeUInt32BE(ENDLESS);
   const { socket } = await kernelClient(soak, port, family, false)(endless);
   try {
     await readBack(socket, endless, endless.length);
@@ -56,14 +68,25 @@ async function lastingClient(soak: Soak, port: number, family: Family, stop: Abo
 /** Runs every kind of client side by side. */
 export function runClients(soak: Soak, stop: AbortSignal): Promise<ClientReport[]> {
   const reports: Promise<ClientReport>[] = [];
-  const add = (kind: ClientReport["kind"], mode: ClientReport["mode"], run: (family: Family) => Promise<Tally>) => {
-    for (const family of FAMILIES) reports.push(run(family).then((tally) => ({ kind, mode, family, ...tally })));
+  const stopped = once(stop, "abort");
+  const kernel = (fastOpen: boolean, conversation?) => (port: number, family: Family) =>
+    converseUntil(stop, kernelClient(soak, port, family, fastOpen), conversation);
+  const add = (
+    kind: ClientReport["kind"],
+    listeners: ClientReport["listener"][],
+    run: (port: number, family: Family) => Promise<Tally>,
+  ) => {
+    for (const listener of listeners)
+      for (const family of FAMILIES)
+        reports.push(run(PORT[listener], family).then((tally) => ({ kind, listener, family, ...tally })));
   };
-  for (const mode of ["engine", "kernel"] as const) {
-    add("plain", mode, (family) => converseUntil(stop, kernelClient(soak, PORT[mode], family, false)));
-    add("TFO", mode, (family) => converseUntil(stop, kernelClient(soak, PORT[mode], family, true)));
-    if (mode === "engine") add("TCPCT", mode, (family) => tcpctClient(soak, family, stop));
-    add("lasting", mode, (family) => lastingClient(soak, mode === "engine" ? PORT.steady : PORT.kernel, family, stop));
-  }
+  const briefly = () => sleep(PAUSE_MS);
+  const toTheEnd = () => stopped;
+  add("plain", ["engine", "steady", "kernel"], kernel(false));
+  add("TFO", ["engine", "steady", "kernel"], kernel(true));
+  add("TCPCT", ["engine", "steady"], (port, family) => tcpctClient(soak, port, family, stop));
+  add("lasting", ["steady", "kernel"], (port, family) => lastingClient(soak, port, family, stop));
+  add("pausing", ["steady"], kernel(false, withPause(briefly)));
+  add("paused", ["steady"], kernel(false, withPause(toTheEnd)));
   return Promise.all(reports);
 }

@@ -4,10 +4,13 @@ import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 
 const LENGTH_BYTES = 4;
+/** As a length: the server closes only after the client has. */
+export const ENDLESS = 0xffff_ffff;
 const STALL_MS = 45_000;
 const PAUSE_MS = 10;
 /** Most fit in a SYN; some take a few windows, and a few make the buffers grow. */
 const SIZE_LIMITS = [...Array(30).fill(1000), ...Array(9).fill(60_000), 1_000_000];
+const BULK_BYTES = 32 << 20;
 const ENDINGS = ["client closes", "client closes", "server closes", "server closes", "client leaves"] as const;
 
 export interface Failure {
@@ -33,6 +36,8 @@ export interface Opened {
 
 /** Resolves after the handshake, having sent `first`. */
 export type Open = (first: Buffer) => Promise<Opened>;
+
+type Conversation = (open: Open, tally: Tally) => Promise<void>;
 
 export const emptyTally = (): Tally => ({ completed: 0, ofItsKind: 0, bytes: 0, failures: [] });
 
@@ -63,6 +68,7 @@ export async function readBack(socket: Duplex, sent: Buffer, enough = Number.POS
       if (!chunk.equals(sent.subarray(received, received + chunk.length)))
         throw new Corruption(`Wrong bytes ${where()}`);
       received += chunk.length;
+      limit.refresh();
       if (received >= enough) return received;
     }
     if (received < sent.length) throw new Error(`The stream ended ${where()}`);
@@ -72,10 +78,10 @@ export async function readBack(socket: Duplex, sent: Buffer, enough = Number.POS
   }
 }
 
-async function converse(open: Open, tally: Tally): Promise<void> {
+async function converseBriefly(open: Open, tally: Tally): Promise<void> {
   const sent = randomBytes(randomInt(LENGTH_BYTES, pick(SIZE_LIMITS)));
-  sent.writeUInt32BE(sent.length);
   const ending = pick(ENDINGS);
+  sent.writeUInt32BE(ending === "client closes" ? ENDLESS : sent.length);
   const { socket, isOfItsKind } = await open(sent);
   try {
     if (ending === "client closes") socket.end();
@@ -88,13 +94,35 @@ async function converse(open: Open, tally: Tally): Promise<void> {
   }
 }
 
+/** Sends more than every buffer on the way holds, and reads nothing until `pause` is over. */
+export function withPause(pause: () => Promise<unknown>): Conversation {
+  const sent = randomBytes(BULK_BYTES);
+  sent.writeUInt32BE(ENDLESS);
+  return async (open, tally) => {
+    const { socket, isOfItsKind } = await open(sent);
+    try {
+      socket.end();
+      await pause();
+      tally.bytes += await readBack(socket, sent);
+      tally.completed++;
+      if (isOfItsKind()) tally.ofItsKind++;
+    } finally {
+      socket.destroy();
+    }
+  };
+}
+
 export function failureOf(error: unknown, from: number): Failure {
   const kind = error instanceof Corruption ? "corrupt" : error instanceof Stall ? "stalled" : "cut";
   return { kind, detail: String(error), from, to: Date.now() };
 }
 
 /** Holds one conversation after another. */
-export async function converseUntil(stop: AbortSignal, open: Open): Promise<Tally> {
+export async function converseUntil(
+  stop: AbortSignal,
+  open: Open,
+  converse: Conversation = converseBriefly,
+): Promise<Tally> {
   const tally = emptyTally();
   while (!stop.aborted) {
     const from = Date.now();

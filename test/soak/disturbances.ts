@@ -11,46 +11,47 @@ export const FLOOD_KINDS = ["syn", "ack", "rst", "valid-cookie"] as const;
 const FLOOD_RATE = 10_000;
 const FLOOD_SECONDS = 2;
 
-/** A time in which clients may be turned away, by the wall clock. */
-export interface Outage {
-  readonly from: number;
-  readonly to: number;
+export interface Restart {
+  /** By the wall clock: when the old upstream had closed everything. */
+  readonly stoppedAt: number;
+  /** The agent reported a refusal meanwhile. */
+  readonly noticed: boolean;
 }
 
 export interface Disturbances {
   /** Frames sent, by "kind mode IPvN". */
   readonly floods: Record<string, number>;
-  readonly upstreamRestarts: Outage[];
-  readonly linkFlaps: Outage[];
+  readonly upstreamRestarts: Restart[];
+  linkFlaps: number;
   reloads: number;
 }
 
 /** The pauses vary, so that the disturbances meet each other in every order. */
 const pause = (aboutMs: number) => sleep(randomInt(aboutMs / 2, aboutMs * 1.5));
 
-async function restartUpstream({ upstream }: Soak): Promise<Outage> {
-  const from = Date.now();
+async function restartUpstream({ upstream, agent }: Soak): Promise<Restart> {
   upstream.stop();
+  const stoppedAt = Date.now();
   await pause(300);
+  const refusing = agent.metric("tfoctl_upstream_last_answer", { answer: "refused" });
+  await sleep(50);
   await upstream.start();
-  return { from, to: Date.now() };
+  return { stoppedAt, noticed: (await refusing) > 0 };
 }
 
-async function flapLink({ agent, server, neighbour }: Soak): Promise<Outage> {
+async function flapLink({ agent, server, neighbour }: Soak): Promise<void> {
   const serving = (value: number) => async () => (await agent.metric("tfoctl_serving")) === value;
-  const from = Date.now();
   server.ip("link set eth0 down");
   await waitFor("the agent to see the link go down", serving(0));
   await pause(600);
   server.ip("link set eth0 up");
   routeThrough(server.port, neighbour);
   await waitFor("the agent to see the link come up", serving(1));
-  return { from, to: Date.now() };
 }
 
 /** Runs every disturbance again and again for this long, and each at least once. Ends with the first configuration. */
 export async function disturb(soak: Soak, seconds: number): Promise<Disturbances> {
-  const done: Disturbances = { floods: {}, upstreamRestarts: [], linkFlaps: [], reloads: 0 };
+  const done: Disturbances = { floods: {}, upstreamRestarts: [], linkFlaps: 0, reloads: 0 };
   const end = performance.now() + seconds * 1000;
   const repeat = async (step: (round: number) => Promise<unknown>, fewestRounds = 1): Promise<void> => {
     for (let round = 0; round < fewestRounds || performance.now() < end; round++) await step(round);
@@ -76,7 +77,11 @@ export async function disturb(soak: Soak, seconds: number): Promise<Disturbances
     repeat(flood("kernel"), floods.length),
     repeat(reloadThereAndBack),
     repeat(() => pause(6000).then(async () => done.upstreamRestarts.push(await restartUpstream(soak)))),
-    repeat(() => pause(10_000).then(async () => done.linkFlaps.push(await flapLink(soak)))),
+    repeat(() =>
+      pause(10_000)
+        .then(() => flapLink(soak))
+        .then(() => done.linkFlaps++),
+    ),
   ]);
   return done;
 }

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
@@ -16,6 +16,8 @@ export const WITH_HEAP_PROBE = {
 
 /** BPF_MAP_TYPE_HASH, LRU_HASH and LPM_TRIE: those whose entries come and go. */
 const KEYED_MAP_TYPES = [1, 9, 11];
+/** For each worker, a packet socket and a raw one for each of the server's two addresses. */
+const DETOUR_SOCKETS = 3 * WORKERS;
 
 export type Holdings = Record<string, number>;
 
@@ -24,15 +26,31 @@ const bpftool = (...args: string[]) =>
 
 /** What /proc says of each descriptor. One may close while the others are read. */
 function descriptorsOf(agent: Agent): string[] {
-  const folder = `/proc/${agent.process.pid}/fdinfo`;
-  return readdirSync(folder).flatMap((fd) => {
+  const folder = `/proc/${agent.process.pid}`;
+  return readdirSync(join(folder, "fd")).flatMap((fd) => {
     try {
-      return readFileSync(join(folder, fd), "utf8");
+      return `${readFileSync(join(folder, "fdinfo", fd), "utf8")}file: ${readlinkSync(join(folder, "fd", fd))}`;
     } catch (error) {
       if (codeOf(error) === "ENOENT") return [];
       throw error;
     }
   });
+}
+
+/** Leaves out the sockets that a worker opens when it first sends by way of the kernel, and keeps. */
+function descriptorsByKind(agent: Agent, descriptors: string[]): Holdings {
+  const tables = ["packet", "raw", "raw6"].map((name) =>
+    readFileSync(`/proc/${agent.process.pid}/net/${name}`, "utf8"),
+  );
+  const words = tables.join(" ").split(/\s+/);
+  const files = descriptors.map((descriptor) => descriptor.replace(/^.*file: (anon_inode:)?/s, ""));
+  const kept = files.filter((file) => words.some((word) => file === `socket:[${word}]`)).slice(0, DETOUR_SOCKETS);
+  const counts: Holdings = {};
+  for (const file of files.filter((each) => !kept.includes(each))) {
+    const name = `${file.replace(/:\[\d+\]|[[\]]/g, "")} descriptors`;
+    counts[name] = (counts[name] ?? 0) + 1;
+  }
+  return counts;
 }
 
 /** By the kernel's account. Of the arrays, only the ledger has something to give back: its buckets. */
@@ -56,7 +74,7 @@ async function sample(agent: Agent): Promise<Holdings> {
   const gauge = (name: string, labels?) => metrics.sum(`tfoctl_${name}`, labels);
   const flooded = { listener: `:${PORT.engine}` };
   return {
-    descriptors: descriptors.length,
+    ...descriptorsByKind(agent, descriptors),
     flows: gauge("engine_flows"),
     connections: gauge("connections"),
     handshakes: gauge("pending_fast_opens", flooded) + gauge("half_open_connections", flooded),
@@ -69,7 +87,9 @@ async function sample(agent: Agent): Promise<Holdings> {
 /** The counts that must return exactly. Each is the lower of two, since a key rotation holds more for a moment. */
 export async function holdings(agent: Agent): Promise<Holdings> {
   const [first, second] = [await sample(agent), await sleep(500, agent).then(sample)];
-  return Object.fromEntries(Object.keys(first).map((name) => [name, Math.min(first[name], second[name])]));
+  return Object.fromEntries(
+    Object.keys(first).flatMap((name) => (name in second ? [[name, Math.min(first[name], second[name])]] : [])),
+  );
 }
 
 /** In MiB, after a garbage collection in each thread. */

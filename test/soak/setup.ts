@@ -1,4 +1,5 @@
 import type { Server, Socket } from "node:net";
+import { FAMILIES } from "../../cli/lab/addresses.js";
 import { type Agent, startAgent } from "../../cli/lab/agent.js";
 import type { Host } from "../../cli/lab/host.js";
 import { serve } from "../../cli/lab/kernel-tcp.js";
@@ -9,7 +10,7 @@ export const WORKERS = 2;
 export const PORT = {
   /** Its upstream restarts. */
   engine: 80,
-  /** Its upstream stays, for the connections that must last. */
+  /** Its upstream stays, so no failure is excused. */
   steady: 81,
   /** Comes and goes with reloads. */
   passing: 82,
@@ -32,7 +33,7 @@ export function configuration(changed = false): string {
   return [
     `workers = ${WORKERS}\nkeys = { secret_file = "secret", rotate_every = "5s" }`,
     engine(PORT.engine, UPSTREAM.restarting, `${changes}\n[listener.tcpct]`),
-    engine(PORT.steady, UPSTREAM.steady),
+    engine(PORT.steady, UPSTREAM.steady, "[listener.tcpct]"),
     engine(PORT.calm, UPSTREAM.steady, "pressure_syn_rate = 1000000"),
     changed ? engine(PORT.passing, UPSTREAM.steady) : "",
     `[[listener]]\nlisten = ":${PORT.kernel}"\nmode = "kernel"\nfast_open = true\n${changes}`,
@@ -60,7 +61,9 @@ export class Upstream {
 }
 
 export async function setUp(network: Network, env: Record<string, string>): Promise<Soak> {
-  const { lab, server } = network;
+  const { lab, server, client } = network;
+  // Then a dead link only loses packets, and no client hears that the host is unreachable.
+  client.ip(...FAMILIES.map((family) => `neigh replace ${server.address(family)} lladdr ${server.port.mac} dev eth0`));
   server.setSysctls({ "net.ipv6.conf.eth0.keep_addr_on_down": 1 });
   lab.writeFile("secret", "5e".repeat(32));
   const upstream = new Upstream(server);

@@ -22,25 +22,24 @@ function loadSeconds(): number {
   throw new Error(`SOAK_SECONDS is "${process.env.SOAK_SECONDS}". Give a number from 1 to ${MOST_SECONDS}.`);
 }
 
-const nameOf = ({ kind, mode, family }: ClientReport) => `${kind} ${mode} IPv${family}`;
+const nameOf = ({ kind, listener, family }: ClientReport) => `${kind} ${listener} IPv${family}`;
 
-/** A restart may cut the connections of that upstream, and a dead link those that are being opened. */
-function isExcused({ kind, mode }: ClientReport, failure: Failure, done: Disturbances): boolean {
-  if (failure.kind !== "cut" || kind === "lasting") return false;
-  const during = ({ from, to }) => failure.from <= to && failure.to >= from;
-  if (mode === "engine" && done.upstreamRestarts.some(during)) return true;
-  return /UNREACH/.test(failure.detail) && done.linkFlaps.some(during);
+/** A restart may cut the connections that the old upstream had. Those that come while it is away must wait for it. */
+function unexcusedOf({ listener, failures }: ClientReport, { upstreamRestarts }: Disturbances): Failure[] {
+  const isExcused = ({ kind, from, to }: Failure) =>
+    kind === "cut" && upstreamRestarts.some(({ stoppedAt }) => from <= stoppedAt && stoppedAt <= to);
+  return failures.filter((failure) => listener !== "engine" || !isExcused(failure));
 }
 
 /** The agent's own evidence of each disturbance. */
-function sightings(metrics: Metrics): Record<string, number> {
+function sightings(metrics: Metrics, done: Disturbances): Record<string, number> {
   const count = (name: string, labels?) => metrics.sum(`tfoctl_${name}_total`, labels);
   const seen = {
     "key rotations": count("key_rotations"),
     "cookies of another key": count("fast_open", { result: "accepted_other_key" }),
     "forged ACKs": count("xdp_events", { event: "reset_sent" }) + count("drops", { reason: "reset_limit" }),
     "forged RSTs": count("drops", { reason: "stray_reset" }),
-    "upstream refusals": count("drops", { reason: "upstream_unreachable" }),
+    "upstream refusals": done.upstreamRestarts.filter(({ noticed }) => noticed).length,
     "TCPCT cookies verified": count("xdp_events", { event: "tcpct_cookie_verified" }),
   };
   for (const mode of ["engine", "kernel"]) {
@@ -52,16 +51,18 @@ function sightings(metrics: Metrics): Record<string, number> {
 }
 
 function printLoad(clients: ClientReport[], done: Disturbances, seen: Record<string, number>): void {
-  const row = ({ completed, ofItsKind, bytes, failures }: ClientReport) => {
-    const corrupt = failures.filter(({ kind }) => kind === "corrupt").length;
-    return { completed, "of its kind": ofItsKind, MB: Math.round(bytes / 1e6), failed: failures.length, corrupt };
+  const row = (client: ClientReport) => {
+    const { completed, ofItsKind, bytes, failures } = client;
+    const failed = unexcusedOf(client, done).length;
+    const MB = Math.round(bytes / 1e6);
+    return { completed, "of its kind": ofItsKind, MB, "cut by a restart": failures.length - failed, failed };
   };
   console.table(Object.fromEntries(clients.map((client) => [nameOf(client), row(client)])));
   const counts = {
     "forged frames": Object.values(done.floods).reduce((sum, sent) => sum + sent),
     reloads: done.reloads,
     "upstream restarts": done.upstreamRestarts.length,
-    "link flaps": done.linkFlaps.length,
+    "link flaps": done.linkFlaps,
     ...seen,
   };
   console.log(Object.entries(counts).reduce((text, [name, count]) => `${text}${name}: ${count}\n`, ""));
@@ -91,10 +92,11 @@ test("under every disturbance no byte is corrupt, and at rest the agent holds wh
   ]);
   const loaded = { held: await holdings(agent), memory: await memory(agent) };
   const metrics = await agent.metrics();
-  const seen = sightings(metrics);
+  const seen = sightings(metrics, done);
   printLoad(clients, done, seen);
+  console.log(metrics.text.match(/^tfoctl_drops_total.* [1-9]\d*$/gm)?.join("\n"));
   for (const client of clients) {
-    const unexcused = client.failures.filter((failure) => !isExcused(client, failure, done));
+    const unexcused = unexcusedOf(client, done);
     expect.soft(unexcused.slice(0, 5), `${unexcused.length} failures of ${nameOf(client)}`).toEqual([]);
     expect.soft(client.ofItsKind, nameOf(client)).toBeGreaterThan(client.completed / 2);
   }
