@@ -1,7 +1,8 @@
 import { writeSync } from "node:fs";
 import { Socket } from "node:net";
 import { createInterface } from "node:readline";
-import { TfoctlError } from "../base/error.js";
+import { messageOf, TfoctlError } from "../base/error.js";
+import type { Log } from "../base/log.js";
 import { close } from "../linux/libc.js";
 import { connectedPair, duplicate, sendDatagram } from "../linux/unix.js";
 
@@ -34,6 +35,15 @@ export class Supervision {
   private keeperEnd: End | undefined;
   private exitStatus: number | undefined;
   private resigned = false;
+
+  /** Ends a `systemctl start`. The variable may be left over from another service, so a failure stops nothing. */
+  announceReadiness(log: Log): void {
+    try {
+      if (process.env.NOTIFY_SOCKET) sendDatagram(process.env.NOTIFY_SOCKET, "READY=1");
+    } catch (error) {
+      log.warn({ error: messageOf(error) }, "could not tell systemd that the agent serves");
+    }
+  }
 
   /** For when the keeper dies. */
   whenOrphaned(act: () => void): void {

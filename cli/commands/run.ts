@@ -74,13 +74,15 @@ async function start(
     const setup = await read();
     const output = new LogOutput(environment, setup.config.log_format);
     for (const idle of idleFlags(flags, setup.config)) output.log.warn(idle, "a flag has no effect");
-    return await Agent.start(setup, {
+    const agent = await Agent.start(setup, {
       log: output.log,
       control: true,
       reread: read,
       unwrittenLogLines: () => output.unwritten,
       succession,
     });
+    if (!succession.inheritance) supervision.announceReadiness(output.log);
+    return agent;
   } catch (error) {
     succession.refuse(error);
     throw error;

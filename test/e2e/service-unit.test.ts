@@ -27,6 +27,8 @@ const CLAIM_EVERY_CAPABILITY = `import fs from "node:fs"; import { syncBuiltinES
   const read = fs.readFileSync;
   fs.readFileSync = (path, ...rest) => (path === "/proc/self/status" ? "CapEff: ffffffffff" : read(path, ...rest));
   syncBuiltinESMExports();`;
+const HEAR_NOTIFICATION = `from socket import *
+s = socket(AF_UNIX, SOCK_DGRAM); s.bind("\\0systemd"); print("bound"); print(s.recv(4096))`;
 
 const network = sharedNetwork({ queues: 2 });
 const at = (name) => join(network.lab.folder, name);
@@ -49,12 +51,17 @@ function asService(command: string[], capabilities = words("AmbientCapabilities"
   ];
 }
 
-const execute = (key, env = {}) => network.server.run(asService(words(key)), { env });
+const execute = (key) => network.server.run(asService(words(key)));
 const tfoctl = (...args) => [at("usr/bin/tfoctl"), ...args, "--socket", at("run/control.sock")];
 
 async function startService(tracer: string[] = []) {
-  const agent = network.server.spawn(asService([...tracer, ...words("ExecStart")]));
-  return { agent, started: await execute("ExecStartPost", { MAINPID: `${agent.pid}` }) };
+  const systemd = network.server.spawn(["python3", "-uc", HEAR_NOTIFICATION]);
+  await systemd.untilOutput(/bound/);
+  const env = { NOTIFY_SOCKET: "@systemd" };
+  const agent = network.server.spawn(asService([...tracer, ...words("ExecStart")]), { env });
+  await Promise.race([systemd.exited, agent.exited]);
+  const { stdout } = await systemd.stop("SIGKILL");
+  return { agent, ready: stdout.includes("READY=1") };
 }
 
 function allowedCalls(): Set<string> {
@@ -98,8 +105,8 @@ beforeAll(async () => {
 test("an ordinary user serves, reloads and traces, within the unit's capabilities, calls and sockets", async () => {
   const { server } = network;
   configure(CONFIGURATION);
-  const { agent, started } = await startService(["strace", "--follow-forks", "--output", at("run/calls")]);
-  expect(started.code, agent.stderr).toBe(0);
+  const { agent, ready } = await startService(["strace", "--follow-forks", "--output", at("run/calls")]);
+  expect(ready, agent.stderr).toBe(true);
   const { pid } = JSON.parse((await server.run(tfoctl("status", "--json"))).stdout);
   expect(readFileSync(`/proc/${pid}/status`, "utf8")).toMatch(new RegExp(`^Uid:(\\s+${USER}){4}$`, "m"));
 
@@ -129,8 +136,8 @@ test("an ordinary user serves, reloads and traces, within the unit's capabilitie
 
 test("a bad configuration fails the start, with the status that prevents a restart", async () => {
   configure("interface = 7");
-  const { agent, started } = await startService();
-  expect(started.code).not.toBe(0);
+  const { agent, ready } = await startService();
+  expect(ready).toBe(false);
   expect([`${(await agent.exited).code}`]).toEqual(words("RestartPreventExitStatus"));
 });
 
