@@ -1,5 +1,5 @@
 // What we know of each driver beyond what it declares. Start-up and `doctor` decide by this table, and
-// docs/drivers.md is generated from it.
+// the one in docs/interfaces.md is generated from it.
 
 export interface KnownDriver {
   /** Where one meets it. */
@@ -8,6 +8,10 @@ export interface KnownDriver {
   readonly evidence: "run" | "read";
   /** It has no native XDP at all. */
   readonly genericOnly?: true;
+  /** The Linux that gave it native XDP, if later than 6.2. Those kernels can be asked; older ones cannot. */
+  readonly nativeSince?: string;
+  /** It declares no native XDP while one of its settings is in the way. */
+  readonly declaresOnlyWhenReady?: true;
   /** Why `auto` takes generic mode, though native mode may work. */
   readonly prefersGeneric?: string;
   /** The largest MTU in native mode, unless the driver declares that it takes a frame in several buffers. */
@@ -30,13 +34,20 @@ const NO_REDIRECT = "it cannot redirect a frame";
 
 export const KNOWN_DRIVERS: Readonly<Record<string, KnownDriver>> = {
   veth: { found: "Containers", evidence: "run", virtual: true },
-  virtio_net: { found: "KVM guests", evidence: "run", refusesFixedOffloads: ["rx-gro-hw"], virtual: true },
-  vmxnet3: { found: "VMware guests", evidence: "run", largestMtu: 3492 },
+  virtio_net: {
+    found: "KVM guests",
+    evidence: "run",
+    largestMtu: 3506,
+    refusesFixedOffloads: ["rx-gro-hw"],
+    virtual: true,
+  },
+  vmxnet3: { found: "VMware guests", evidence: "run", nativeSince: "6.6", largestMtu: 3492 },
   e1000e: { found: "Intel 1 GbE", evidence: "run", genericOnly: true },
-  ena: { found: "AWS", evidence: "read", largestMtu: 3498, needsHalfTheChannels: true },
+  ena: { found: "AWS", evidence: "read", largestMtu: 3498, needsHalfTheChannels: true, declaresOnlyWhenReady: true },
   gve: {
     found: "Google Cloud",
     evidence: "read",
+    nativeSince: "6.4",
     largestMtu: 2032,
     needsHalfTheChannels: true,
     refusesOffloads: ["rx-lro"],
@@ -59,6 +70,7 @@ export const KNOWN_DRIVERS: Readonly<Record<string, KnownDriver>> = {
     found: "NVIDIA ConnectX-4 and later",
     evidence: "read",
     largestMtu: 3498,
+    declaresOnlyWhenReady: true,
     jumboBlocker: "rx_striding_rq",
     refusesOffloads: ["rx-lro", "rx-gro-hw"],
   },

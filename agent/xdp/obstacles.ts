@@ -63,10 +63,11 @@ function ofMtu({ link, driver, declared, features }: Device): Obstacle[] {
   return [{ reason, remedy: `Run: ip link set ${link.name} mtu ${largestMtu}` }];
 }
 
-/** For a driver that gives no reason which the table could explain. */
 function ofDeclaration({ driver, declared }: Device): Obstacle[] {
-  const hasNone = declared ? !declared.native : knowledgeOf(driver).genericOnly;
-  return hasNone ? [{ reason: `the driver ${driver} has no native XDP` }] : [];
+  const { genericOnly, nativeSince } = knowledgeOf(driver);
+  const hasNone = declared ? !declared.native : genericOnly || nativeSince;
+  const when = nativeSince && !declared ? ` before Linux ${nativeSince}` : "";
+  return hasNone ? [{ reason: `the driver ${driver} has no native XDP${when}` }] : [];
 }
 
 /** Everything that is known, without trying, to stand in the way of native mode. */
@@ -75,9 +76,12 @@ export function nativeObstacles(device: Device): Obstacle[] {
   const stacked = STACKED[link.kind ?? ""];
   if (stacked) return [{ reason: `${link.name} is ${stacked}, which has no native XDP` }];
   if (link.kind === "veth") return ofVeth(device);
+  const { prefersGeneric, declaresOnlyWhenReady } = knowledgeOf(driver);
+  const lacking = ofDeclaration(device);
+  // No change of settings would help, so none is suggested.
+  if (lacking.length > 0 && !declaresOnlyWhenReady) return lacking;
   const explained = [...ofOffloads(device), ...ofChannels(device), ...ofMtu(device)];
-  const obstacles = explained.length > 0 ? explained : ofDeclaration(device);
-  const { prefersGeneric } = knowledgeOf(driver);
+  const obstacles = explained.length > 0 ? explained : lacking;
   if (!prefersGeneric) return obstacles;
   return [...obstacles, { reason: prefersGeneric, remedy: 'To try it, set xdp_mode = "native"', unsure: true }];
 }
