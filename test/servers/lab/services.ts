@@ -11,6 +11,7 @@ export async function startGuestNginx(guest: Guest, listen: readonly string[]): 
     `server {
       ${listen.map((address) => `listen ${address};`).join(" ")}
       access_log off;
+      send_timeout 600s;
       location = / { return 200 ${JSON.stringify(GREETING)}; }
       location /files/ { root /var/lib/nginx; dav_methods PUT; client_max_body_size 0; }
     }`,
@@ -38,7 +39,9 @@ export class GuestAgent {
 
   /** By HTTP, since starting Node takes seconds under emulation. */
   async metrics(): Promise<Metrics> {
-    return new Metrics(await this.guest.run(`curl --silent --show-error --fail http://${METRICS_ENDPOINT}/metrics`));
+    // On a busy machine, emulation can outlast the agent's deadline for a client.
+    const fetch = `curl --silent --show-error --fail --retry 3 --retry-all-errors http://${METRICS_ENDPOINT}/metrics`;
+    return new Metrics(await this.guest.run(fetch));
   }
 
   async metric(name: string, labels?: Record<string, string>): Promise<number> {
@@ -56,6 +59,6 @@ export async function startGuestAgent(guest: Guest, toml: string): Promise<Guest
   // Emulation on a busy machine can outlast systemd's patience.
   await guest.writeFile("/etc/systemd/system/tfoctl.service.d/slow.conf", "[Service]\nTimeoutStartSec=300\n");
   await guest.run("systemd-sysusers; systemctl daemon-reload");
-  await agent.systemctl("start");
+  await agent.systemctl("restart");
   return agent;
 }

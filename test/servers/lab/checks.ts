@@ -1,0 +1,109 @@
+import { once } from "node:events";
+import { buffer } from "node:stream/consumers";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect } from "vitest";
+import {
+  connect,
+  curl,
+  FAMILIES,
+  type Family,
+  GREETING,
+  makeRequests,
+  noise,
+  startFlood,
+  waitFor,
+} from "../../support/index.js";
+import type { GuestNetwork } from "./network.js";
+import type { GuestAgent } from "./services.js";
+
+// What every kernel, driver and kind of interface must do, for both kinds of listener.
+
+export const PATIENCE_MS = 120_000;
+export const PORTS = { engine: 80, kernel: 81 };
+export const NGINX_LISTEN = ["127.0.0.1:8080", "81 fastopen=256 backlog=64", "[::]:81 fastopen=256 backlog=64"];
+export const BOTH_LISTENERS = `
+  [[listener]]
+  listen = ":80"
+  upstream = "127.0.0.1:8080"
+  fast_open = true
+  pressure_half_open = 32
+  [[listener]]
+  listen = ":81"
+  fast_open = true
+  adopt = false`;
+
+/** Little for an emulated NIC, and still it fills the backlog within a second. */
+const FLOOD_RATE = 100;
+const FILE = noise(200_000);
+
+const eachTarget = (ports: readonly number[]) => ports.flatMap((port) => FAMILIES.map((family) => ({ port, family })));
+
+/** The agent follows a change of links or addresses a moment later. */
+export async function untilServed(net: GuestNetwork): Promise<void> {
+  for (const target of eachTarget([PORTS.engine])) {
+    const answers = async () => (await makeRequests(net, { ...target, fastOpen: false, count: 1 })).answered;
+    await waitFor(`an answer over IPv${target.family} on ${net.server.port.name}`, answers, PATIENCE_MS);
+  }
+}
+
+/** A client with no cookie gets one, and then has its SYN's data taken. */
+export async function expectFastOpen({ client, server }: GuestNetwork, port: number, family: Family): Promise<void> {
+  client.ip("tcp_metrics flush all");
+  for (const synDataAcked of [false, true]) {
+    const { body, ...result } = await curl(client, server, { port, family, fastOpen: true });
+    const expected = { error: "", text: GREETING, synDataAcked };
+    expect({ ...result, text: body.toString() }, server.endpoint(port, family)).toMatchObject(expected);
+  }
+}
+
+async function expectBytesBothWays(net: GuestNetwork, port: number, family: Family, fastOpen: boolean) {
+  const { lab, client, server } = net;
+  const where = server.endpoint(port, family);
+  const request = { port, family, fastOpen, path: `/files/${lab.uniqueName("file")}` };
+  const upload = await curl(client, server, { ...request, flags: ["--upload-file", lab.writeFile("upload", FILE)] });
+  expect([upload.error, upload.status], where).toEqual(["", 201]);
+  const download = await curl(client, server, request);
+  expect([download.error, download.body.equals(FILE)], where).toEqual(["", true]);
+}
+
+/** A download from each listener that has begun, and waits for its reader. The result finishes and checks them. */
+export async function beginDownloads({ lab, client, server }: GuestNetwork): Promise<() => Promise<void>> {
+  const path = `/files/${lab.uniqueName("file")}`;
+  await curl(client, server, { port: PORTS.kernel, path, flags: ["--upload-file", lab.writeFile("upload", FILE)] });
+  const request = { data: `GET ${path} HTTP/1.0\r\n\r\n`, receiveBuffer: 8192 };
+  const sockets = Object.values(PORTS).map((port) => connect(client, server, { port, ...request }));
+  await Promise.all(sockets.map((socket) => once(socket, "readable")));
+  return async () => {
+    for (const answer of await Promise.all(sockets.map((socket) => buffer(socket)))) {
+      expect(answer.subarray(-FILE.length).equals(FILE)).toBe(true);
+    }
+  };
+}
+
+export async function expectService(net: GuestNetwork, ports = Object.values(PORTS)): Promise<void> {
+  for (const { port, family } of eachTarget(ports)) {
+    await expectFastOpen(net, port, family);
+    await expectBytesBothWays(net, port, family, true);
+  }
+}
+
+export async function expectServiceInFlood(net: GuestNetwork, agent: GuestAgent, ports = Object.values(PORTS)) {
+  for (const { port, family } of eachTarget(ports)) {
+    const answeredByXdp = () => agent.metric("tfoctl_syns_total", { listener: `:${port}`, answered_by: "xdp" });
+    const before = await answeredByXdp();
+    const flood = await startFlood(net, { kind: "syn", port, family, rate: FLOOD_RATE, seconds: 300 });
+    try {
+      await waitFor(
+        "XDP to answer the flood",
+        () => sleep(500).then(async () => (await answeredByXdp()) - before > 64),
+        PATIENCE_MS,
+      );
+      await expectFastOpen(net, port, family);
+      const results = await makeRequests(net, { port, family, fastOpen: true, count: 10, timeoutMs: PATIENCE_MS });
+      expect(results, net.server.endpoint(port, family)).toMatchObject({ answered: 10, fastOpened: 10 });
+      await expectBytesBothWays(net, port, family, false);
+    } finally {
+      await flood.stop();
+    }
+  }
+}
