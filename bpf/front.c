@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The two programs. docs/xdp.md lists what becomes of each kind of packet. */
+/* The two programs. docs/internals/xdp.md lists what becomes of each kind of packet. */
 
 #include "engine/flows.h"
 #include "engine/listener.h"

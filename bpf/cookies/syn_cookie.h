@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* SYN cookies. docs/xdp.md gives the format; test/cookies/syn-cookie.ts is the twin. */
+/* SYN cookies. docs/internals/xdp.md gives the format; test/cookies/syn-cookie.ts is the twin. */
 #pragma once
 
 #include "cookies/siphash.h"

@@ -1,4 +1,4 @@
-/** SYN cookies. docs/xdp.md gives the format; bpf/cookies/syn_cookie.h is the twin. */
+/** SYN cookies. docs/internals/xdp.md gives the format; bpf/cookies/syn_cookie.h is the twin. */
 import {
   SYN_COOKIE_MAC_BITS,
   SYN_COOKIE_MSS,

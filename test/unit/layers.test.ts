@@ -2,9 +2,9 @@ import { readdirSync, readFileSync } from "node:fs";
 import { posix } from "node:path";
 import { expect, test } from "vitest";
 
-// The table of layers in docs/architecture.md is the rule; this checks the source against it.
+// The table of layers in docs/internals/architecture.md is the rule; this checks the source against it.
 
-const table = /^## Layers$(.*?)^#/ms.exec(readFileSync("docs/architecture.md", "utf8"))[1];
+const table = /^## Layers$(.*?)^#/ms.exec(readFileSync("docs/internals/architecture.md", "utf8"))[1];
 const layers = [...table.matchAll(/^\| `((?:agent|cli)\/[^`]*)` \|/gm)].map(([, folder]) => folder);
 const depthOf = (path) => layers.findLastIndex((folder) => path.startsWith(folder));
 

@@ -91,7 +91,7 @@ test("the counters' page is what the source declares; `npx vitest run test/unit/
 });
 
 test("every source file that the architecture's page names exists", () => {
-  const paths = codeIn(page("architecture").replace(/```.*?```/gs, "")).filter((code) =>
+  const paths = codeIn(page("internals/architecture").replace(/```.*?```/gs, "")).filter((code) =>
     /^(agent|bpf|cli|test)\//.test(code),
   );
   expect(paths.length).toBeGreaterThan(20);
