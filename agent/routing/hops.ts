@@ -61,6 +61,13 @@ export class Devices {
     return master?.kind === "vrf" ? master.index : undefined;
   }
 
+  /** Whether the kernel can see a frame from the inlet as having come by that device. */
+  feeds(inlet: Inlet, device: number): boolean {
+    const [link, stack] = [this.links.get(device), this.stackOn(inlet)];
+    if (device === this.vrfOf(inlet)) return true;
+    return Boolean(link && this.descend(link, ({ index }) => stack.some((each) => each.index === index)));
+  }
+
   hop(inlet: Inlet, route: Route, next: NextHop, ipv6: boolean): Hop {
     const link = this.links.get(next.device);
     if (!link) return BY_HOST;

@@ -18,7 +18,8 @@ export function* surveyHost(attached: readonly Inlet[]): Survey<Trees> {
       .map(({ index }) => ({ ...inlet, index })),
   ]);
   const devices = new Devices(links, inlets);
-  const trees = { routes: [UNKNOWN_ROUTES, UNKNOWN_ROUTES], tunnels: tunnelTrees(links) };
+  const tunnels = tunnelTrees(links, (device) => inlets.some((inlet) => devices.feeds(inlet, device)));
+  const trees = { routes: [UNKNOWN_ROUTES, UNKNOWN_ROUTES], tunnels };
   for (const [index, ipv6] of [false, true].entries()) {
     try {
       trees.routes[index] = yield* new RouteSurvey(devices, ipv6).tree(inlets);

@@ -45,8 +45,11 @@ const only = (address: Uint8Array): Range => rangeOf({ address, bits: 128 });
 const matches = (end: Uint8Array | undefined, value: bigint): boolean => !end || numberOf(end) === value;
 
 /** Which packets the host would take out of a tunnel, in the order of `Routing.tunnels`. */
-export function tunnelTrees(links: readonly Link[]): Choice[] {
-  const tunnels = ipTunnelsOf(links).sort((a, b) => rankOf(a) - rankOf(b));
+export function tunnelTrees(links: readonly Link[], isServed: (device: number) => boolean): Choice[] {
+  // Only sit refuses what comes by another device than its own.
+  const tunnels = ipTunnelsOf(links)
+    .filter(({ link, underlay }) => link.kind !== "sit" || underlay === 0 || isServed(underlay))
+    .sort((a, b) => rankOf(a) - rankOf(b));
   if (tunnels.length === 0) return [];
   const addresses = linkAddresses();
   const demands = listIpsecDemands().map(({ source, destination }) => [rangeOf(destination), rangeOf(source)]);

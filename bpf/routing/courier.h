@@ -25,6 +25,12 @@ VERIFIED_ALONE int courier_has_room(void)
 static __always_inline bool secure_way(const struct visit *visit)
 {
 	struct hop *way = &visit->packet->way;
+	/* A firewall's mark may select another route, and only the kernel's output path can tell. */
+	const struct choice *route = &visit->packet->choice;
+	if (way->exit != EXIT_BACK && route->count > route->usual && listener_has(visit, LISTENER_KERNEL)) {
+		way->exit = EXIT_HOST;
+		way->outlet = ROUTED_BY_HOST;
+	}
 	if (way->exit <= EXIT_REDIRECT || way->flags & HOP_SECURED)
 		return true;
 	way->flags |= HOP_SECURED;

@@ -155,6 +155,13 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     expect(answer({ srcMac: macOf(4) }).dstMac).toBe(macOf(2));
   });
 
+  it("a kernel listener's answer to a balancer passes the firewall, if a mark can change its route", async () => {
+    await rig.listen({ mode: "kernel", synCookies: "always" });
+    await add(family, `route default ${via(3)} table 100`, "rule fwmark 7 lookup 100");
+    expect(await parcelFor(fromBalancer())).toMatchObject({ outlet: ROUTED_BY_HOST, flags: "SA" });
+    for (const gateway of [2, 3]) expect(answer({ srcMac: macOf(gateway) }).dstMac).toBe(macOf(gateway));
+  });
+
   it("of several next hops, a flow takes the one that it came from, or else any", async () => {
     await add(family, `route ${clients} nexthop ${via(3)} nexthop ${via(4)}`);
     const taken = (srcMac) => new Set(Array.from({ length: 30 }, () => answer({ srcMac }).dstMac));

@@ -24,14 +24,15 @@ beforeEach(async () => {
 });
 
 /** Each has tun0's index and sysctls. */
-function haveTunnels(...tunnels: { kind; local?; remote?; protocol?; enabled?; foreign? }[]) {
+function haveTunnels(...tunnels: { kind; local?; remote?; protocol?; underlay?; enabled?; foreign? }[]) {
   const trees = net.server.inside(() => {
-    const links = tunnels.map(({ local, remote, protocol = 0, ...link }) => {
+    const links = tunnels.map(({ local, remote, protocol = 0, underlay = 0, ...link }) => {
       const attributes = { 2: local && addressBytes(local), 3: remote && addressBytes(remote), 9: [protocol] };
       const details = new Map(Object.entries(attributes).map(([type, value]) => [+type, Buffer.from(value ?? [])]));
+      details.set(1, Buffer.from(Uint32Array.of(underlay).buffer));
       return { ...findLink("tun0"), details, ...link };
     });
-    return tunnelTrees(links);
+    return tunnelTrees(links, (device) => device === net.server.port.index);
   });
   return publishHost(rig, { tunnels: trees });
 }
@@ -120,6 +121,13 @@ it("a wrong outer checksum, or a second tunnel, is the kernel's to judge", async
   await haveTunnels({ kind: "ipip" });
   expect(synInside({ ...IPIP, ipChecksum: "wrong" })).toBe("pass");
   expect(rig.outcome(wrap(IPIP, wrap(IPIP, tcpFrame(syn(newFlow())))))).toBe("pass");
+});
+
+it("a sit tunnel that is bound to another device takes nothing from this one", async () => {
+  await haveTunnels({ kind: "sit", underlay: 1 });
+  expect(synInside(IPIP, 6)).toBe("pass");
+  await haveTunnels({ kind: "sit", underlay: net.server.port.index });
+  expect(synInside(IPIP, 6)).toBe("reply");
 });
 
 it("IPv6 may have an encapsulation limit, and no other extension header", async () => {

@@ -14,6 +14,7 @@ import {
   startAgent,
   subnetAddress,
   Tap,
+  testNetwork,
   waitFor,
 } from "../support/index.js";
 import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream } from "./echo.js";
@@ -23,6 +24,26 @@ const LISTENERS = `${ECHO_LISTENER}max_pending_per_source = 1
 [[listener]]\nlisten = ":${STATELESS}"\nupstream = "127.0.0.1:7007"\nsyn_cookies = "always"
 [[listener]]\nlisten = ":${KERNEL}"\nmode = "kernel"\nsyn_cookies = "always"
 [[listener]]\nlisten = ":${SMALL}"\nupstream = "127.0.0.1:7007"\nmss = 1000\n`;
+
+test("an Ethernet tunnel's device can be served like any interface", async () => {
+  const net = await testNetwork();
+  for (const [host, peer, end] of [
+    [net.server, net.client, 1],
+    [net.client, net.server, 2],
+  ] as const) {
+    host.ip(
+      `link add vxlan0 up type vxlan id 1 dstport 4789 remote ${peer.address()} dev eth0`,
+      `address add ${subnetAddress(4, 3, end)}/24 dev vxlan0`,
+    );
+  }
+  await serveEchoUpstream(net.server);
+  await serve(net.server, { port: KERNEL }, (socket) => socket.pipe(socket));
+  const agent = await startAgent(net.server, { toml: LISTENERS, interfaces: ["eth0", "vxlan0"] });
+  const inside = { client: net.client, server: { address: () => subnetAddress(4, 3, 1) } };
+  for (const port of [ECHO_PORT, STATELESS, KERNEL]) await expectEcho(await openEcho(inside, { port }), 100_000);
+  const verified = { listener: `:${KERNEL}`, event: "syn_cookie_verified" };
+  expect(await agent.metric("tfoctl_xdp_events_total", verified)).toBe(1);
+});
 
 describe.each([
   ["native", ["eth0"]],

@@ -1,7 +1,7 @@
 import { TfoctlError } from "../../base/error.js";
 import { defaultRouteInterfaces } from "../../linux/default-routes.js";
 import { type Link, listLinks } from "../../linux/link.js";
-import { ipTunnelOf, udpTunnelPorts } from "../../linux/link-details.js";
+import { type IpTunnel, ipTunnelOf, udpTunnelPorts } from "../../linux/link-details.js";
 import { listRoutes } from "../../linux/route.js";
 import { MAX_ROUTES } from "../../routing/routes.js";
 import { chooseInterfaces, type InterfaceChoice, liesOn } from "../../xdp/interfaces.js";
@@ -48,12 +48,23 @@ function checkReplies(served: readonly Link[], others: readonly Link[], links: r
   );
 }
 
+function describeIpTunnel({ link, ipv6Outside, carriesIpv4, carriesIpv6 }: IpTunnel): Finding {
+  const seen = `XDP looks inside the packets that ${link.name} (${link.kind}) takes.`;
+  if (!(ipv6Outside ? carriesIpv4 : carriesIpv6)) return ok("tunnels", seen);
+  return warn(
+    "tunnels",
+    `${seen} A kernel listener is not protected from a flood of ${ipv6Outside ? "IPv4 in IPv6" : "IPv6 in IPv4"}.`,
+    "If clients come that way, have the balancer keep their IP version, or use an engine listener.",
+  );
+}
+
 function checkTunnels(links: readonly Link[]): Finding[] {
   const devices = links
     .filter(({ enabled, kind }) => enabled && TUNNEL_KINDS.includes(kind ?? ""))
     .map((link) => {
       const { name, kind, ethernet } = link;
-      if (ipTunnelOf(link)) return ok("tunnels", `XDP looks inside the packets that ${name} (${kind}) takes.`);
+      const tunnel = ipTunnelOf(link);
+      if (tunnel) return describeIpTunnel(tunnel);
       const remedy = ethernet ? `add ${name} to interface` : USE_IPIP;
       return warn(
         "tunnels",
