@@ -12,7 +12,7 @@
 /* Less than a client's first timeout, so the repeat of a SYN that was lost after XDP is answered. */
 #define REPEAT_MS 500
 /* Covers the repeats after one, three and seven seconds. */
-#define DECLINED_MS 8000
+#define LATE_REPEAT_MS 8000
 
 struct recent_fast_open {
 	__u32 tag;
@@ -62,6 +62,12 @@ static __always_inline bool repeats_fast_open(const struct packet *packet)
 	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
 }
 
+/* A stalled engine may not have read the first yet, so it must be the one to answer this too. */
+static __always_inline bool repeats_fast_open_late(const struct packet *packet)
+{
+	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS);
+}
+
 /*
  * The other order: a fast open over a limit got a SYN cookie. Its repeats must get one too, or the kernel
  * would reset the client for acknowledging the first answer. The table holds these under the tag's complement.
@@ -73,5 +79,5 @@ static __always_inline void remember_declined(const struct packet *packet)
 
 static __always_inline bool repeats_declined(const struct packet *packet)
 {
-	return !packet->data_bytes && tag_is_recent(~syn_tag(packet), packet->now, DECLINED_MS);
+	return !packet->data_bytes && tag_is_recent(~syn_tag(packet), packet->now, LATE_REPEAT_MS);
 }

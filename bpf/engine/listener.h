@@ -83,7 +83,7 @@ static __always_inline int admit_syn(struct xdp_md *context, const struct visit 
 	if (reason && repeats_fast_open(packet))
 		return drop(packet, DROP_REPEATED_SYN);
 	__u32 setback = paused ? FAST_OPEN_RESULT_PAUSED : FAST_OPEN_RESULT_OVER_LIMIT;
-	if (reason)
+	if (reason && !repeats_fast_open_late(packet))
 		return answer_with_syn_cookie(context, visit, reason, fast_open ? setback : result_without_cookie(packet));
 	describe_syn(visit);
 	return hand_off_new_syn(context, visit, VERDICT_KIND_SYN);

@@ -110,7 +110,7 @@ it("the repeat of a Fast Open SYN gets no SYN cookie before the engine has publi
   expect(rig.outcome(fastOpenSyn(flow))).toBe("engine: syn");
   expect(rig.outcome(syn(flow))).toBe("drop: repeated_syn");
   expect([rig.outcome(syn(flow, { seq: 7 })), rig.outcome(syn(newFlow()))]).toEqual(["reply", "reply"]);
-  await expect.poll(() => rig.outcome(syn(flow)), { timeout: 20_000 }).toBe("reply");
+  await expect.poll(() => rig.outcome(syn(flow)), { timeout: 20_000 }).toBe("engine: syn");
 });
 
 it("a valid cookie without data, or during a pause, is no way round pressure", () => {

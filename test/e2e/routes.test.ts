@@ -1,9 +1,11 @@
 // The router takes requests to the server by eth0, and may want the replies on eth1.
+import { once } from "node:events";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { enableGro } from "../../agent/linux/ethtool.js";
 import { option, parseTcp, tcpFrame } from "../kit/index.js";
 import {
   type Agent,
+  connect,
   dropAt,
   FAMILIES,
   forgedAddress,
@@ -17,7 +19,7 @@ import {
   testNetwork,
   waitFor,
 } from "../support/index.js";
-import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream } from "./echo.js";
+import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream, startEchoAgent } from "./echo.js";
 
 const [STATELESS, KERNEL, SMALL] = [8, 9, 10];
 const LISTENERS = `${ECHO_LISTENER}max_pending_per_source = 1
@@ -43,6 +45,27 @@ test("an Ethernet tunnel's device can be served like any interface", async () =>
   for (const port of [ECHO_PORT, STATELESS, KERNEL]) await expectEcho(await openEcho(inside, { port }), 100_000);
   const verified = { listener: `:${KERNEL}`, event: "syn_cookie_verified" };
   expect(await agent.metric("tfoctl_xdp_events_total", verified)).toBe(1);
+});
+
+test("a fast open that a stalled engine has yet to read survives its repeat, under pressure", async () => {
+  const net = await testNetwork();
+  await serveEchoUpstream(net.server);
+  const agent = await startEchoAgent(net.server, "", 'syn_cookies = "always"');
+  const fastOpen = () => connect(net.client, net.server, { port: ECHO_PORT, fastOpen: true, data: "early" });
+  await once(
+    fastOpen().on("error", () => {}),
+    "data",
+  );
+
+  agent.process.signal("SIGSTOP");
+  const repeats = () => net.client.kernelCounter("TcpExtTCPSynRetrans");
+  const before = repeats();
+  const echo = once(
+    fastOpen().on("error", () => {}),
+    "data",
+  );
+  await waitFor("the repeat", () => repeats() > before).finally(() => agent.process.signal("SIGCONT"));
+  expect(String(await echo)).toBe("early");
 });
 
 describe.each([
