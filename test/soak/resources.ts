@@ -59,7 +59,9 @@ function mapEntries(descriptors: string[]): Holdings {
   for (const descriptor of descriptors) {
     const field = (name: string) => Number(new RegExp(`^${name}:\\s+(\\d+)`, "m").exec(descriptor)?.[1]);
     const ask = (verb: string) => bpftool("map", verb, "id", String(field("map_id")));
-    if (KEYED_MAP_TYPES.includes(field("map_type"))) entries[`${ask("show").name} map`] = ask("dump").length;
+    const name = KEYED_MAP_TYPES.includes(field("map_type")) && ask("show").name;
+    // That one mirrors the kernel's table, whatever the agent holds.
+    if (name && name !== "neighbours") entries[`${name} map`] = ask("dump").length;
     if (field("value_size") !== Ledger.size) continue;
     const buckets = ask("dump")[0].value.slice(Ledger.at.sourcePending, Ledger.at.traceEvery);
     entries["ledger map"] = buckets.filter((byte) => Number(byte) !== 0).length;
