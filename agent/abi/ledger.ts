@@ -4,8 +4,9 @@ import { FlowKey } from "./verdict.js";
 export const MAX_LISTENERS = 256;
 /** Sources share a bucket by a keyed hash. A collision can only cost a fast open, never a connection. */
 export const SOURCE_BUCKETS = 1 << 18;
-/** Few enough to stay in a CPU's cache, which the buckets of `flows` do not. */
-export const FLOW_BUCKETS = 1 << 14;
+/** At four bits each they stay in a CPU's cache, which `flows` does not, and 100,000 flows leave five in six empty. */
+const FLOW_BUCKET_BITS = 19;
+const FULL_BUCKET = 15;
 
 /** Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. */
 export const ListenerLoad = struct("listener_load", {
@@ -39,14 +40,14 @@ export const Ledger = struct("ledger", {
   listeners: array(ListenerLoad, MAX_LISTENERS),
   sourcePending: array(s32, SOURCE_BUCKETS),
   /** How many published flows fall in each bucket. XDP looks in `flows` only where this is not 0. */
-  flowCounts: array(s32, FLOW_BUCKETS),
+  flowCounts: array(u32, (1 << FLOW_BUCKET_BITS) / 8),
   /** Report one handshake in this many; 0 reports none. */
   traceEvery: u32,
   /** XDP sets word N when the TCPCT secret with selector bit N has verified a cookie. */
   tcpctVerified: array(u32, 2),
 });
 
-export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS, FLOW_BUCKETS });
+export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS, FLOW_BUCKET_BITS });
 
 /** The index of a listener's gauge in an Int32Array over the ledger; `field` is one of `ListenerLoad.at`. */
 export function loadIndex(slot: number, field: number): number {
@@ -57,9 +58,19 @@ export function sourceIndex(bucket: number): number {
   return (Ledger.at.sourcePending >> 2) + bucket;
 }
 
-/** The index of the count for the FlowKey at `offset`. A crowded bucket costs only a look-up, so this needs no key. */
-export function flowCountIndex(key: DataView, offset: number): number {
-  const addressEnd = key.getUint16(offset + FlowKey.at.remoteAddress + 14, true);
+/**
+ * Counts the FlowKey at `offset` in or out. A bucket that fills up stays full. That costs only a look-up, so the hash
+ * needs no key.
+ */
+export function countFlow(ledger: Int32Array, key: DataView, offset: number, change: 1 | -1): void {
+  const addressEnd = key.getInt32(offset + FlowKey.at.remoteAddress + 12, true);
   const port = key.getUint16(offset + FlowKey.at.remotePort, true);
-  return (Ledger.at.flowCounts >> 2) + ((addressEnd ^ port) % FLOW_BUCKETS);
+  const bucket = Math.imul(Math.imul(addressEnd, 0x9e3779b1) ^ port, 0x9e3779b1) >>> (32 - FLOW_BUCKET_BITS);
+  const index = (Ledger.at.flowCounts >> 2) + (bucket >> 3);
+  const shift = 4 * (bucket & 7);
+  for (let word = ledger[index]; ((word >> shift) & FULL_BUCKET) !== FULL_BUCKET; ) {
+    const found = Atomics.compareExchange(ledger, index, word, (word + (change << shift)) | 0);
+    if (found === word) return;
+    word = found;
+  }
 }

@@ -1,4 +1,4 @@
-import { flowCountIndex } from "../abi/ledger.js";
+import { countFlow } from "../abi/ledger.js";
 import { FlowKey, FlowState } from "../abi/verdict.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 import type { Flow } from "../tcp/host.js";
@@ -66,14 +66,14 @@ export class FlowPublisher {
     opened.states[state + FlowState.at.firstAck / 4] = firstAck;
     opened.states[state + FlowState.at.ackRange / 4] = ackRange;
     flow.writeKey(opened.view, opened.count * FlowKey.size);
-    Atomics.add(this.ledger, flowCountIndex(opened.view, opened.count * FlowKey.size), 1);
+    countFlow(this.ledger, opened.view, opened.count * FlowKey.size, 1);
     if (++opened.count === BATCH) this.publish();
   }
 
   close(flow: Flow): void {
     const { opened, closed } = this;
     flow.writeKey(closed.view, closed.count * FlowKey.size);
-    Atomics.sub(this.ledger, flowCountIndex(closed.view, closed.count * FlowKey.size), 1);
+    countFlow(this.ledger, closed.view, closed.count * FlowKey.size, -1);
     // Deletions go first, so a flow that came and went within one turn must not be added after them.
     const unpublished = opened.indexOf(closed, closed.count);
     if (unpublished >= 0) opened.remove(unpublished);

@@ -10,8 +10,12 @@
 static __always_inline struct flow_state *find_flow(const struct visit *visit)
 {
 	struct flow_key *flow = &visit->packet->flow;
-	__u32 bucket = (flow->remote_address[3] >> 16 ^ flow->remote_port) % FLOW_BUCKETS;
-	return visit->ledger->flow_counts[bucket] ? bpf_map_lookup_elem(&flows, flow) : NULL;
+	/* The twin of countFlow in agent/abi/ledger.ts. */
+	__u32 bucket = (flow->remote_address[3] * 0x9e3779b1 ^ flow->remote_port) * 0x9e3779b1 >> (32 - FLOW_BUCKET_BITS);
+	__u64 word = bucket / 8;
+	OPAQUE(word);
+	__u32 counts = visit->ledger->flow_counts[word % ARRAY_SIZE(visit->ledger->flow_counts)];
+	return counts >> 4 * (bucket % 8) & 0xf ? bpf_map_lookup_elem(&flows, flow) : NULL;
 }
 
 /*

@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { countFlow, Ledger } from "../../agent/abi/ledger.js";
 import { FlowKey, FlowState } from "../../agent/abi/verdict.js";
 import { FlowPublisher } from "../../agent/drivers/flow-publisher.js";
 import { Front } from "../../agent/xdp/front.js";
@@ -32,4 +33,17 @@ test("the kernel's map holds just the open flows, whatever came and went within 
   );
   expect(publisher.failures).toBe(0);
   front.close();
+});
+
+test("a bucket counts up and down, and one that has overflowed never reads as empty", () => {
+  const ledger = new Int32Array(Ledger.size / 4);
+  const key = new DataView(new ArrayBuffer(FlowKey.size));
+  const isEmptyAfter = (flows) => {
+    for (const change of [1, -1]) for (let each = 0; each < flows; each++) countFlow(ledger, key, 0, change);
+    return ledger.every((word) => word === 0);
+  };
+  expect([isEmptyAfter(14), isEmptyAfter(16)]).toEqual([true, false]);
+  expect(ledger.filter(Boolean).map((word) => (word >>> 0).toString(2).replaceAll("0", "").length)).toEqual(
+    Int32Array.of(4),
+  );
 });

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll } from "vitest";
-import { flowCountIndex, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
+import { countFlow, ListenerLoad, loadIndex, MAX_LISTENERS } from "../../agent/abi/ledger.js";
 import { NO_WINDOW_SCALE } from "../../agent/abi/verdict.js";
 import { negated, sumTallies, type Tally } from "../../agent/base/tally.js";
 import { check, close, setSocketOption, socket } from "../../agent/linux/libc.js";
@@ -162,7 +162,7 @@ export class Rig {
   /** As the engine does for a flow that it holds. */
   publishFlow(flow: Flow, ownerQueue = 0, firstAck = 0, ackRange = 0): void {
     const key = memoryOf(flowKey(flow));
-    this.front.ledger[flowCountIndex(key.view, 0)]++;
+    countFlow(this.front.ledger, key.view, 0, 1);
     this.front.map("flows").set(key.bytes, Uint32Array.of(ownerQueue, firstAck, ackRange, 0));
   }
 
