@@ -1,9 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The two programs. docs/internals/xdp.md lists what becomes of each kind of packet. */
+/* The programs. docs/internals/xdp.md lists what becomes of each kind of packet. */
 
 #include "engine/flows.h"
 #include "engine/listener.h"
-#include "kernel/listener.h"
+#include "kernel/probe.h"
+#include "kernel/segments.h"
 #include "packet/icmp.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -19,9 +20,10 @@ static __always_inline bool has_everyday_options(const struct packet *packet, st
 static __always_inline int serve_listener(struct xdp_md *context, const struct visit *visit, bool known_flow)
 {
 	struct packet *packet = visit->packet;
+	enum drop waived = listener_has(visit, LISTENER_KERNEL) ? waive_obstacle(packet) : NO_DROP;
 	enum drop fault = check_lengths(packet);
 	if (fault != NO_DROP)
-		return drop(packet, fault);
+		return drop(packet, waived == NO_DROP ? fault : waived);
 	if (has_bad_source(packet, FRAME_OF(context)))
 		return drop(packet, DROP_BAD_SOURCE);
 
@@ -36,7 +38,7 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
 	if (listener_has(visit, LISTENER_KERNEL))
-		return serve_kernel_syn(context, visit);
+		return serve_kernel_syn(context, waived);
 	return serve_engine_syn(context, visit, known_flow);
 }
 
@@ -72,9 +74,7 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 	} else if (listener_has(visit, LISTENER_KERNEL) && is_standby(context, visit)) {
 		return XDP_PASS; /* the bond knows whether it has failed over since the agent last looked */
 	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
-		if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
-			note_kernel_reset(context, visit);
-		return XDP_PASS;
+		return serve_kernel_segment(context, visit);
 	} else if (!find_way_in(context, packet)) {
 		return XDP_PASS;
 	}
@@ -134,6 +134,15 @@ int tfoctl_front(struct xdp_md *context)
 {
 	int action = serve_frame(context);
 	return action == POSTED_TO_INBOX ? XDP_DROP : action;
+}
+
+SEC("xdp")
+int tfoctl_probe(struct xdp_md *context)
+{
+	struct probe *probe = peek(FRAME_OF(context), 0, sizeof(*probe));
+	if (probe)
+		run_probe(context, probe);
+	return XDP_DROP;
 }
 
 /* Without CAP_SYS_ADMIN, libbpf 1.1 refuses a whole object that names a kernel function which is not there. */

@@ -32,6 +32,7 @@ export function conditionOf(listener: ListenerStatus, palette: Palette): string 
   if (fault) return palette.yellow(fault);
   const troubles = [
     listener.underPressure && palette.red("FLOOD"),
+    listener.whyUnprotected && palette.red("not protected"),
     listener.fastOpenPaused && palette.yellow("TFO paused"),
   ];
   return troubles.filter(Boolean).join(", ") || "calm";

@@ -11,6 +11,15 @@ groups:
           summary: "{{ $labels.listener }} on {{ $labels.instance }} is under a SYN flood"
           description: XDP answers it, and Fast Open stays on. See `tfoctl top`. If the load is real, raise pressure_syn_rate.
 
+      - alert: TfoctlNotProtected
+        expr: tfoctl_unprotected == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.listener }} on {{ $labels.instance }} is not protected ({{ $labels.cause }})"
+          description: A flood would reach the kernel and turn Fast Open off. `tfoctl status` has the reason and the remedy.
+
       - alert: TfoctlFastOpenFallback
         # Only valid cookies count, since anyone can flood with wrong ones. A listener that is nearly idle is left out.
         expr: |

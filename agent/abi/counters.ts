@@ -54,7 +54,7 @@ export const XdpDrop = enumeration("drop", {
   repeated_syn: "The repeat of a Fast Open SYN came right behind it, and the first one's answer is on its way",
   accept_queue_full: "A kernel listener's application is not accepting connections fast enough",
   tunnel_congestion: "A tunnel's header has a congestion mark, which the packet inside cannot carry",
-  kernel_refused: "The kernel would not make a connection from a verified cookie, as for an MPTCP socket",
+  kernel_refused: "The kernel would not make a connection from a verified cookie",
   rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
   oversized: "An offloaded packet was larger than 64 KiB",
   standby_member: "The frame came in on a bond's standby member, which must not send the answer",

@@ -3,6 +3,17 @@ import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from 
 import { Hook, hookConstants, UpperAddress } from "./hooks.js";
 import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
+import {
+  Call,
+  CededPrefix,
+  Holding,
+  LocalPrefix,
+  Probe,
+  protectionConstants,
+  SparedSource,
+  Watch,
+  WatchStage,
+} from "./protection.js";
 import * as routing from "./routing.js";
 import { Access, AccessKey, EndpointKey, ListenerSettings, Settings, SipKey, settingsConstants } from "./settings.js";
 import { StatelessReason, TraceAction, TraceRecord, traceConstants } from "./trace.js";
@@ -10,6 +21,7 @@ import { FastOpenVerdict, FlowKey, FlowState, Verdict, VerdictKind, verdictConst
 
 const declarations: Declared[][] = [
   [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
+  [protectionConstants, WatchStage, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],

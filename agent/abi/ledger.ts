@@ -1,4 +1,5 @@
 import { array, defines, s32, struct, u32 } from "./layout.js";
+import { WATCHES_PER_LISTENER, Watch } from "./protection.js";
 import { FlowKey } from "./verdict.js";
 
 export const MAX_LISTENERS = 256;
@@ -28,11 +29,17 @@ export const ListenerLoad = struct("listener_load", {
   lastSynCookie: u32,
   /** XDP writes this: the StatelessReason that last extended `pressureUntil`. */
   pressureReason: u32,
-  /** XDP writes these for a kernel listener: the lengths of the kernel's SYN and Fast Open queues at the last SYN. */
-  kernelHalfOpen: u32,
-  kernelPending: u32,
+  /** XDP writes this: as `lastSynCookie`, for Linux's own kind of cookie alone. */
+  lastLinuxCookie: u32,
+  /** XDP sets this when it could not answer because the socket would not take Linux's cookie. The agent clears it. */
+  wantsPriming: u32,
+  /** The agent writes these: how many entries the listener has in `ceded_prefixes` and in `spared_sources`. */
+  cededPrefixes: u32,
+  sparedSources: u32,
+  /** The agent writes this: the MSS that the firewall clamps a kernel listener's handshakes to, or 0. */
+  firewallMss: u32,
   /** Gives each listener a cache line of its own. */
-  padding: array(u32, 5),
+  padding: array(u32, 2),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */
@@ -45,6 +52,12 @@ export const Ledger = struct("ledger", {
   traceEvery: u32,
   /** XDP sets word N when the TCPCT secret with selector bit N has verified a cookie. */
   tcpctVerified: array(u32, 2),
+  /** What XDP needs for Linux's cookie and cannot read from a socket: CONFIG_HZ, and net.core.rmem_max. */
+  ticksPerSecond: u32,
+  largestReceiveBuffer: u32,
+  /** The agent sets this while the host does NAT, which takes from an ACK the socket that the TC program gave it. */
+  hostHasNat: u32,
+  watches: array(Watch, MAX_LISTENERS * WATCHES_PER_LISTENER),
 });
 
 export const ledgerConstants = defines({ MAX_LISTENERS, SOURCE_BUCKETS, FLOW_BUCKET_BITS });

@@ -26,11 +26,6 @@ export const ListenerFlag = {
 export const SettingsFlag = {
   /** A virtual link: a checksum that covers only the pseudo-header is a sender's pending offload. */
   SETTINGS_PARTIAL_CHECKSUMS: 1,
-  /** What the kernel's sysctls let a kernel listener's stateless SYN-ACK offer. */
-  SETTINGS_KERNEL_TIMESTAMPS: 2,
-  SETTINGS_KERNEL_SACK: 4,
-  SETTINGS_KERNEL_WINDOW_SCALE: 8,
-  SETTINGS_KERNEL_ECN: 16,
   /** Some interface is a bond, or has a served device on top of it. */
   SETTINGS_STACKED: 1 << 15,
 } as const;

@@ -11,7 +11,7 @@ import { WorkerPool } from "../workers/pool.js";
 import { Servers } from "./adoption/servers.js";
 import { noRefusals } from "./client-limit.js";
 import { parseSize } from "./config/values.js";
-import { checkKernelListeners, requireSynCookies } from "./doctor/kernel-listeners.js";
+import { requireSynCookies } from "./doctor/kernel-listeners.js";
 import { judgeServers } from "./doctor/servers.js";
 import { UpstreamHealth } from "./health.js";
 import { type KeyReport, reportKeys } from "./keys/schedule.js";
@@ -19,6 +19,7 @@ import { LogFilter } from "./log-filter.js";
 import { type MetricSamples, sampleMetrics } from "./metrics/catalogue.js";
 import { type MetricsServer, serveMetrics } from "./metrics/http.js";
 import { renderMetrics } from "./metrics/render.js";
+import { Protection } from "./protection/protection.js";
 import { Publisher } from "./publisher.js";
 import { compareListeners, requireNoRestart } from "./reload.js";
 import { checked, millisecondsOf, type Setup } from "./setup.js";
@@ -48,6 +49,7 @@ export interface AgentOptions {
 interface Running {
   readonly pool: WorkerPool;
   readonly publisher: Publisher;
+  readonly protection: Protection;
 }
 
 /** The agent, from attach to detach. Signals and the terminal are its owner's business. */
@@ -69,6 +71,7 @@ export class Agent {
   private pool: WorkerPool | undefined;
   private publisher: Publisher | undefined;
   private sysctls: Sysctls | undefined;
+  private protection: Protection | undefined;
   private servers: Servers | undefined;
   private controlServer: ControlServer | undefined;
   private metricsServer: MetricsServer | undefined;
@@ -107,14 +110,16 @@ export class Agent {
     const { pool, publisher } = this.running();
     const attachment = pool.status();
     const statistics = await pool.statistics();
+    const servers = await this.servers?.survey();
+    const listeners = describeListeners(statistics, publisher.current, servers, this.running().protection.describe());
     return {
-      state: this.draining ? "draining" : stateOf(attachment, publisher.current),
+      state: this.draining ? "draining" : stateOf(attachment, listeners),
       version,
       pid: process.pid,
       uptimeSeconds: Math.round(performance.now() - (this.startedAt ?? 0)) / 1000,
       ...attachment,
       ...statistics,
-      listeners: describeListeners(statistics, publisher.current, await this.servers?.survey()),
+      listeners,
       upstreams: this.upstreamHealth.describe(publisher.current.setup.listeners, statistics.upstreams),
       keys: reportKeys(publisher.current.keys),
       rotations: publisher.rotations,
@@ -196,12 +201,14 @@ export class Agent {
           "This agent is a part of another program.",
           "Restart that program.",
         );
+      old.protection.upgrading = true;
       try {
         const report = await succession.handOver({ ...old, resign: () => this.resign(), estate: () => this.estate() });
         this.log.info({ ...report }, "handed over");
         await this.close();
         return report;
       } catch (error) {
+        old.protection.upgrading = false;
         this.log.error({ error: messageOf(error) }, "the upgrade failed");
         const { control_socket } = old.publisher.current.setup.config;
         undoJournal(upgradeJournalBeside(control_socket), this.log);
@@ -257,10 +264,12 @@ export class Agent {
       workers: config.workers,
       bufferBytes: checked(parseSize(config.buffer_memory)),
       log: this.log,
+      onListeners: (listeners) => this.protection?.follow(listeners),
       onAddressesChanged: () => void this.publisher?.refresh(),
       onLost: (error) => void this.close(error).catch(() => {}),
     });
     const { pool, sysctls, log } = this;
+    this.protection = new Protection(pool.attachment, sysctls, log);
     this.servers = new Servers(config.control_socket, sysctls, log);
     // The old agent's adopter comes last, and no other may start before it.
     if (inherited) await this.servers.adoption.lend();
@@ -299,6 +308,7 @@ export class Agent {
   private resign(): void {
     this.resigned = true;
     void this.publisher?.stop();
+    this.protection?.resign();
     this.sysctls?.bequeath();
   }
 
@@ -342,6 +352,7 @@ export class Agent {
       spare?.close();
     }
     this.logFilter.level = after.log_level;
+    this.protection?.forgive();
     return { ...changes, warnings: await this.warnOfHost(setup) };
   }
 
@@ -352,12 +363,12 @@ export class Agent {
   /** These only warn: the server may start after us, and a sysctl can be set while we run. */
   private async warnOfHost(setup: Setup): Promise<string[]> {
     const servers = judgeServers(setup.listeners, (await this.servers?.survey()) ?? new Map());
-    const findings = [...(await checkKernelListeners(setup.listeners)), ...servers];
-    const faults = findings.filter(({ level }) => level === "warn" || level === "fail");
+    const faults = servers.filter(({ level }) => level === "warn" || level === "fail");
     for (const { summary, remedy } of faults) {
       this.log.warn({ problem: summary, remedy }, "the host is not ready for a kernel listener");
     }
-    return faults.map(({ summary, remedy }) => `${summary} ${remedy}`);
+    const exposures = this.protection?.exposures.map(({ reason, remedy }) => `${reason} ${remedy}`) ?? [];
+    return [...new Set(exposures), ...faults.map(({ summary, remedy }) => `${summary} ${remedy}`)];
   }
 
   private async waitForConnections(): Promise<void> {
@@ -382,6 +393,7 @@ export class Agent {
     await this.publisher?.stop();
     const reset = await this.unfinished().catch(() => 0);
     try {
+      await this.protection?.close();
       await this.pool?.close();
     } finally {
       this.sysctls?.restoreAll();
@@ -395,8 +407,8 @@ export class Agent {
 
   private running(): Running {
     if (this.closing) throw stopping();
-    if (this.pool && this.publisher && this.startedAt !== undefined)
-      return { pool: this.pool, publisher: this.publisher };
+    const { pool, publisher, protection } = this;
+    if (pool && publisher && protection && this.startedAt !== undefined) return { pool, publisher, protection };
     throw new TfoctlError(
       "TFOCTL_STARTING",
       "The agent is starting, and serves nothing yet.",

@@ -15,6 +15,7 @@ export function bindListeners(listeners: readonly ListenerSetup[], available: re
   return listeners.map(({ binding, ...listener }) => ({
     ...listener,
     port: binding.port,
+    wildcard: listener.mode === "kernel" && "families" in binding ? binding.families : undefined,
     addresses:
       "address" in binding
         ? [binding.address]

@@ -118,6 +118,7 @@ export class Publisher {
       undo?.();
       throw error;
     }
+    if (undo) this.log.info({ sysctl: KERNEL_KEY_SYSCTL }, "gave the kernel the Fast Open keys");
     const before = this.current.plan;
     this.current = { setup, keys, plan };
     this.announce(before, plan);
@@ -134,7 +135,8 @@ export class Publisher {
       gone.delete(listener.name);
       if (unchanged) continue;
       const fields = { listener: listener.name, mode: listener.mode };
-      if (listener.addresses.length === 0) this.log.warn(fields, "the interface has no address for this listener yet");
+      if (listener.addresses.length === 0 && !listener.wildcard)
+        this.log.warn(fields, "the interface has no address for this listener yet");
       else this.log.info({ ...fields, addresses: listener.addresses.map(formatAddress).join(",") }, "listening");
     }
     for (const listener of gone.keys()) this.log.info({ listener }, "no longer accepting");

@@ -3,10 +3,11 @@ import type { AttachmentStatus, ListenerStatistics, Statistics } from "../worker
 import type { ServerStatus } from "./adoption/survey.js";
 import type { UpstreamStatus } from "./health.js";
 import type { KeyReport } from "./keys/schedule.js";
+import type { ListenerProtection } from "./protection/protection.js";
 import type { Published } from "./publisher.js";
 import { addressFaultOf } from "./reach.js";
 
-export interface ListenerStatus extends ListenerStatistics {
+export interface ListenerStatus extends ListenerStatistics, Pick<ListenerProtection, "protected" | "whyUnprotected"> {
   readonly addresses: readonly string[];
   /** The settings are absent once the listener is retired. */
   readonly fastOpenEnabled?: boolean;
@@ -40,7 +41,8 @@ export interface Reloads {
 export function describeListeners(
   statistics: Statistics,
   { setup, plan }: Published,
-  servers?: ReadonlyMap<string, ServerStatus>,
+  servers: ReadonlyMap<string, ServerStatus> | undefined,
+  protectionOf: (name: string) => ListenerProtection,
 ): ListenerStatus[] {
   return statistics.listeners.map((counts) => {
     const served = plan.listeners.find(({ name }) => name === counts.name);
@@ -48,6 +50,7 @@ export function describeListeners(
     return {
       ...counts,
       addresses: served?.addresses.map(formatAddress) ?? [],
+      ...protectionOf(counts.name),
       fastOpenEnabled: served?.fastOpen,
       maxPending: served?.maxPending,
       upstream: config?.mode === "engine" && typeof config.upstream === "string" ? config.upstream : undefined,
@@ -56,8 +59,7 @@ export function describeListeners(
   });
 }
 
-export function stateOf(attachment: AttachmentStatus, { plan }: Published): Status["state"] {
+export function stateOf(attachment: AttachmentStatus, listeners: readonly ListenerStatus[]): Status["state"] {
   if (!attachment.linkUp) return "link_down";
-  const listeners = plan.listeners.map(({ name, addresses }) => ({ name, addresses: addresses.map(formatAddress) }));
   return listeners.every(addressFaultOf) ? "no_address" : "serving";
 }

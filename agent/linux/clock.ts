@@ -12,3 +12,13 @@ export function clockDiscipline(): { synchronised: boolean; maxErrorMs: number }
   const state = check("adjtimex", adjtimex(timex));
   return { synchronised: state !== TIME_ERROR, maxErrorMs: Number(timex.readBigInt64LE(TIMEX_MAX_ERROR)) / 1000 };
 }
+
+const CLOCK_MONOTONIC_COARSE = 6;
+const clockResolution: (clock: number, timespec: BigInt64Array) => number = libc.func("int clock_getres(int, void *)");
+
+/** CONFIG_HZ. The coarse clock steps once a tick. */
+export function ticksPerSecond(): number {
+  const timespec = new BigInt64Array(2);
+  check("clock_getres", clockResolution(CLOCK_MONOTONIC_COARSE, timespec));
+  return Math.round(1e9 / Number(timespec[1]));
+}

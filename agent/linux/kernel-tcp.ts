@@ -9,7 +9,7 @@ import {
   sendto,
   setSocketOption,
 } from "./libc.js";
-import { connect, IPPROTO_TCP, openSocket, SO_RCVBUF, SOCK_STREAM, type SocketAddress } from "./socket.js";
+import { AF_INET, connect, IPPROTO_TCP, openSocket, SO_RCVBUF, SOCK_STREAM, type SocketAddress } from "./socket.js";
 
 const SO_REUSEADDR = 2;
 const TCP_INFO = 11;
@@ -72,6 +72,17 @@ export function bindKernelListener(local: SocketAddress, fastOpenQueue: number):
     if (fastOpenQueue > 0) setSocketOption(fd, IPPROTO_TCP, TCP_FASTOPEN, fastOpenQueue);
     return fd;
   });
+}
+
+/** net.core.rmem_max, which a network namespace may not show. The kernel holds SO_RCVBUF to it, and doubles that. */
+export function largestReceiveBuffer(): number {
+  const fd = openSocket(AF_INET, SOCK_STREAM, 0);
+  try {
+    setSocketOption(fd, SOL_SOCKET, SO_RCVBUF, 2 ** 31 - 1);
+    return getSocketOption(fd, SOL_SOCKET, SO_RCVBUF, Buffer.alloc(4)).readInt32LE() / 2;
+  } finally {
+    close(fd);
+  }
 }
 
 export function readTcpInfo(fd: number): TcpInfo {

@@ -28,6 +28,7 @@ const PROTOTYPES = {
   infoByFd: "int bpf_obj_get_info_by_fd(int, void *, void *)",
   run: "int bpf_prog_test_run_opts(int, void *)",
   createLink: "int bpf_link_create(int, int, int, void *)",
+  queryPrograms: "int bpf_prog_query(int, int, uint32_t, void *, void *, void *)",
   updateLink: "int bpf_link_update(int, int, void *)",
   createMap: "int bpf_map_create(int, const char *, uint32_t, uint32_t, uint32_t, void *)",
   update: "int bpf_map_update_elem(int, void *, void *, uint64_t)",

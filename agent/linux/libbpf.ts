@@ -4,6 +4,8 @@ import { addressOf, close, errno, SystemError } from "./libc.js";
 
 const BPF_XDP = 37;
 const BPF_TCX_INGRESS = 46;
+const BPF_F_BEFORE = 1 << 3;
+const MOST_TCX_PROGRAMS = 64;
 const BTF_KIND_FUNC = 12;
 export const XDP_MODE_FLAGS = { generic: 2, native: 4 } as const;
 
@@ -12,7 +14,17 @@ const PROGRAM_INFO = { size: 80, id: 4, name: 64 } as const;
 /** Its type, its id, and the sizes of a key, a value and the table. */
 const MAP_INFO_WORDS = 5;
 const LINK_OPTIONS = { size: 16, flags: 8 } as const;
-const RUN_OPTIONS = { size: 80, input: 8, inputSize: 24, result: 56 } as const;
+const RUN_OPTIONS = {
+  size: 80,
+  input: 8,
+  output: 16,
+  inputSize: 24,
+  outputSize: 28,
+  context: 32,
+  contextSize: 48,
+  result: 56,
+} as const;
+const XDP_CONTEXT = { size: 24, dataEnd: 4, interfaceIndex: 12 } as const;
 
 /** libbpf's option structs begin with their own size. */
 function optionsOf(size: number): Buffer {
@@ -57,8 +69,9 @@ export class BpfProgram {
     return this.link(interfaceIndex, BPF_XDP, XDP_MODE_FLAGS[mode]);
   }
 
+  /** Ahead of the programs that are there. */
   attachIngress(interfaceIndex: number): BpfLink {
-    return this.link(interfaceIndex, BPF_TCX_INGRESS, 0);
+    return this.link(interfaceIndex, BPF_TCX_INGRESS, BPF_F_BEFORE);
   }
 
   /** Runs it once on a frame that goes nowhere, and gives what it returned. */
@@ -68,6 +81,22 @@ export class BpfProgram {
     options.writeUInt32LE(frame.length, RUN_OPTIONS.inputSize);
     checkBpf("bpf_prog_test_run_opts", libbpf().run(this.fd, options));
     return options.readInt32LE(RUN_OPTIONS.result);
+  }
+
+  /** Runs an XDP program once, as if the frame had come in on that device. What it writes lands in `frame`. */
+  runOn(interfaceIndex: number, frame: Uint8Array): void {
+    const scratch = Buffer.alloc(RUN_OPTIONS.size + XDP_CONTEXT.size + frame.length);
+    const [context, data] = [scratch.subarray(RUN_OPTIONS.size), scratch.subarray(-frame.length)];
+    data.set(frame);
+    context.writeUInt32LE(frame.length, XDP_CONTEXT.dataEnd);
+    context.writeUInt32LE(interfaceIndex, XDP_CONTEXT.interfaceIndex);
+    scratch.writeUInt32LE(RUN_OPTIONS.size);
+    for (const at of [RUN_OPTIONS.input, RUN_OPTIONS.output]) scratch.writeBigUInt64LE(addressOf(data), at);
+    for (const at of [RUN_OPTIONS.inputSize, RUN_OPTIONS.outputSize]) scratch.writeUInt32LE(frame.length, at);
+    scratch.writeBigUInt64LE(addressOf(context), RUN_OPTIONS.context);
+    scratch.writeUInt32LE(XDP_CONTEXT.size, RUN_OPTIONS.contextSize);
+    checkBpf("bpf_prog_test_run_opts", libbpf().run(this.fd, scratch));
+    frame.set(data);
   }
 
   private link(interfaceIndex: number, attachType: number, flags: number): BpfLink {
@@ -130,6 +159,13 @@ function programInfo(fd: number): Buffer {
   const info = Buffer.alloc(PROGRAM_INFO.size);
   checkBpf("bpf_obj_get_info_by_fd", libbpf().infoByFd(fd, info, Uint32Array.of(info.length)));
   return info;
+}
+
+/** The ids of a device's tcx ingress programs, in the order that they run. None if the device has gone. */
+export function ingressPrograms(interfaceIndex: number): number[] {
+  const [ids, count] = [new Uint32Array(MOST_TCX_PROGRAMS), Uint32Array.of(MOST_TCX_PROGRAMS)];
+  const result: number = libbpf().queryPrograms(interfaceIndex, BPF_TCX_INGRESS, 0, null, ids, count);
+  return result < 0 ? [] : [...ids.subarray(0, count[0])];
 }
 
 /** Undefined if the program has gone, or without CAP_SYS_ADMIN. */

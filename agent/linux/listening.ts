@@ -1,11 +1,9 @@
 import { widenAddress } from "./link.js";
-import { attribute, attributesOf, NLM_F_DUMP, request, textOf } from "./netlink.js";
+import { attribute, attributesOf, NLM_F_DUMP, request } from "./netlink.js";
 import { AF_INET, AF_INET6, IPPROTO_TCP } from "./socket.js";
 
 const NETLINK_SOCK_DIAG = 4;
 const SOCK_DIAG_BY_FAMILY = 20;
-/** Asks for tcp_info, which the upper layer's name comes with. */
-const WANT_INFO = 2;
 const TCP_LISTEN = 10;
 const FAMILIES = [
   { code: AF_INET, addressBytes: 4 },
@@ -14,7 +12,7 @@ const FAMILIES = [
 /** The sizes of struct inet_diag_req_v2 and struct inet_diag_msg. */
 const REQUEST_BYTES = 56;
 const MESSAGE_BYTES = 72;
-const INET_DIAG = { v6Only: 11, upperLayer: 19, upperLayerName: 1, cgroupId: 21 } as const;
+const INET_DIAG = { v6Only: 11, cgroupId: 21 } as const;
 const MESSAGE = { port: 4, address: 8, cookie: 44, uid: 64, inode: 68 } as const;
 const FILTER = { attribute: 1, jump: 1, portEquals: 11 } as const;
 
@@ -23,8 +21,6 @@ export interface ListeningSocket {
   readonly port: number;
   /** An IPv6 socket that takes IPv4 as well. */
   readonly dualStack: boolean;
-  /** The kernel tells this only to CAP_NET_ADMIN. */
-  readonly mptcp: boolean;
   /** Names it in /proc/PID/fd. */
   readonly inode: number;
   /** Unlike the inode, never given to another socket until the next boot. */
@@ -50,7 +46,7 @@ export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
   const filter = ports ? [anyPortOf([...new Set(ports)])] : [];
   return FAMILIES.flatMap(({ code, addressBytes }) => {
     const query = Buffer.alloc(REQUEST_BYTES);
-    query.set([code, IPPROTO_TCP, WANT_INFO]);
+    query.set([code, IPPROTO_TCP]);
     query.writeUInt32LE(1 << TCP_LISTEN, 4);
     return request(NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, [query, ...filter]).map((message) => {
       const found = attributesOf(message, MESSAGE_BYTES);
@@ -58,7 +54,6 @@ export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
         address: widenAddress(message.subarray(MESSAGE.address, MESSAGE.address + addressBytes)),
         port: message.readUInt16BE(MESSAGE.port),
         dualStack: found.get(INET_DIAG.v6Only)?.[0] === 0,
-        mptcp: textOf(attributesOf(found.get(INET_DIAG.upperLayer)).get(INET_DIAG.upperLayerName)) === "mptcp",
         inode: message.readUInt32LE(MESSAGE.inode),
         cookie: message.toString("hex", MESSAGE.cookie, MESSAGE.cookie + 8),
         uid: message.readUInt32LE(MESSAGE.uid),

@@ -16,15 +16,19 @@ import {
 import { SOCK_RAW } from "./socket.js";
 
 export const NETLINK_ROUTE = 0;
+export const NETLINK_NETFILTER = 12;
 export const NETLINK_GENERIC = 16;
 export const NLM_F_DUMP = 0x300;
 export const NLM_F_CREATE = 0x400;
+/** Not the kernel's flag: with it, `request` has the kernel filter a dump by the fields of its header. */
+export const STRICT_DUMP = 1 << 16;
 
 const AF_NETLINK = 16;
 const SOL_NETLINK = 270;
 const NETLINK_ADD_MEMBERSHIP = 1;
 const NETLINK_CAP_ACK = 10;
 const NETLINK_EXT_ACK = 11;
+const NETLINK_GET_STRICT_CHK = 12;
 const NLM_F_REQUEST_ACK = 0x5;
 const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
@@ -51,15 +55,19 @@ export function nested(type: number, members: Buffer[]): Buffer {
   return attribute(type | NLA_F_NESTED, Buffer.concat(members));
 }
 
-/** The attributes in `bytes` from `start` on, by type. */
-export function attributesOf(bytes: Buffer | undefined, start = 0): Map<number, Buffer> {
-  const found = new Map<number, Buffer>();
+/** The attributes in `bytes` from `start` on, in order, each with its type. */
+export function attributeList(bytes: Buffer | undefined, start = 0): [number, Buffer][] {
+  const found: [number, Buffer][] = [];
   for (let at = start; bytes && at + 4 <= bytes.length; ) {
     const length = Math.max(bytes.readUInt16LE(at), 4);
-    found.set(bytes.readUInt16LE(at + 2) & NLA_TYPE_MASK, bytes.subarray(at + 4, at + length));
+    found.push([bytes.readUInt16LE(at + 2) & NLA_TYPE_MASK, bytes.subarray(at + 4, at + length)]);
     at += align(length);
   }
   return found;
+}
+
+export function attributesOf(bytes: Buffer | undefined, start = 0): Map<number, Buffer> {
+  return new Map(attributeList(bytes, start));
 }
 
 export function textOf(value: Buffer | undefined): string | undefined {
@@ -81,11 +89,12 @@ export function request(
   const message = Buffer.concat([Buffer.alloc(HEADER_BYTES), ...parts]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
-  message.writeUInt16LE(flags | NLM_F_REQUEST_ACK, 6);
+  message.writeUInt16LE((flags & ~STRICT_DUMP) | NLM_F_REQUEST_ACK, 6);
   const fd = open(protocol);
   try {
     setSocketOption(fd, SOL_NETLINK, NETLINK_CAP_ACK, 1);
     setSocketOption(fd, SOL_NETLINK, NETLINK_EXT_ACK, 1);
+    if (flags & STRICT_DUMP) setSocketOption(fd, SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1);
     check("netlink", sendto(fd, message, message.length, 0, null, 0));
     return readReplies(fd, limit);
   } finally {

@@ -8,9 +8,9 @@ import type { Gauges } from "../xdp/gauges.js";
 import type { AttachmentInheritance } from "../xdp/inheritance.js";
 import type { InterfaceChoice } from "../xdp/interfaces.js";
 import type { KeyRing, ListenerPlan } from "../xdp/plan.js";
+/** A function of this thread, so it needs `workers` to be 1. */ import type { SlottedListener } from "../xdp/settings.js";
 import type { SavedTcpctSecrets } from "../xdp/tcpct-secrets.js";
 
-/** A function of this thread, so it needs `workers` to be 1. */
 export interface HandlerService {
   readonly kind: "handler";
   readonly accept: Acceptor;
@@ -46,6 +46,8 @@ export interface PoolOptions extends Wishes {
   readonly bufferBytes: number;
   readonly log: Log;
   /** An interface gained or lost an address. */
+  /** Called just before XDP is told of these, and with the old ones if that fails. */
+  onListeners?(listeners: readonly SlottedListener[]): void;
   onAddressesChanged(): void;
   /** Nothing can be served any more, as when the last interface is deleted. The owner calls `close`. */
   onLost(error: Error): void;

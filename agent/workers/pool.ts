@@ -18,6 +18,8 @@ import { StatisticsReader } from "./statistics.js";
 import { Tracer } from "./tracer.js";
 import type { WorkerEvents, WorkerListener } from "./worker.js";
 
+const active = (slots: readonly Slot[]): Slot[] => slots.filter((listener) => !listener.retired);
+
 function forEngines(slots: readonly Slot[]): WorkerListener[] {
   return slots.flatMap(({ allow, deny, addresses, service, retired, ...listener }) =>
     service && !retired ? [{ ...listener, service }] : [],
@@ -199,8 +201,9 @@ export class WorkerPool {
     try {
       // An engine must know a listener before XDP sends it a SYN, and no old one changes until XDP has switched.
       await this.engines.configure([...before, ...added]);
+      this.options.onListeners?.(active(slots));
       await this.attachment.publish({
-        listeners: slots.filter((listener) => !listener.retired),
+        listeners: active(slots),
         retiredPorts: slots.filter((listener) => listener.retired).map((listener) => listener.port),
         keys: plan.keys,
         newerKeys: plan.newerKeys,
@@ -209,6 +212,7 @@ export class WorkerPool {
       [this.plan, this.slots] = [plan, slots];
       this.publishedLinkState = this.attachment.linkState;
     } finally {
+      if (this.slots !== slots) this.options.onListeners?.(active(this.slots));
       await this.engines.configure(forEngines(this.slots));
     }
   }

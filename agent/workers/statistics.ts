@@ -53,7 +53,7 @@ export class StatisticsReader {
       const [tallies, offsets] = [this.tallies(slot, reports, index), this.offsets.get(slot)];
       const counted = (which: keyof ListenerTallies) => sumTallies([tallies[which], offsets?.[which] ?? {}]);
       const counts = { syns: counted("syns"), fastOpen: counted("fastOpen"), events: counted("events") };
-      return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot, mode === "kernel" && !retired) };
+      return { name, mode, retired, ...counts, ...readGauges(this.front.ledger, slot) };
     });
     const drops = sumTallies([
       this.front.drops(),

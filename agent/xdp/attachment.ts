@@ -2,32 +2,28 @@ import { randomBytes } from "node:crypto";
 import { SettingsFlag } from "../abi/settings.js";
 import type { Log } from "../base/log.js";
 import { requireCapabilities } from "../linux/capabilities.js";
-import type { BpfLink } from "../linux/libbpf.js";
 import { listLinks } from "../linux/link.js";
-import { readSysctl } from "../linux/sysctl.js";
 import { decide, type Wishes } from "./decision.js";
 import { inspect } from "./device.js";
 import { Front } from "./front.js";
+import { Ingress } from "./ingress.js";
 import type { AttachmentInheritance } from "./inheritance.js";
 import { chooseInterfaces, type InterfaceChoice } from "./interfaces.js";
-import { requireFreeHook, requireSupportedCpu } from "./requirements.js";
+import {
+  kernelListenersUnsupported,
+  requireFreeHook,
+  requireSupportedCpu,
+  supportsKernelListeners,
+} from "./requirements.js";
 import { ServedInterfaces, sitesOf } from "./served-interfaces.js";
 import type { FrontSettings } from "./settings.js";
-
-const KERNEL_OPTIONS = {
-  "net.ipv4.tcp_timestamps": SettingsFlag.SETTINGS_KERNEL_TIMESTAMPS,
-  "net.ipv4.tcp_sack": SettingsFlag.SETTINGS_KERNEL_SACK,
-  "net.ipv4.tcp_window_scaling": SettingsFlag.SETTINGS_KERNEL_WINDOW_SCALE,
-  "net.ipv4.tcp_ecn": SettingsFlag.SETTINGS_KERNEL_ECN,
-};
 
 type Keys = Pick<FrontSettings, "synCookieKey" | "hashKey">;
 export type Published = Omit<FrontSettings, keyof Keys | "flags" | "mtu">;
 
 /** The programs on the agent's interfaces, from its start to its end. */
 export class Attachment {
-  /** The TC program, by interface. On a bond it is on the bond, where the kernel's TCP takes its frames from. */
-  private readonly ingress = new Map<number, BpfLink>();
+  private ingress: Ingress | undefined;
 
   private constructor(
     readonly front: Front,
@@ -82,26 +78,24 @@ export class Attachment {
     if (settings.listeners.some((listener) => listener.mode === "kernel")) this.attachIngress();
     let flags = interfaces.partialChecksums ? SettingsFlag.SETTINGS_PARTIAL_CHECKSUMS : 0;
     if (interfaces.stacked) flags |= SettingsFlag.SETTINGS_STACKED;
-    for (const [name, flag] of Object.entries(KERNEL_OPTIONS)) if (readSysctl(name) !== "0") flags |= flag;
     const mtu = { engine: interfaces.engineMtu, kernel: interfaces.mtu };
     await this.front.publish({ ...settings, ...this.keys, flags, mtu });
   }
 
+  /** Other programs and bridges come and go around the TC program. */
+  keepIngress(): void {
+    this.ingress?.keepOn(this.interfaces.present);
+  }
+
   close(): void {
     this.interfaces.close();
-    for (const link of this.ingress.values()) link.close();
+    this.ingress?.close();
     this.front.close();
   }
 
   private attachIngress(): void {
-    const wanted = this.interfaces.present.map(({ index }) => index);
-    for (const [index, link] of this.ingress) {
-      if (wanted.includes(index)) continue;
-      link.close();
-      this.ingress.delete(index);
-    }
-    for (const index of wanted) {
-      if (!this.ingress.has(index)) this.ingress.set(index, this.front.ingress.attachIngress(index));
-    }
+    if (this.front.hasIngress) this.ingress ??= new Ingress(this.front.ingress);
+    else if (!supportsKernelListeners()) throw kernelListenersUnsupported();
+    this.keepIngress();
   }
 }

@@ -9,7 +9,7 @@ import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
 import { currentObjects } from "./compile.js";
-import { kernelListenersUnsupported, supportsKernelListeners } from "./requirements.js";
+import { assignsRequestSockets } from "./requirements.js";
 import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, type MapEntry } from "./settings.js";
 
 const BPF_F_XDP_HAS_FRAGS = 1 << 5;
@@ -55,6 +55,8 @@ function requireAtMost(count: number, limit: number, what: string): void {
 /** The loaded programs and their maps. */
 export class Front {
   readonly xdp: BpfProgram;
+  /** Shows the agent a socket as XDP sees it. */
+  readonly probe: BpfProgram;
   readonly ledger: Int32Array;
   private readonly ledgerMemory: MemoryMap;
   private published: Published | undefined;
@@ -63,15 +65,16 @@ export class Front {
   private constructor(
     private readonly object: BpfObject,
     private readonly path: string,
-    private readonly hasIngress: boolean,
+    readonly hasIngress: boolean,
   ) {
     this.xdp = object.program("tfoctl_front");
+    this.probe = object.program("tfoctl_probe");
     this.ledgerMemory = new MemoryMap(Ledger.size, object.map("ledger").fd);
     this.ledger = new Int32Array(this.ledgerMemory.buffer);
   }
 
   static async load(
-    withIngress: boolean = supportsKernelListeners(),
+    withIngress: boolean = assignsRequestSockets(),
     maps: ReadonlyMap<string, number> = new Map(),
   ): Promise<Front> {
     const objects = await currentObjects();
@@ -87,9 +90,8 @@ export class Front {
     }
   }
 
-  /** The TC program that kernel listeners need. */
+  /** The TC program, if it `hasIngress`. Without it, kernel listeners answer with Linux's own SYN cookie. */
   get ingress(): BpfProgram {
-    if (!this.hasIngress) throw kernelListenersUnsupported();
     return this.object.program("tfoctl_ingress");
   }
 

@@ -10,13 +10,13 @@ export interface Gauges {
   readonly fastOpenPaused: boolean;
 }
 
-export function readGauges(ledger: Int32Array, slot: number, ofKernel = false): Gauges {
+export function readGauges(ledger: Int32Array, slot: number): Gauges {
   const read = (field: keyof typeof ListenerLoad.at): number =>
     Atomics.load(ledger, loadIndex(slot, ListenerLoad.at[field]));
   const pressureLeft = (read("pressureUntil") - now()) | 0;
   return {
-    halfOpen: read(ofKernel ? "kernelHalfOpen" : "halfOpen"),
-    pending: read(ofKernel ? "kernelPending" : "pending"),
+    halfOpen: read("halfOpen"),
+    pending: read("pending"),
     connections: read("connections"),
     transactions: read("transactions"),
     // The upper bound keeps a time from 25 days ago from wrapping round into the future.

@@ -5,6 +5,8 @@ import type { Prefix } from "../wire/address.js";
 export interface ListenerPlan extends Omit<EngineListener, "slot" | "accept"> {
   readonly mode: "engine" | "kernel";
   readonly addresses: readonly Uint8Array[];
+  /** For a kernel listener on all addresses: the families in which it covers whatever is local, on any device. */
+  readonly wildcard?: readonly (4 | 6)[];
   readonly port: number;
   readonly cookieless: boolean;
   readonly synCookies: "auto" | "always";

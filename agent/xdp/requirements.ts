@@ -31,14 +31,20 @@ export function requireFreeHook(device: Link, links: readonly Link[]): void {
   throw new TfoctlError("TFOCTL_HOOK_BUSY", `The XDP program ${program} is attached to ${place}.`, remedy);
 }
 
-export function supportsKernelListeners(): boolean {
+/** Linux 6.9: a TC program can make a connection from a SYN cookie of our own. */
+export function assignsRequestSockets(): boolean {
   return kernelHasFunction("bpf_sk_assign_tcp_reqsk");
+}
+
+/** Linux 6.0 lets XDP make the kernel's own SYN cookie. */
+export function supportsKernelListeners(): boolean {
+  return kernelHasFunction("bpf_tcp_raw_gen_syncookie_ipv4");
 }
 
 export function kernelListenersUnsupported(): TfoctlError {
   return new TfoctlError(
     "TFOCTL_KERNEL_TOO_OLD",
-    'mode = "kernel" needs bpf_sk_assign_tcp_reqsk (Linux 6.9 or later, with BTF), which this kernel lacks.',
+    'mode = "kernel" needs bpf_tcp_raw_gen_syncookie_ipv4 (Linux 6.0 or later, with SYN cookies), which this kernel lacks.',
     'Use mode = "engine" with the server as its upstream, or a newer kernel.',
   );
 }

@@ -94,9 +94,13 @@ export function encodeSettings(settings: FrontSettings, bank: number): Buffer {
   return value;
 }
 
+function unspecifiedAddress(family: 4 | 6): Uint8Array {
+  return new Uint8Array(16).fill(family === 4 ? 0xff : 0, 10, 12);
+}
+
 export function endpointEntries(listeners: readonly SlottedListener[], bank: number): MapEntry[] {
   return listeners.flatMap((listener) =>
-    listener.addresses.map((address) => {
+    [...listener.addresses, ...(listener.wildcard ?? []).map(unspecifiedAddress)].map((address) => {
       const key = Buffer.alloc(EndpointKey.size);
       key.set(address, EndpointKey.at.address);
       key.writeUInt16BE(listener.port, EndpointKey.at.port);

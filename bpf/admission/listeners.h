@@ -2,10 +2,11 @@
 /* Finds whom a packet is for, and whether its source is welcome. */
 #pragma once
 
+#include "admission/wildcards.h"
 #include "maps.h"
 
 /* False until the agent has published its settings. */
-static __always_inline bool begin_visit(struct visit *visit)
+static __always_inline bool find_maps(struct visit *visit)
 {
 	void *published = entry(&settings, 0);
 	if (!published)
@@ -13,7 +14,12 @@ static __always_inline bool begin_visit(struct visit *visit)
 	visit->settings = entry(published, 0);
 	visit->packet = entry(&scratch, 0);
 	visit->ledger = entry(&ledger, 0);
-	if (!visit->settings || !visit->packet || !visit->ledger)
+	return visit->settings && visit->packet && visit->ledger;
+}
+
+static __always_inline bool begin_visit(struct visit *visit)
+{
+	if (!find_maps(visit))
 		return false;
 	visit->packet->traced = false;
 	return true;
@@ -39,17 +45,18 @@ static __always_inline bool find_endpoint(const struct visit *visit)
 	last->key.bank = visit->settings->bank;
 	__builtin_memcpy(last->key.address, flow->local_address, sizeof(last->key.address));
 	__u32 *slot = bpf_map_lookup_elem(&endpoints, &last->key);
-	if (!slot)
-		return false;
+	if (!slot) {
+		/* Not remembered: the host's addresses change without a new generation. */
+		last->slot = find_wildcard(visit->packet, visit->settings->bank);
+		return last->slot != NO_SLOT;
+	}
 	last->slot = *slot;
 	last->generation = visit->settings->generation;
 	return true;
 }
 
-static __always_inline bool find_listener(struct visit *visit)
+static __always_inline bool enter_slot(struct visit *visit)
 {
-	if (!find_endpoint(visit))
-		return false;
 	__u32 slot = visit->packet->last_endpoint.slot % MAX_LISTENERS;
 	visit->slot = slot;
 	visit->counters = entry(&listener_counters, slot);
@@ -58,6 +65,17 @@ static __always_inline bool find_listener(struct visit *visit)
 	visit->listener = &visit->settings->listeners[slot];
 	visit->load = &visit->ledger->listeners[slot];
 	return true;
+}
+
+static __always_inline bool find_listener(struct visit *visit)
+{
+	return find_endpoint(visit) && enter_slot(visit);
+}
+
+/* For a function that is verified alone, and so cannot be given the visit's pointers. The listener has been found. */
+static __always_inline bool resume_visit(struct visit *visit)
+{
+	return find_maps(visit) && enter_slot(visit);
 }
 
 static __always_inline bool source_is_denied(const struct visit *visit)

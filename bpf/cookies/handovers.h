@@ -8,6 +8,8 @@
 #include "maps.h"
 
 #define HANDOVER_SLOTS 16384
+#define IN_XDP 0
+#define IN_TC_OF(skb) (1 + (skb)->ifindex % (HANDOVER_SLOTS - 1))
 
 struct handover {
 	__be32 acknowledgment;
@@ -22,22 +24,32 @@ struct {
 	__type(value, struct handover);
 } handovers SEC(".maps");
 
-/* The ACK number is the cookie, and so already a keyed hash of the flow. */
-static __always_inline struct handover *handover_of(const struct packet *packet)
+/* The ACK number is the cookie, and so already a keyed hash of the flow. Each `place` on its way has its own record. */
+static __always_inline struct handover *handover_at(const struct packet *packet, __u32 place)
 {
-	return entry(&handovers, packet->tcp.acknowledgment % HANDOVER_SLOTS);
+	return entry(&handovers, (packet->tcp.acknowledgment + place) % HANDOVER_SLOTS);
 }
 
-static __always_inline void remember_handover(const struct packet *packet)
+static __always_inline void remember_handover_at(const struct packet *packet, __u32 place)
 {
-	struct handover *handover = handover_of(packet);
+	struct handover *handover = handover_at(packet, place);
 	if (handover)
 		*handover = (struct handover){ packet->tcp.acknowledgment, packet->now };
 }
 
-static __always_inline bool handed_over_within(const struct packet *packet, __u32 span_ms)
+static __always_inline bool handed_over_at(const struct packet *packet, __u32 place, __u32 span_ms)
 {
-	struct handover *handover = handover_of(packet);
+	struct handover *handover = handover_at(packet, place);
 	return handover && handover->acknowledgment == packet->tcp.acknowledgment &&
 	       packet->now - handover->time <= span_ms;
+}
+
+static __always_inline void remember_handover(const struct packet *packet)
+{
+	remember_handover_at(packet, IN_XDP);
+}
+
+static __always_inline bool handed_over_within(const struct packet *packet, __u32 span_ms)
+{
+	return handed_over_at(packet, IN_XDP, span_ms);
 }

@@ -26,6 +26,7 @@ enum cookie_match {
 struct syn_cookie {
 	__u32 sequence;
 	__u32 timestamp;
+	__u32 window_scale; /* ours, if the client has one */
 };
 
 static const __u16 cookie_mss[] SEC(".rodata") = { SYN_COOKIE_MSS };
@@ -67,6 +68,7 @@ static __always_inline struct syn_cookie make_syn_cookie(const struct visit *vis
 	return (struct syn_cookie){
 		.sequence = (terms << SYN_COOKIE_MAC_BITS | ((hash + sequence_of(packet)) & MAC_MASK)) * SYN_COOKIE_SCRAMBLE,
 		.timestamp = packet->now + (hash >> 32) + (ecn ? TIMESTAMP_ECN : 0),
+		.window_scale = OUR_WINDOW_SCALE,
 	};
 }
 

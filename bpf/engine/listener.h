@@ -179,7 +179,7 @@ static __noinline int serve_unknown_segment(struct xdp_md *context, const struct
 {
 	struct packet *packet = visit->packet;
 	struct options *options = &packet->options;
-	enum holding holding = kernel_holding(context, &packet->flow, packet->ipv6);
+	enum holds holding = kernel_holding(context, &packet->flow, packet->ipv6);
 	if (holding > HOLDS_TIME_WAIT)
 		return XDP_PASS;
 	if (source_is_denied(visit))

@@ -59,14 +59,8 @@ VERIFIED_ALONE int take_seat(struct xdp_md *context, const struct packet *packet
 	return false;
 }
 
-static __always_inline bool same_flow(const struct flow_key *a, const struct flow_key *b)
-{
-	return a->remote_port == b->remote_port && a->local_port == b->local_port &&
-	       same_address(a->remote_address, b->remote_address) && same_address(a->local_address, b->local_address);
-}
-
 /* False at the first seat that was never taken: a source fills its run from the start. */
-VERIFIED_ALONE int hold_seat(const struct packet *packet, __u32 index, enum holding holding)
+VERIFIED_ALONE int hold_seat(const struct packet *packet, __u32 index, enum holds holding)
 {
 	struct seat *seat = entry(&seats, index % SEATS);
 	if (!seat || !packet || !seat->hold_ms)
@@ -82,7 +76,7 @@ VERIFIED_ALONE int hold_seat(const struct packet *packet, __u32 index, enum hold
 }
 
 /* A reset removes a pending request's socket but not its place in the queue, so its seat must stay taken too. */
-VERIFIED_ALONE int hold_seats_after_reset(const struct packet *packet, __u32 first, enum holding holding)
+VERIFIED_ALONE int hold_seats_after_reset(const struct packet *packet, __u32 first, enum holds holding)
 {
 	for (__u32 offset = 0; offset < MAX_SEATS_PER_SOURCE; offset++)
 		if (!hold_seat(packet, first + offset, holding))

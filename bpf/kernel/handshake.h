@@ -1,18 +1,14 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* At TC ingress, turns the ACK of a stateless SYN-ACK into a connection of the kernel's. */
+/* At TC ingress, turns the ACK of our own SYN cookie, which XDP has admitted, into a connection of the kernel's. */
 #pragma once
 
 #include <linux/pkt_cls.h>
 
-#include "admission/listeners.h"
-#include "cookies/handovers.h"
-#include "kernel/listener.h"
+#include "kernel/segments.h"
 #include "routing/tunnel.h"
 
 /* Lets the programs and filters after ours see the packet. TCX_NEXT has the same value. */
 #define TC_NEXT TC_ACT_UNSPEC
-/* One batch of packets passes TC before the first of them reaches TCP. */
-#define BATCH_MS 10
 /* Ethernet, a VLAN tag, IPv6 in IPv6, and the longest TCP header. */
 #define PULL_BYTES 166
 
@@ -33,15 +29,13 @@ struct bpf_tcp_req_attrs {
 extern int bpf_sk_assign_tcp_reqsk(struct __sk_buff *skb, struct sock *listener, struct bpf_tcp_req_attrs *attributes,
 				   int attributes_size) __ksym __weak;
 
-/* Whether this is a well-formed segment with ACK alone among SYN, RST and ACK. */
 VERIFIED_ALONE int read_ack(struct __sk_buff *skb, struct packet *packet)
 {
 	if (!packet)
 		return false;
 	struct frame frame = FRAME_OF(skb);
 	packet->frame_bytes = skb->len;
-	return locate_innermost(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
-	       (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
+	return locate_innermost(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) && is_plain_ack(packet);
 }
 
 /* A driver may leave even the headers outside the part of the buffer that a program can read. */
@@ -62,8 +56,6 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 {
 	struct packet *packet = visit->packet;
 	const struct verdict *verdict = &packet->verdict;
-	if (source_is_denied(visit))
-		return shoot(packet, DROP_DENIED);
 	if (accept_queue_is_full(listener))
 		return shoot(packet, DROP_ACCEPT_QUEUE_FULL);
 
@@ -81,9 +73,7 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 	};
 	if (bpf_sk_assign_tcp_reqsk(skb, (struct sock *)listener, &attributes, sizeof(attributes)))
 		return shoot(packet, DROP_KERNEL_REFUSED);
-	remember_handover(packet);
-	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
-	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
+	remember_handover_at(packet, IN_TC_OF(skb));
 	return TC_NEXT;
 }
 
@@ -94,20 +84,14 @@ static __always_inline int finish_handshake(struct __sk_buff *skb, const struct 
 	read_options(packet, FRAME_OF(skb));
 	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key);
 	/* A second request for the same connection would lose the segment that carries it. */
-	if (match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS))
+	if (match != COOKIE_FIRST_SEGMENT || handed_over_at(packet, IN_TC_OF(skb), BATCH_MS))
 		return TC_NEXT;
 
 	struct bpf_sock *socket = find_socket(skb, &packet->flow, packet->ipv6);
 	if (!socket)
 		return TC_NEXT;
-	int action = TC_NEXT;
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
-	if (listener) {
-		begin_trace(skb, visit, bpf_skb_load_bytes);
-		action = match == COOKIE_FIRST_SEGMENT ? make_connection(skb, visit, listener) :
-							 shoot(packet, DROP_EARLY_SEGMENT);
-		end_trace(visit);
-	}
+	int action = listener ? make_connection(skb, visit, listener) : TC_NEXT;
 	bpf_sk_release(socket);
 	return action;
 }

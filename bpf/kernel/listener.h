@@ -2,74 +2,18 @@
 /* Keeps the queues of a listening socket in the kernel short, so that it goes on taking Fast Open data. */
 #pragma once
 
+#include "admission/listeners.h"
 #include "admission/pressure.h"
 #include "admission/repeated_syns.h"
+#include "kernel/exemptions.h"
 #include "kernel/fast_opens.h"
 #include "kernel/guards.h"
+#include "kernel/linux_cookie.h"
+#include "kernel/watches.h"
 #include "replies/syn_ack.h"
 
 /* Lets the TC program skip every packet while no kernel listener has a cookie outstanding. */
 static __u32 last_kernel_cookie;
-
-struct kernel_queues {
-	__u32 backlog;
-	__u32 half_open;
-	__u32 pending;
-	__u32 max_pending; /* 0 if the application has not turned Fast Open on */
-	__u16 user_mss; /* TCP_MAXSEG, or 0 */
-	bool bound_to_device;
-	bool can_reclaim; /* a request that was reset has served its time, and gives way to the next */
-	bool accept_queue_full;
-	bool listening;
-	bool flow_exists;
-};
-
-static __always_inline void read_queues(struct kernel_queues *queues, struct bpf_sock *socket)
-{
-	struct tcp_sock *listener = bpf_skc_to_tcp_sock(socket);
-	if (!listener)
-		return;
-	struct request_sock_queue *requests = &listener->inet_conn.icsk_accept_queue;
-	struct request_sock *oldest_reset = requests->fastopenq.rskq_rst_head;
-	queues->listening = true;
-	queues->user_mss = listener->rx_opt.user_mss;
-	queues->bound_to_device = socket->bound_dev_if;
-	queues->backlog = listener->inet_conn.icsk_inet.sk.sk_max_ack_backlog;
-	queues->accept_queue_full = accept_queue_is_full(listener);
-	queues->half_open = requests->qlen.counter;
-	queues->pending = requests->fastopenq.qlen;
-	queues->max_pending = requests->fastopenq.max_qlen;
-	queues->can_reclaim = oldest_reset && (long)(bpf_jiffies64() - oldest_reset->rsk_timer.expires) >= 0;
-}
-
-VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *packet, struct kernel_queues *queues)
-{
-	if (!packet || !queues)
-		return 0;
-	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
-	if (socket && socket->state != BPF_TCP_LISTEN) {
-		bpf_sk_release(socket);
-		queues->flow_exists = true;
-		/* No connection comes from port 0, so this finds the listener behind it. */
-		struct flow_key unconnected = packet->flow;
-		unconnected.remote_port = 0;
-		socket = find_socket(context, &unconnected, packet->ipv6);
-	}
-	if (!socket)
-		return 0;
-	if (socket->state == BPF_TCP_LISTEN)
-		read_queues(queues, socket);
-	bpf_sk_release(socket);
-	return 0;
-}
-
-static __always_inline void publish_queues(struct listener_load *load, const struct kernel_queues *queues)
-{
-	if (load->kernel_half_open != queues->half_open)
-		load->kernel_half_open = queues->half_open;
-	if (load->kernel_pending != queues->pending)
-		load->kernel_pending = queues->pending;
-}
 
 static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
@@ -79,36 +23,106 @@ static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit
 	return XDP_PASS;
 }
 
-static __always_inline int answer_for_kernel(struct xdp_md *context, const struct visit *visit,
-					     enum stateless_reason reason, __u32 result)
+/* Linux ignores Fast Open once its SYN queue is full, so ordinary handshakes get only half of that queue. */
+static __always_inline bool is_crowded(const struct visit *visit, const struct server *server)
 {
+	return server->half_open >= MIN(share_of(server, visit->listener->pressure_half_open), server->backlog / 2 + 1);
+}
+
+/* A further quarter is kept for the clients that a stateless handshake would fail. */
+static __always_inline bool has_reserve(const struct visit *visit, const struct server *server)
+{
+	__u32 limit = share_of(server, visit->listener->pressure_half_open);
+	return server->half_open / 2 < limit && server->half_open < server->backlog - server->backlog / 4;
+}
+
+/* An ordinary handshake with the kernel, whatever cookie the SYN has. */
+static __always_inline int pass_as_plain(struct xdp_md *context, const struct visit *visit, __u32 result)
+{
+	if (visit->packet->options.fast_open_bytes == FAST_OPEN_COOKIE_BYTES)
+		spoil_cookie(context, visit->packet);
+	return pass_syn(context, visit, result);
+}
+
+/* Written seldom, so that the CPUs do not pass the cache line around. */
+static __always_inline void note_time(__u32 *last, __u32 now)
+{
+	if ((now | 1) - *last > 100 || !*last)
+		*last = now | 1;
+}
+
+/* Leaves in the packet only the options that the connection will have. Returns whether it has ECN. */
+VERIFIED_ALONE int agree_options(struct packet *packet, const struct server *server)
+{
+	if (!packet || !server)
+		return false;
+	struct options *options = &packet->options;
+	if (!server->timestamps)
+		options->timestamp_bytes = 0;
+	bool recorded = options->timestamp_bytes || !server->needs_linux_cookie;
+	if (!recorded || !server->sack)
+		options->sack = false;
+	if (!recorded || !server->window_scaling)
+		options->window_scale = NO_WINDOW_SCALE;
+	return server->ecn && asks_for_ecn(packet);
+}
+
+static __always_inline bool awaits_priming(const struct visit *visit, const struct server *server)
+{
+	return server->needs_linux_cookie && !takes_linux_cookie(server, visit->ledger);
+}
+
+static __noinline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,
+					enum stateless_reason reason, __u32 result)
+{
+	struct packet *packet = visit->packet;
 	/* TC would give the connection the outer header's family. */
-	if ((is_wrapped(visit->packet) && visit->packet->tunnel.changes_family) || !secure_way(visit))
-		return pass_syn(context, visit, NO_RESULT);
-	__u32 now = visit->packet->now | 1;
-	if (now - last_kernel_cookie > 100 || !last_kernel_cookie)
-		last_kernel_cookie = now;
-	return answer_with_syn_cookie(context, visit, reason, result);
+	bool changes_family = is_wrapped(packet) && packet->tunnel.changes_family;
+	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family || !secure_way(visit))
+		return pass_as_plain(context, visit, result);
+	if (source_is_spared(visit) && has_reserve(visit, server)) {
+		begin_watch(context, packet, watch_of(visit), WATCH_STAGE_OFFERED, true);
+		return pass_as_plain(context, visit, result);
+	}
+	if (!checksums_are_good(context, packet, visit->settings->flags))
+		return drop(packet, DROP_BAD_CHECKSUM);
+	if (reason == STATELESS_REASON_FAST_OPEN_LIMIT)
+		remember_fallback(visit);
+
+	limit_mss(packet, at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss));
+	bool ecn = agree_options(packet, server);
+	struct syn_cookie cookie;
+	if (server->needs_linux_cookie) {
+		note_time(&visit->load->last_syn_cookie, packet->now);
+		note_time(&visit->load->last_linux_cookie, packet->now);
+		cookie = make_linux_cookie(packet, ecn);
+		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer);
+	} else {
+		note_time(&last_kernel_cookie, packet->now);
+		cookie = make_syn_cookie(visit, ecn);
+	}
+	return send_syn_cookie(context, visit, cookie, ecn, reason, result);
 }
 
 /* The limit that a fast open would break, or NO_RESULT once it has a seat. */
 static __always_inline __u32 reserve_fast_open(struct xdp_md *context, const struct visit *visit,
-					       const struct kernel_queues *queues)
+					       const struct server *server)
 {
-	if (queues->pending >= MIN(visit->listener->max_pending, queues->max_pending) && !queues->can_reclaim)
+	__u32 max_pending = MIN(share_of(server, visit->listener->max_pending), server->max_pending);
+	if (server->pending >= max_pending && !server->can_reclaim)
 		return FAST_OPEN_RESULT_OVER_LIMIT;
 	/* However short the application's queue, one source gets a quarter of it at most. */
-	__u32 share = MIN(visit->listener->max_pending_per_source, (queues->max_pending + 3) / 4);
+	__u32 share = MIN(visit->listener->max_pending_per_source, (server->max_pending + 3) / 4);
 	__u32 first = source_bucket(visit);
 	visit->packet->now = precise_ms();
 	return take_seat(context, visit->packet, first, share) ? NO_RESULT : FAST_OPEN_RESULT_OVER_SOURCE_LIMIT;
 }
 
 static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const struct visit *visit,
-						  const struct kernel_queues *queues)
+						  const struct server *server)
 {
 	struct packet *packet = visit->packet;
-	__u32 limit = reserve_fast_open(context, visit, queues);
+	__u32 limit = reserve_fast_open(context, visit, server);
 	if (limit == NO_RESULT) {
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
@@ -116,52 +130,62 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 		return pass_syn(context, visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
-	if (queues->flow_exists)
+	if (server->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
-	remember_fallback(visit);
 	remember_declined(packet);
-	return answer_for_kernel(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
+	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
 }
 
-static __noinline int serve_kernel_syn(struct xdp_md *context, const struct visit *visit)
+/* XDP cannot answer in fragments, or behind extension headers or a third VLAN tag. Linux can, so this is no fault yet. */
+static __always_inline enum drop waive_obstacle(struct packet *packet)
 {
+	enum drop obstacle = packet->obstacle;
+	packet->obstacle = NO_DROP;
+	return obstacle;
+}
+
+VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
+{
+	struct visit resumed, *visit = &resumed;
+	/* A reload may have removed the listener just now. */
+	if (!resume_visit(visit) || !listener_has(visit, LISTENER_KERNEL))
+		return XDP_PASS;
 	struct packet *packet = visit->packet;
-	struct kernel_queues queues = {};
-	inspect_kernel(context, packet, &queues);
-	if (!queues.listening)
+	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
+	inspect_kernel(context, packet, &server);
+	/* The kernel keeps nothing for a signature that is wrong, and only the kernel can sign the answer. */
+	if (!server.listening || (packet->options.authenticated && server.signs))
 		return pass_syn(context, visit, NO_RESULT);
-	publish_queues(visit->load, &queues);
-	if (queues.accept_queue_full && !queues.flow_exists)
-		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
-
-	if (queues.max_pending)
+	if (server.max_pending)
 		judge_fast_open(visit);
-	limit_mss(packet, queues.user_mss);
+	/* The SYN may not even be for this socket, so its queues bound nothing. */
+	if (address_is_ceded(visit)) {
+		flood_pressure(visit, is_crowded(visit, &server));
+		return pass_syn(context, visit, NO_RESULT);
+	}
+	if (awaits_priming(visit, &server) && !visit->load->wants_priming) {
+		visit->load->wants_priming = true;
+		call_agent(context, packet, true);
+	}
+	if (server.accept_queue_full && !server.flow_exists)
+		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
+	if (waived != NO_DROP)
+		return has_reserve(visit, &server) ? pass_as_plain(context, visit, NO_RESULT) : drop(packet, waived);
 	/* Such a socket answers by its own device, whatever the best route is. */
-	if (queues.bound_to_device && packet->way.exit != EXIT_HERE)
+	if (server.bound_to_device && packet->way.exit != EXIT_HERE)
 		packet->way.exit = EXIT_BACK;
-	if (!queues.flow_exists && repeats_declined(packet))
-		return answer_for_kernel(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
+	if (!server.flow_exists && repeats_declined(packet))
+		return answer_for_kernel(context, visit, &server, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
 	if (has_valid_cookie(packet))
-		return admit_kernel_fast_open(context, visit, &queues);
+		return admit_kernel_fast_open(context, visit, &server);
 
-	/* Linux ignores Fast Open once its SYN queue is full, so half of that queue is always left empty. */
-	bool crowded = queues.half_open >= MIN(visit->listener->pressure_half_open, queues.backlog / 2 + 1);
-	enum stateless_reason reason = or_always(visit, flood_pressure(visit, crowded));
+	enum stateless_reason pressure = flood_pressure(visit, is_crowded(visit, &server));
+	/* A flood that leaves the SYN queue empty does not end at this socket: the host sends its SYNs elsewhere. */
+	enum stateless_reason reason = or_always(visit, server.half_open || server.steered ? pressure : STATELESS_REASON_NONE);
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
-	if (!reason || queues.flow_exists)
+	if (!reason || server.flow_exists)
 		return pass_syn(context, visit, result_without_cookie(packet));
 	if (repeats_fast_open(packet))
 		return drop(packet, DROP_REPEATED_SYN);
-	return answer_for_kernel(context, visit, reason, result_without_cookie(packet));
-}
-
-static __noinline void note_kernel_reset(struct xdp_md *context, const struct visit *visit)
-{
-	struct packet *packet = visit->packet;
-	enum holding holding = kernel_holding(context, &packet->flow, packet->ipv6);
-	if (holding != HOLDS_HANDSHAKE && holding != HOLDS_NOTHING)
-		return;
-	packet->now = precise_ms();
-	hold_seats_after_reset(packet, source_bucket(visit), holding);
+	return answer_for_kernel(context, visit, &server, reason, result_without_cookie(packet));
 }

@@ -1,66 +1,9 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Asks the kernel about its own TCP sockets. libbpf finds these fields in the running kernel by name. */
+/* Finds the kernel's own TCP sockets. */
 #pragma once
 
+#include "kernel/types.h"
 #include "packet/packet.h"
-
-#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
-typedef struct {
-	int counter;
-} atomic_t;
-
-struct timer_list {
-	unsigned long expires;
-};
-
-struct request_sock {
-	struct timer_list rsk_timer;
-};
-
-struct fastopen_queue {
-	struct request_sock *rskq_rst_head;
-	int qlen;
-	int max_qlen;
-};
-
-struct request_sock_queue {
-	atomic_t qlen;
-	struct fastopen_queue fastopenq;
-};
-
-struct sock {
-	__u32 sk_ack_backlog;
-	__u32 sk_max_ack_backlog;
-};
-
-struct inet_sock {
-	struct sock sk;
-};
-
-struct inet_connection_sock {
-	struct inet_sock icsk_inet;
-	struct request_sock_queue icsk_accept_queue;
-};
-
-struct tcp_options_received {
-	__u16 user_mss;
-};
-
-struct tcp_sock {
-	struct tcp_options_received rx_opt;
-	struct inet_connection_sock inet_conn;
-	struct request_sock *fastopen_rsk;
-};
-#pragma clang attribute pop
-
-/* What the kernel holds for a flow. */
-enum holding {
-	HOLDS_NOTHING,
-	HOLDS_TIME_WAIT,
-	/* A handshake that has not ended, ordinary or fast. */
-	HOLDS_HANDSHAKE,
-	HOLDS_CONNECTION,
-};
 
 /* The socket that the kernel would give this flow's next segment to. The caller releases it. */
 static __always_inline struct bpf_sock *find_socket(void *context, const struct flow_key *flow, bool ipv6)
@@ -77,7 +20,7 @@ static __always_inline struct bpf_sock *find_socket(void *context, const struct 
 	return bpf_skc_lookup_tcp(context, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
 }
 
-static __always_inline enum holding holding_of(struct bpf_sock *socket)
+static __always_inline enum holds holding_of(struct bpf_sock *socket)
 {
 	if (socket->state == BPF_TCP_LISTEN)
 		return HOLDS_NOTHING;
@@ -93,13 +36,23 @@ VERIFIED_ALONE int kernel_holding(struct xdp_md *context, const struct flow_key 
 	struct bpf_sock *socket = flow ? find_socket(context, flow, ipv6) : NULL;
 	if (!socket)
 		return HOLDS_NOTHING;
-	enum holding holding = holding_of(socket);
+	enum holds holding = holding_of(socket);
 	bpf_sk_release(socket);
 	return holding;
 }
 
+static __always_inline struct sock *sock_of(struct tcp_sock *tcp)
+{
+	return &tcp->inet_conn.icsk_inet.sk;
+}
+
 static __always_inline bool accept_queue_is_full(struct tcp_sock *listener)
 {
-	struct sock *socket = &listener->inet_conn.icsk_inet.sk;
-	return socket->sk_ack_backlog > socket->sk_max_ack_backlog;
+	return sock_of(listener)->sk_ack_backlog > sock_of(listener)->sk_max_ack_backlog;
+}
+
+static __always_inline bool same_flow(const struct flow_key *a, const struct flow_key *b)
+{
+	return a->remote_port == b->remote_port && a->local_port == b->local_port &&
+	       same_address(a->remote_address, b->remote_address) && same_address(a->local_address, b->local_address);
 }

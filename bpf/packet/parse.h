@@ -99,6 +99,7 @@ static __always_inline bool is_extension_header(__u8 type)
 
 static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
 {
+	__u32 start = packet->tcp_offset;
 	/* Linux 6.1 takes the rolled loop for an endless one. */
 #pragma unroll
 	for (int depth = 0; depth <= MAX_CHAIN; depth++) {
@@ -126,6 +127,7 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 		}
 		type = header->next;
 	}
+	packet->segment_bytes -= packet->tcp_offset - start;
 	return contents_of(type);
 }
 

@@ -26,7 +26,7 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 		put_padded_option(reply, OPTION_SACK_PERMITTED, 2);
 	}
 	if (options->window_scale != NO_WINDOW_SCALE)
-		put_word(reply, OPTION_NOP << 24 | OPTION_WINDOW_SCALE << 16 | 3 << 8 | OUR_WINDOW_SCALE);
+		put_word(reply, OPTION_NOP << 24 | OPTION_WINDOW_SCALE << 16 | 3 << 8 | cookie.window_scale);
 }
 
 static __always_inline int send_syn_ack(struct xdp_md *context, const struct visit *visit)
@@ -38,37 +38,32 @@ static __always_inline int send_syn_ack(struct xdp_md *context, const struct vis
 	return action;
 }
 
-/* The kernel refuses to make a connection with an option that its sysctls have turned off. */
-static __always_inline void keep_kernel_options(struct packet *packet, __u32 settings_flags)
+/* RFC 3168 section 6.1.1. The agreement is recorded in the timestamp, so it needs one. */
+static __always_inline bool asks_for_ecn(const struct packet *packet)
 {
-	if (!(settings_flags & SETTINGS_KERNEL_TIMESTAMPS))
-		packet->options.timestamp_bytes = 0;
-	if (!(settings_flags & SETTINGS_KERNEL_SACK))
-		packet->options.sack = false;
-	if (!(settings_flags & SETTINGS_KERNEL_WINDOW_SCALE))
-		packet->options.window_scale = NO_WINDOW_SCALE;
-	if (!(settings_flags & SETTINGS_KERNEL_ECN))
-		packet->tcp.flags &= ~TCP_ECE;
+	return (packet->tcp.flags & (TCP_ECE | TCP_CWR)) == (TCP_ECE | TCP_CWR) && packet->options.timestamp_bytes;
 }
 
 /* `result` is the enum fast_open_result to count, or NO_RESULT. */
+static __always_inline int send_syn_cookie(struct xdp_md *context, const struct visit *visit, struct syn_cookie cookie,
+					   bool ecn, enum stateless_reason reason, __u32 result)
+{
+	struct packet *packet = visit->packet;
+	note_action(packet, TRACE_ACTION_SYN_COOKIE, reason);
+	count_fast_open(visit, result);
+	begin_syn_ack(visit, ecn ? TCP_ECE : 0, cookie);
+	if (packet->verdict.flags & VERDICT_HAS_COOKIE)
+		put_fast_open_cookie(packet);
+	return send_syn_ack(context, visit);
+}
+
 static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const struct visit *visit,
 					     enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
 	if (!checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
-	note_action(packet, TRACE_ACTION_SYN_COOKIE, reason);
-	count_fast_open(visit, result);
-	if (listener_has(visit, LISTENER_KERNEL))
-		keep_kernel_options(packet, visit->settings->flags);
-
 	limit_mss(packet, visit->listener->mss);
-
-	/* RFC 3168 section 6.1.1. The agreement is recorded in the timestamp, so it needs one. */
-	bool ecn = (packet->tcp.flags & (TCP_ECE | TCP_CWR)) == (TCP_ECE | TCP_CWR) && packet->options.timestamp_bytes;
-	begin_syn_ack(visit, ecn ? TCP_ECE : 0, make_syn_cookie(visit, ecn));
-	if (packet->verdict.flags & VERDICT_HAS_COOKIE)
-		put_fast_open_cookie(packet);
-	return send_syn_ack(context, visit);
+	bool ecn = asks_for_ecn(packet);
+	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), ecn, reason, result);
 }

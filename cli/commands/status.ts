@@ -41,6 +41,7 @@ function describe(status: Status, installed: string, palette: Palette): string[]
     ["Reloads", `${ok} ok, ${failed} failed${lastError ? `; ${palette.red("the latest failed")}: ${lastError}` : ""}`],
     ...status.upstreams.map((upstream) => ["Upstream", describeUpstream(upstream, palette)]),
     ...status.listeners.flatMap((listener) => describeServer(listener, palette)),
+    ...status.listeners.flatMap((listener) => describeExposure(listener, palette)),
     ["Drops", listCounts(status.drops, String).join(", ") || "none"],
   ];
   const headings = ["LISTENER", "UPSTREAM", "STATE", "CONNS", "SYNS", "TFO", "FELL BACK", "BAD COOKIES"].map(
@@ -70,6 +71,14 @@ function describeServer({ name, server, fastOpenEnabled }: ListenerStatus, palet
   return [
     ["Server", `${subject}: ${off} ${server.reason}`],
     ...(fastOpenEnabled ? [["", palette.dim(server.remedy ?? "")]] : []),
+  ];
+}
+
+function describeExposure({ name, whyUnprotected }: ListenerStatus, palette: Palette): string[][] {
+  if (!whyUnprotected) return [];
+  return [
+    ["Warning", `${name} ${palette.red("is not protected.")} ${whyUnprotected.reason}`],
+    ["", palette.dim(whyUnprotected.remedy)],
   ];
 }
 

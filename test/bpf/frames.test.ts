@@ -63,12 +63,23 @@ describe.each(["engine", "kernel"] as const)("a SYN for a listener in %s mode", 
   it.each([
     ["an IPv4 fragment", "fragment", frameOf(4, { fragment: FIRST_FRAGMENT })],
     ["an IPv6 fragment", "fragment", frameOf(6, { fragment: FIRST_FRAGMENT, extensionHeaders: [0] })],
-    ["a fragment that ends before its flags", "fragment", frameOf(4, { fragment: FIRST_FRAGMENT }).subarray(0, 42)],
-    ["the same, padded like an ACK", "fragment", frameOf(4, { fragment: FIRST_FRAGMENT, ipLength: 28, flags: "A" })],
     ["one extension header", "extension_header", frameOf(6, { extensionHeaders: [60] })],
     ["eight extension headers", "extension_header", frameOf(6, { extensionHeaders: [0, 43, 60, 60, 60, 60, 60, 60] })],
-    ["nine extension headers", "header_chain", frameOf(6, { extensionHeaders: Array(9).fill(60) })],
     ["three priority tags, which Linux would strip", "header_chain", frameOf(4, { vlans: [0, 0, 0] })],
+  ] as [string, string, Buffer][])(
+    "with %s is left to the kernel, or else dropped as %s",
+    async (_name, reason, frame) => {
+      await rig.listen({ mode });
+      expect(rig.outcome(frame)).toBe(mode === "kernel" ? "pass" : `drop: ${reason}`);
+      await rig.listen({ mode, deny: ["0.0.0.0/0", "::/0"].map(parsePrefix) });
+      expect(rig.outcome(frame)).toBe(`drop: ${mode === "kernel" ? "denied" : reason}`);
+    },
+  );
+
+  it.each([
+    ["a fragment that ends before its flags", "fragment", frameOf(4, { fragment: FIRST_FRAGMENT }).subarray(0, 42)],
+    ["the same, padded like an ACK", "fragment", frameOf(4, { fragment: FIRST_FRAGMENT, ipLength: 28, flags: "A" })],
+    ["nine extension headers", "header_chain", frameOf(6, { extensionHeaders: Array(9).fill(60) })],
     ["nine tags", "header_chain", frameOf(4, { vlans: Array(9).fill(0) })],
     ["a data offset of 4", "malformed", frameOf(4, { dataOffset: 4 })],
     ["a data offset past the end", "malformed", frameOf(6, { dataOffset: 15 })],

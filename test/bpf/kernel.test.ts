@@ -1,11 +1,13 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
-import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
+import { readQueues } from "../../agent/control/protection/queues.js";
 import type { BpfLink } from "../../agent/linux/libbpf.js";
+import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
-import { option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
+import { mappedAddress, option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import {
   connect,
   exchange,
@@ -39,10 +41,10 @@ afterAll(() => {
 const echo = (socket: Socket): void => void socket.pipe(socket);
 
 /** An echo server of the kernel's on a new port, with a kernel listener before it. */
-async function start(listener: Partial<SlottedListener> = {}, server: Partial<ServeOptions> = {}, flags = EVERY_FLAG) {
+async function start(listener: Partial<SlottedListener> = {}, server: Partial<ServeOptions> = {}) {
   port++;
   await serve(net.server, { port, fastOpenQueue: 16, ...server }, echo);
-  await rig.listen({ mode: "kernel", port, ...listener }, { flags });
+  await rig.listen({ mode: "kernel", port, ...listener }, { flags: EVERY_FLAG });
 }
 
 const flowTo = (family: Family = 4, source = 1): Flow => ({ ...newFlow(family, source), dport: port });
@@ -64,6 +66,12 @@ function ask(spec: SegmentSpec, wanted = (reply: Segment) => reply.flags.include
     const reply = tryParse(frame);
     return reply?.dport === spec.sport && reply.sport === spec.dport && wanted(reply) && reply;
   });
+}
+
+function queues() {
+  const local = mappedAddress(net.server.address());
+  const flow = { local, remote: local, localPort: port, remotePort: 0, interfaceIndex: net.server.port.index };
+  return net.server.inside(() => readQueues(new KernelView(rig.front), [flow]));
 }
 
 const hasData = (reply: Segment) => reply.data.length > 0;
@@ -116,7 +124,11 @@ describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {
 });
 
 it("offers only what the kernel's sysctls allow", async () => {
-  await start({ synCookies: "always" }, {}, 0);
+  const sysctls = ["timestamps", "sack", "window_scaling", "ecn"].map((name) => `net.ipv4.tcp_${name}` as const);
+  const found = Object.fromEntries(sysctls.map((name) => [name, net.server.sysctl(name)]));
+  onTestFinished(() => net.server.setSysctls(found));
+  await start({ synCookies: "always" });
+  net.server.setSysctls(Object.fromEntries(sysctls.map((name) => [name, 0])));
   const synAck = await ask(syn(flowTo(), { flags: "SEC" }));
   expect([synAck.flags, synAck.options.map(({ kind }) => kind)]).toEqual(["SA", [2]]);
   expect((await ask(ackOf(synAck, { data: "ping" }), hasData)).text).toBe("ping");
@@ -136,7 +148,7 @@ it("keeps half of the SYN queue empty, so that Fast Open goes on", async () => {
   await start({}, { backlog: 16 });
   for (let sent = 0; sent < 40; sent++) await ask(syn(flowTo()));
   expect(rig.counters()).toMatchObject({ kernel: 9, xdp: 31 });
-  expect(rig.gauge("kernelHalfOpen")).toBe(9);
+  expect(queues().halfOpen).toBe(9);
   expect((await fastOpen(flowTo())).accepted).toBe(true);
 });
 
@@ -212,7 +224,7 @@ it("holds all sources together to max_pending", async () => {
   await start({ maxPending: 3 });
   for (let source = 1; source <= 5; source++) await fastOpen(flowTo(4, source));
   expect(rig.counters()).toMatchObject({ accepted: 3, over_limit: 2 });
-  expect(rig.gauge("kernelPending")).toBe(3);
+  expect(queues().pending).toBe(3);
 });
 
 it("drops, rather than resets, what the application has no room to accept", async () => {

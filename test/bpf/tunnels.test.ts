@@ -69,7 +69,9 @@ describe.each(PAIRS)("IPv%i around IPv%i", (outside, inside) => {
     await haveTunnels({ kind });
     await rig.listen({ mode, deny: [parsePrefix(newFlow(inside).src), parsePrefix(balancer)] });
     expect(outcome()).toBe("drop: denied");
-    expect(outcome({ fragment: { offset: 0, more: true } })).toMatch(/^drop: (fragment|header_chain)/);
+    expect(outcome({ fragment: { offset: 0, more: true } })).toMatch(
+      mode === "kernel" ? /^drop: (denied|fragment|header_chain)/ : /^drop: (fragment|header_chain)/,
+    );
     const welcome = wrapped(syn(newFlow(inside, 2)));
     expect(rig.run(welcome)).toMatchObject(
       mode === "kernel" ? { outcome: "pass", frame: welcome } : { outcome: "engine: syn" },

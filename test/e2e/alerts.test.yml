@@ -37,6 +37,16 @@ tests:
               summary: 25% of fast opens to :80 on a fall back
               description: Those clients are served a round trip later. `tfoctl trace` gives each one's address and reason.
 
+  - name: a listener that stays unprotected fires; a server's restart does not
+    interval: 1m
+    input_series:
+      - { series: 'tfoctl_unprotected{instance="a",listener=":80",cause="nat"}', values: 0 1x9 }
+      - { series: 'tfoctl_unprotected{instance="a",listener=":81",cause="no_server"}', values: 0x6 1 1 0 }
+    promql_expr_test:
+      - expr: count by (alertname, cause) (ALERTS{alertstate="firing"})
+        eval_time: 8m
+        exp_samples: [{ labels: '{alertname="TfoctlNotProtected",cause="nat"}', value: 1 }]
+
   - name: a failed reload fires until a good one
     interval: 1m
     input_series:

@@ -54,9 +54,10 @@ describe("doctor", () => {
         chain input {
           type filter hook input priority 0; policy drop;
           iif lo accept
+          ct state invalid drop
           tcp flags & (fin | syn | rst | ack) != syn ct state new drop
           tcp dport { 22, 70-90 } ip saddr 198.18.5.0/24 accept
-          tcp dport 25 accept
+          tcp dport { 25, 443 } accept
         }
       }`,
     );
@@ -78,9 +79,10 @@ describe("doctor", () => {
       tcp_syncookies: expect.stringMatching(/^fail: .*tcp_syncookies=1/),
       conntrack: expect.stringMatching(/^warn: .*nf_conntrack_tcp_loose=1/),
       server: expect.stringMatching(/^fail: Nobody listens on :443/),
-      firewall: expect.stringMatching(/^warn: .*inet guard input \(policy drop\).*70-90.*\nwarn: .*ct state new drop/),
+      firewall: expect.stringMatching(/^warn: .*inet guard input \(policy drop\).*70-90/),
+      protection: expect.stringMatching(/^warn: :443 is not protected.*drops an ACK.*inet guard input/),
     });
-    expect(report.firewall).not.toContain("dport 25");
+    expect(report.firewall).not.toContain("25, 443");
   });
 
   test("knows which of the kernel's sockets can serve a kernel listener", async () => {
@@ -97,7 +99,7 @@ describe("doctor", () => {
     network.lab.defer(() => server.close());
     const listens = ["198.18.0.1:1", ":2", "198.18.0.1:3", "[2001:db8::1]:3", ":4"];
     const report = await doctor(network, listens.map((listen) => KERNEL_LISTENER.replace(":443", listen)).join(""));
-    expect(report.server).toMatch(/^ok: .*\nfail: Nobody.*\nok: .*\nfail: Nobody.*\nfail: .*MPTCP socket/);
+    expect(report.server).toMatch(/^ok: .*\nfail: Nobody.*\nok: .*\nfail: Nobody.*\nok: /);
   });
 
   test("goes by capabilities and not by the user, and carries on without them", async () => {

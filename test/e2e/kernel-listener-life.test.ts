@@ -193,38 +193,23 @@ it("allow, deny and trace work", async () => {
 });
 
 describe("behind a stateful firewall", () => {
-  it("start-up says why strict connection tracking drops stateless handshakes", async () => {
-    const rules = addRules(net.server, STATEFUL_FIREWALL);
-    onTestFinished(rules);
-    net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_loose": 0 });
-    onTestFinished(() => net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_loose": 1 }));
-    const agent = await start(kernelListener(WEB, ALWAYS));
-    expect(agent.log).toContain("nf_conntrack_tcp_loose");
-
-    const answer = exchange(net.client, net.server, { port: WEB, data: REQUEST });
-    await waitFor("the firewall's drop", () => rules.matched());
-    net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_loose": 1 });
-    expect(String((await answer).response)).toContain(GREETING);
-  });
-
-  it("a flow that conntrack remembers from a calm time needs nf_conntrack_tcp_be_liberal", async () => {
-    const rules = addRules(net.server, STATEFUL_FIREWALL);
-    onTestFinished(rules);
+  it("a client may reuse the ports of a flow that conntrack remembers from a calm time", async () => {
+    onTestFinished(addRules(net.server, STATEFUL_FIREWALL));
     const client = new ScriptedClients(net).create(4, WEB);
     await client.open();
     client.send({ flags: "FA", seq: 1, ack: 1 });
     await client.next("the server's FIN", ({ flags }) => flags.includes("F"));
     client.send({ flags: "A", seq: 2, ack: 2 });
 
-    await start(kernelListener(WEB, ALWAYS));
+    const agent = await start(kernelListener(WEB, ALWAYS));
     await client.open({ seq: 5_000_000 });
     const request = { flags: "PA", seq: 5_000_001, ack: 1, data: REQUEST };
-    client.send(request);
-    await waitFor("the firewall's drop", () => rules.matched());
-    net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_be_liberal": 1 });
     await waitFor("the answer to a retransmission", () => {
       client.send(request);
       return client.segments.some(({ text }) => text.includes(GREETING));
     });
+    expect(agent.log).toMatch(/nf_conntrack_tcp_be_liberal.*changed a sysctl/);
+    await agent.stop();
+    expect(net.server.sysctl("net.netfilter.nf_conntrack_tcp_be_liberal")).toBe("0");
   });
 });

@@ -45,7 +45,6 @@ function fastOpenOf(sockets: readonly ListeningSocket[], probe: QueueProbe | und
 function obstacleTo(socket: ListeningSocket, unserved: ReadonlyMap<string, string>): string | undefined {
   const address = formatAddress(socket.address);
   if (isLoopback(address)) return "Only this host can reach it.";
-  if (socket.mptcp) return "Its socket is MPTCP, which cannot take a handshake that XDP answered.";
   const device = isWildcard(socket) ? undefined : unserved.get(address);
   return device && `Its address is on ${device}, which is not among the interfaces to serve.`;
 }

@@ -6,6 +6,7 @@ import { checkFirewall } from "./firewall.js";
 import { checkHost } from "./host.js";
 import { checkKernelListeners } from "./kernel-listeners.js";
 import { checkLinks } from "./link.js";
+import { checkProtection } from "./protection.js";
 import { checkRoutes } from "./routes.js";
 import { checkServers } from "./servers.js";
 import { checkUpstreams } from "./upstream.js";
@@ -24,9 +25,10 @@ export async function examine({ setup, interface: choice, controlSocket }: Subje
     ...(await checkLinks(choice, setup, controlSocket)),
     ...checkRoutes(choice),
     ...(await checkUpstreams(setup?.listeners ?? [])),
-    ...(await checkKernelListeners(setup?.listeners ?? [])),
+    ...checkKernelListeners(setup?.listeners ?? []),
     ...(await checkServers(setup?.listeners ?? [], controlSocket)),
     ...(await checkFirewall(setup?.listeners)),
+    ...(await checkProtection(setup?.listeners ?? [], choice, controlSocket)),
     ...engineNotes(setup?.listeners),
     ...(setup ? [] : await discoverServers(choice)),
   ];

@@ -60,11 +60,8 @@ export function parseChains(ruleset: string): Chain[] {
 /** With no listeners to go by, it assumes an engine listener on an unknown port. */
 export function judgeChains(chains: readonly Chain[], listeners: readonly ListenerSetup[] | undefined): Finding[] {
   const ports = listeners?.filter(({ mode }) => mode === "engine").map(({ binding }) => binding.port);
-  const findings = [
-    ...(ports?.length === 0 ? [] : bypassedRules(chains, ports ?? [])),
-    ...(listeners?.some(({ mode }) => mode === "kernel") ? rulesAgainstCookies(chains) : []),
-  ];
-  return findings.length > 0 ? findings : [ok("firewall", "No nftables rule is bypassed, or in the way.")];
+  const findings = ports?.length === 0 ? [] : bypassedRules(chains, ports ?? []);
+  return findings.length > 0 ? findings : [ok("firewall", "No nftables rule is bypassed.")];
 }
 
 function bypassedRules(chains: readonly Chain[], ports: readonly number[]): Finding[] {
@@ -82,18 +79,6 @@ function namesPort(rule: string, port: number): boolean {
   return [...listed.matchAll(/(\d+)(?:-(\d+))?/g)].some(
     ([, low, high = low]) => port >= Number(low) && port <= Number(high),
   );
-}
-
-/** After a stateless handshake, the first packet that conntrack sees is an ACK. */
-function rulesAgainstCookies(chains: readonly Chain[]): Finding[] {
-  const rules = chains
-    .flatMap((chain) => chain.rules)
-    .filter(
-      (rule) => /ct state new/.test(rule) && /tcp flags .*!= (syn|0x2)\b/.test(rule) && /\b(drop|reject)\b/.test(rule),
-    );
-  if (rules.length === 0) return [];
-  const summary = `The firewall drops a kernel listener's handshakes that XDP answered: ${quote(rules)}.`;
-  return [warn("firewall", summary, "Accept the listener's port ahead of that rule.")];
 }
 
 function quote(rules: readonly string[]): string {

@@ -9,6 +9,7 @@ import { type Device, inspect, knowledgeOf } from "../../xdp/device.js";
 import { chooseInterfaces, devicesOf, type InterfaceChoice } from "../../xdp/interfaces.js";
 import { requireFreeHook } from "../../xdp/requirements.js";
 import { bindListeners } from "../plan.js";
+import { coverageOf, formatPrefix, localPrefixes } from "../protection/coverage.js";
 import { addressFaultOf } from "../reach.js";
 import type { KeylessSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
@@ -162,8 +163,10 @@ function checkAddresses(
 ): Finding[] {
   const onHost = new Set(links.flatMap(({ index }) => linkAddresses(index).map(formatAddress)));
   const bridge = links.find(({ index }) => chosen.some(({ master }) => master?.index === index))?.name;
-  return listeners.map(({ name, addresses, port }) => {
-    const served = addresses.map(formatAddress);
+  const local = localPrefixes();
+  return listeners.map((listener) => {
+    const { name, port } = listener;
+    const served = coverageOf(listener, local).map(formatPrefix);
     const fault = addressFaultOf({ name, addresses: served });
     if (fault === "loopback") {
       const summary = `${name} is a loopback address, whose packets never pass XDP, so no client can reach it.`;
@@ -176,7 +179,7 @@ function checkAddresses(
         : "Add one, or write the address in full.";
       return warn("address", `${listOf(chosen)} has ${has} for ${name}.`, remedy);
     }
-    if (onHost.has(served[0])) return ok("address", `${name} serves ${served.join(", ")}.`);
+    if (listener.wildcard || onHost.has(served[0])) return ok("address", `${name} serves ${served.join(", ")}.`);
     const remedy = `Unless a router sends it here, add it: ip address add ${served[0]} dev ${chosen[0].name}`;
     return warn("address", `No interface has ${served[0]}, so this host will not answer ARP or ND for it.`, remedy);
   });

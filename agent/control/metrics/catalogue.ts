@@ -1,5 +1,6 @@
 import { UPSTREAM_ANSWERS } from "../../proxy/news.js";
 import type { RefusalCounts } from "../client-limit.js";
+import { EXPOSURE_CAUSES } from "../protection/exposure.js";
 import type { ListenerStatus, Status } from "../status.js";
 
 export interface Snapshot {
@@ -59,6 +60,9 @@ const TRAFFIC: readonly Metric[] = [
   ),
   perListener("tfoctl_tcpct_transactions", "TCPCT accelerated opens in progress.", (each) => each.transactions),
   perListener("tfoctl_under_pressure", "1 while a flood makes XDP answer SYNs itself.", (each) => each.underPressure),
+  perListenerBy("cause", "tfoctl_unprotected", "1 for the cause by which a flood would reach the kernel.", (each) =>
+    Object.fromEntries(EXPOSURE_CAUSES.map((cause) => [cause, Number(cause === each.whyUnprotected?.cause)])),
+  ),
   perListener("tfoctl_fast_open_paused", "1 while handshake loss pauses Fast Open.", (each) => each.fastOpenPaused),
   by("reason", "tfoctl_drops_total", "Packets and connections dropped, by reason.", ({ status }) => status.drops),
   {

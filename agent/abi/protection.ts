@@ -1,0 +1,77 @@
+import { address, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
+import { FlowKey } from "./verdict.js";
+
+export const WATCHES_PER_LISTENER = 16;
+export const MAX_SPARED_SOURCES = 4096;
+export const MAX_LOCAL_PREFIXES = 65536;
+export const MAX_CEDED_PREFIXES = 1 << 17;
+
+export const WatchStage = enumeration("watch_stage", {
+  free: "Unused. Only XDP takes it, and only the agent frees one that has an outcome",
+  claimed: "XDP is filling it in",
+  offered: "A spared source's SYN went to the kernel",
+  acknowledged: "The handshake's last ACK went to the kernel",
+  connected: "The handshake became a connection",
+});
+
+/** A sampled handshake of a kernel listener, which XDP and the agent follow until they know what became of it. */
+export const Watch = struct("watch", {
+  stage: u32,
+  /** When it reached that stage, in CLOCK_MONOTONIC milliseconds. */
+  since: u32,
+  interfaceIndex: u32,
+  flow: FlowKey,
+  /** 1 if the kernel answered the SYN, and 0 if XDP did. */
+  trial: u16,
+  /** 1 if the ACK showed so many secret bits that no flood of guesses could have made it. */
+  beyondGuessing: u16,
+});
+
+/** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
+export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
+
+/** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
+export const CededPrefix = struct("ceded_prefix", { prefixBits: u32, listener: u32, address });
+
+/** The key of `spared_sources`: those whose last stateless handshake with this listener came to nothing. */
+export const SparedSource = struct("spared_source", { address, listener: u32 });
+
+/** The key of the trie `local_prefixes`. A kernel listener's wildcard applies to these. */
+export const LocalPrefix = struct("local_prefix", { prefixBits: u32, address });
+
+export const Holding = enumeration("holds", {
+  nothing: "The kernel has no socket for the flow, though it may have a listening one",
+  time_wait: "A connection that has ended",
+  handshake: "A handshake that has not ended, ordinary or fast",
+  connection: "A connection",
+});
+
+/** The frame that the agent runs `tfoctl_probe` on. It fills in `flow`, `prime` and its part of `needsLinuxCookie`; the program does the rest. */
+export const Probe = struct("probe", {
+  flow: FlowKey,
+  /** Whether to have the kernel make a SYN cookie on the listening socket first. */
+  prime: u8,
+  holding: u8,
+  acceptQueueFull: u8,
+  /** Only Linux's own SYN cookie can make a connection on this socket. */
+  needsLinuxCookie: u8,
+  /** Tells one listening socket from another; 0 if the flow leads to none. */
+  socket: u64,
+  /** The sockets in its SO_REUSEPORT group, or 1. */
+  groupSize: u32,
+  halfOpen: u32,
+  pending: u32,
+  /** Kernel ticks since Linux last made a SYN cookie on this socket or its group. */
+  primedAge: u32,
+});
+
+/** Linux takes its cookies for two minutes after it made one. The rest of that time is for the ACK to arrive. */
+export const PRIMED_SECONDS = 100;
+
+export const protectionConstants = defines({
+  WATCHES_PER_LISTENER,
+  MAX_SPARED_SOURCES,
+  MAX_LOCAL_PREFIXES,
+  MAX_CEDED_PREFIXES,
+  PRIMED_SECONDS,
+});

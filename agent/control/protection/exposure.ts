@@ -1,0 +1,73 @@
+import { readSysctl } from "../../linux/sysctl.js";
+
+export const EXPOSURE_CAUSES = [
+  "nat",
+  "firewall",
+  "handshakes_fail",
+  "syn_cookies",
+  "cookie_refused",
+  "no_server",
+  "device",
+] as const;
+
+/** Why a listener is not protected: a flood reaches the kernel there, as it would without the agent. */
+export interface Exposure {
+  readonly cause: (typeof EXPOSURE_CAUSES)[number];
+  readonly reason: string;
+  readonly remedy: string;
+}
+
+export const SYN_COOKIES = "net.ipv4.tcp_syncookies";
+
+export function synCookieExposure(): Exposure | undefined {
+  const value = readSysctl(SYN_COOKIES);
+  if (value === "1") return undefined;
+  const effect =
+    value === "2"
+      ? "the kernel answers every SYN with a SYN cookie and never fast-opens"
+      : "the kernel would reset each handshake that XDP answers for a kernel listener";
+  const reason = `${SYN_COOKIES} is ${value ?? 0}, so ${effect}.`;
+  return { cause: "syn_cookies", reason, remedy: `Run: sysctl -w ${SYN_COOKIES}=1` };
+}
+
+export function noServerExposure(name: string, port: number): Exposure {
+  return {
+    cause: "no_server",
+    reason: `Nobody listens on ${name}, which is a kernel listener.`,
+    remedy: `Start the server on port ${port}, or use mode = "engine" with an upstream.`,
+  };
+}
+
+export function unseenServerExposure(name: string): Exposure {
+  return {
+    cause: "device",
+    reason: `The server on ${name} is bound to a device that XDP does not run on, so XDP cannot find its socket.`,
+    remedy: "Name that device in interface, or bind the server to an address in place of the device.",
+  };
+}
+
+export function deviceExposure(faults: ReadonlyMap<string, string>): Exposure | undefined {
+  const [first] = faults;
+  if (!first) return undefined;
+  return {
+    cause: "device",
+    reason: `Frames that arrive on ${first[0]} bypass the agent. ${first[1]}`,
+    remedy: "Once that is mended, set the device down and up.",
+  };
+}
+
+export function failedHandshakeExposure(address: string, translated: boolean): Exposure {
+  const retry = "The agent tries again by itself, and at once after `tfoctl reload`.";
+  if (translated) {
+    return {
+      cause: "nat",
+      reason: `NAT sends connections to ${address} elsewhere, where a handshake that XDP answered is unknown.`,
+      remedy: `Use an engine listener with that place as its upstream, or remove the rule. ${retry}`,
+    };
+  }
+  return {
+    cause: "handshakes_fail",
+    reason: `Handshakes that XDP answered on ${address} did not become connections.`,
+    remedy: `Look for a legacy iptables rule or a TC program that drops an ACK whose SYN it did not see. ${retry}`,
+  };
+}

@@ -1,0 +1,72 @@
+import { narrowAddress } from "../../../linux/link.js";
+import type { Prefix } from "../../../wire/address.js";
+
+/** What an answer hangs on: nothing, who the client is, or something that the agent cannot know. */
+export const Doubt = { none: 0, client: 1, other: 2 } as const;
+
+export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
+/** As nftables numbers them. */
+export const TrackingState = { invalid: 1, established: 2, new: 8, untracked: 64 } as const;
+
+/** Bytes of which some are not known. `doubts` has a Doubt for each. */
+export interface Value {
+  readonly bytes: Uint8Array;
+  readonly doubts: Uint8Array;
+}
+
+export interface Device {
+  readonly index: number;
+  readonly name: string;
+}
+
+/** A segment between any client and a listener. */
+export interface Packet {
+  readonly local: Prefix;
+  readonly port: number;
+  readonly device: Device;
+  readonly outbound: boolean;
+  readonly flags: number;
+  readonly state: number;
+}
+
+export const known = (bytes: ArrayLike<number>): Value => ({
+  bytes: Uint8Array.from(bytes),
+  doubts: new Uint8Array(bytes.length),
+});
+
+export const unknown = (length: number, doubt: number = Doubt.other): Value => ({
+  bytes: new Uint8Array(length),
+  doubts: new Uint8Array(length).fill(doubt),
+});
+
+export const knownWord = (word: number): Value => known(new Uint8Array(Uint32Array.of(word).buffer));
+
+export const isIpv6 = ({ local }: Packet): boolean => narrowAddress(local.address).length === 16;
+
+export function place(into: Value, at: number, part: Value): void {
+  into.bytes.set(part.bytes, at);
+  into.doubts.set(part.doubts, at);
+}
+
+export function slice(from: Value, at: number, length: number): Value {
+  if (at + length > from.bytes.length) return unknown(length);
+  return { bytes: from.bytes.subarray(at, at + length), doubts: from.doubts.subarray(at, at + length) };
+}
+
+/** The IP and the TCP header. */
+export function headersOf(packet: Packet): [Value, Value] {
+  const local = known(narrowAddress(packet.local.address));
+  const width = local.bytes.length;
+  local.doubts.fill(Doubt.client, width - Math.ceil((128 - packet.local.bits) / 8));
+  const client = unknown(width, Doubt.client);
+  const ip = unknown(width === 4 ? 20 : 40);
+  const source = ip.bytes.length - 2 * width;
+  place(ip, source, packet.outbound ? local : client);
+  place(ip, source + width, packet.outbound ? client : local);
+  place(ip, width === 4 ? 9 : 6, known([6]));
+  if (width === 4) place(ip, 6, known([0x40, 0]));
+  const tcp = unknown(20);
+  place(tcp, packet.outbound ? 0 : 2, known([packet.port >> 8, packet.port]));
+  place(tcp, 13, known([packet.flags]));
+  return [ip, tcp];
+}

@@ -1,0 +1,214 @@
+import { attributesOf, textOf } from "../../../linux/netlink.js";
+import { type Attributes, numberIn, type Rule, type Ruleset, type Table, valueIn } from "../../../linux/nftables.js";
+import { type Answer, answerMatch, statementOf } from "./iptables.js";
+import {
+  Doubt,
+  headersOf,
+  isIpv6,
+  known,
+  knownWord,
+  type Packet,
+  place,
+  slice,
+  unknown,
+  type Value,
+} from "./packet.js";
+import { lookUp } from "./sets.js";
+
+// Runs one rule as the kernel would, on a packet of which only a part is known. The numbers of the attributes are
+// those of linux/netfilter/nf_tables.h.
+
+const REGISTER_BYTES = 80;
+const VERDICTS: Record<number, string> = { 0: "drop", 1: "accept", [-3]: "jump", [-4]: "goto", [-5]: "return" };
+const META = { protocol: 1, inIndex: 4, outIndex: 5, inName: 6, outName: 7, family: 15, transport: 16 } as const;
+const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "reject", "notrack"]);
+const WITHOUT_EFFECT = new Set(["counter", "log", "objref", "last", "dup", "flow_offload", "queue"]);
+const RTN_LOCAL = 2;
+const OPTION_MSS = 2;
+
+/** Something that a rule may do: a verdict, a statement such as "nat", or "mss". */
+export interface Action {
+  readonly name: string;
+  readonly doubt: number;
+  readonly chain?: string;
+  readonly mss?: number;
+}
+
+const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
+
+function orderOf(value: Value, data: Buffer): { order: number; doubt: number } {
+  const doubt = Math.max(...value.doubts);
+  const differs = data.some((byte, at) => value.doubts[at] === Doubt.none && byte !== value.bytes[at]);
+  return { order: doubt === Doubt.none ? Buffer.compare(value.bytes, data) : Number(differs), doubt };
+}
+
+export class RuleRunner {
+  private readonly headers: Value[];
+  private readonly registers = unknown(REGISTER_BYTES);
+  private actions: Action[] = [];
+  private doubt: number = Doubt.none;
+
+  constructor(
+    private readonly ruleset: Ruleset,
+    private readonly table: Table,
+    private readonly packet: Packet,
+  ) {
+    this.headers = [unknown(0), ...headersOf(packet)];
+  }
+
+  run({ expressions }: Rule): Action[] {
+    this.actions = [];
+    this.doubt = Doubt.none;
+    for (const { name, fields } of expressions) {
+      const answer = this.step(name, fields);
+      if (answer === false) break;
+      if (answer !== true) this.doubt = Math.max(this.doubt, answer);
+    }
+    return this.actions;
+  }
+
+  private step(name: string, fields: Attributes): Answer {
+    const number = (type: number): number => numberIn(fields, type) ?? 0;
+    switch (name) {
+      case "immediate":
+        return this.take(number(1), fields.get(2));
+      case "payload":
+        return this.load(fields, 1, slice(this.headers[number(2)] ?? unknown(0), number(3), number(4)));
+      case "meta":
+        return this.load(fields, 1, this.meta(number(2)));
+      case "ct":
+        return this.load(fields, 1, number(2) === 0 ? knownWord(this.packet.state) : unknown(16));
+      case "fib":
+        return this.load(
+          fields,
+          1,
+          number(2) === 3 && number(3) & 2 && !this.packet.outbound ? knownWord(RTN_LOCAL) : unknown(16),
+        );
+      case "exthdr":
+        return fields.has(7) && fields.get(2)?.[0] === OPTION_MSS
+          ? this.setMss(this.read(number(7), 2))
+          : this.load(fields, 1, unknown(16));
+      case "rt":
+      case "numgen":
+      case "osf":
+      case "xfrm":
+        return this.load(fields, 1, unknown(16));
+      case "socket":
+      case "hash":
+      case "byteorder":
+      case "tunnel":
+        return this.load(fields, 2, unknown(16));
+      case "bitwise":
+        return this.load(fields, 2, this.mask(fields));
+      case "cmp":
+        return this.compare(number(1), number(2), valueIn(fields, 3));
+      case "range":
+        return this.inRange(fields);
+      case "lookup":
+        return this.inSet(fields);
+      case "match":
+        return answerMatch(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0), this.packet);
+      case "target":
+        return this.target(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0));
+      default:
+        return STATEMENTS.has(name) ? this.act({ name }) : WITHOUT_EFFECT.has(name) || Doubt.other;
+    }
+  }
+
+  private act(action: Omit<Action, "doubt">, doubt: number = Doubt.none): true {
+    this.actions.push({ ...action, doubt: Math.max(this.doubt, doubt) });
+    return true;
+  }
+
+  private read(register: number, length: number): Value {
+    return slice(this.registers, offsetOf(register), length);
+  }
+
+  /** Without a destination, the expression sets something and loads nothing. */
+  private load(fields: Attributes, destination: number, value: Value): true {
+    if (fields.has(destination)) this.store(numberIn(fields, destination) ?? 0, value);
+    return true;
+  }
+
+  /** The kernel clears the rest of the last word. */
+  private store(register: number, value: Value): void {
+    const at = offsetOf(register);
+    const padded = known(new Uint8Array(Math.ceil(value.bytes.length / 4) * 4));
+    place(padded, 0, value);
+    place(this.registers, at, slice(padded, 0, Math.min(padded.bytes.length, REGISTER_BYTES - at)));
+  }
+
+  /** Register 0 takes a verdict, and the others a value. */
+  private take(register: number, data: Buffer | undefined, doubt: number = Doubt.none): true {
+    const found = attributesOf(data);
+    const verdict = attributesOf(found.get(2));
+    const name = VERDICTS[numberIn(verdict, 1) ?? -1];
+    const value = found.get(1) ?? Buffer.alloc(0);
+    if (register !== 0) this.store(register, doubt === Doubt.none ? known(value) : unknown(value.length, doubt));
+    else if (name) this.act({ name, chain: textOf(verdict.get(2)) }, doubt);
+    return true;
+  }
+
+  private meta(key: number): Value {
+    const { device, outbound } = this.packet;
+    if (key === META.protocol) return known(isIpv6(this.packet) ? [0x86, 0xdd] : [8, 0]);
+    if (key === META.family) return known([isIpv6(this.packet) ? 10 : 2]);
+    if (key === META.transport) return known([6]);
+    if (key === (outbound ? META.outIndex : META.inIndex)) return knownWord(device.index);
+    if (key === (outbound ? META.outName : META.inName)) return known(Buffer.from(device.name.padEnd(16, "\0")));
+    return unknown(16);
+  }
+
+  private mask(fields: Attributes): Value {
+    const [mask, flip, length] = [valueIn(fields, 4), valueIn(fields, 5), numberIn(fields, 3) ?? 0];
+    if (!mask || !flip) return unknown(length);
+    const { bytes, doubts } = this.read(numberIn(fields, 1) ?? 0, length);
+    return {
+      bytes: bytes.map((byte, at) => (byte & mask[at]) ^ flip[at]),
+      doubts: doubts.map((doubt, at) => (mask[at] === 0 ? Doubt.none : doubt)),
+    };
+  }
+
+  /** The operators are =, !=, <, <=, > and >=. One known byte that differs settles the first two. */
+  private compare(register: number, operator: number, data: Buffer = Buffer.alloc(0)): Answer {
+    const { order, doubt } = orderOf(this.read(register, data.length), data);
+    if (doubt !== Doubt.none && (operator > 1 || order === 0)) return doubt;
+    return [order === 0, order !== 0, order < 0, order <= 0, order > 0, order >= 0][operator];
+  }
+
+  private inRange(fields: Attributes): Answer {
+    const register = numberIn(fields, 1) ?? 0;
+    const [above, below] = [
+      this.compare(register, 5, valueIn(fields, 3)),
+      this.compare(register, 3, valueIn(fields, 4)),
+    ];
+    return typeof above === "number" ? above : (above && below === true) !== (numberIn(fields, 2) === 1);
+  }
+
+  private inSet(fields: Attributes): Answer {
+    const name = textOf(fields.get(1)) ?? "";
+    const at = offsetOf(numberIn(fields, 2));
+    const key = slice(this.registers, at, REGISTER_BYTES - at);
+    const [destination, inverted] = [numberIn(fields, 3), numberIn(fields, 5) === 1];
+    // A list of clients can be long, and reading it would settle nothing.
+    if (destination === undefined && key.doubts[0] !== Doubt.none) return key.doubts[0];
+    const { intervals, changesItself } = this.ruleset.describeSet(this.table, name);
+    if (destination === undefined && changesItself) return Doubt.other;
+    const { hits, doubt } = lookUp(this.ruleset.elements(this.table, name), intervals, key);
+    if (hits.length === 0) return inverted;
+    if (destination !== undefined) for (const { data } of hits) this.take(destination, data, doubt);
+    return doubt === Doubt.none ? !inverted : doubt;
+  }
+
+  /** One that follows the route's MTU is unknown here, and changes nothing that the route did not. */
+  private setMss({ bytes, doubts }: Value): true {
+    const mss = (bytes[0] << 8) | bytes[1];
+    return doubts[0] !== Doubt.none || mss === 0xffff || this.act({ name: "mss", mss });
+  }
+
+  private target(name: string, info: Buffer): true {
+    if (name === "TCPMSS") return this.setMss(known([info[1], info[0]]));
+    const statement = statementOf(name, info);
+    return statement === undefined || this.act({ name: statement });
+  }
+}

@@ -1,0 +1,40 @@
+import { now } from "../../base/clock.js";
+
+/** However often it is asked for, the work takes at most one part in this many of the time. */
+const SHARE = 10;
+/** What a burst of requests may spend before that applies. */
+const BURST_MS = 50;
+
+/** Runs work soon after it is asked for, without letting a busy host keep the agent at it. */
+export class Pacer {
+  private timer: NodeJS.Timeout | undefined;
+  /** When the time that was spent will have been earned back. */
+  private repaidAt = 0;
+
+  constructor(
+    private readonly work: () => void,
+    /** The shortest time between two runs. */
+    private readonly restMs = 0,
+    private ranAt = -Infinity,
+  ) {}
+
+  ask(): void {
+    if (this.timer) return;
+    const wait = Math.max(this.repaidAt - BURST_MS * SHARE, this.ranAt + this.restMs) - now();
+    if (wait > 0) this.timer = setTimeout(() => this.run(), wait).unref();
+    else this.run();
+  }
+
+  cancel(): void {
+    clearTimeout(this.timer);
+    this.timer = undefined;
+  }
+
+  private run(): void {
+    this.timer = undefined;
+    const started = now();
+    this.ranAt = started;
+    this.work();
+    this.repaidAt = Math.max(this.repaidAt, started) + (now() - started) * SHARE;
+  }
+}

@@ -1,0 +1,305 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { now } from "../../base/clock.js";
+import { messageOf } from "../../base/error.js";
+import type { Log } from "../../base/log.js";
+import { listLinks } from "../../linux/link.js";
+import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
+import { watchLocalRoutes } from "../../linux/local-routes.js";
+import { watchRuleset } from "../../linux/nftables.js";
+import { readSysctl } from "../../linux/sysctl.js";
+import { formatAddress, type Prefix } from "../../wire/address.js";
+import type { Attachment } from "../../xdp/attachment.js";
+import { Exemptions } from "../../xdp/exemptions.js";
+import { KernelView, type SeenFlow } from "../../xdp/kernel-view.js";
+import type { SlottedListener } from "../../xdp/settings.js";
+import type { Sysctls } from "../sysctls.js";
+import { coverageOf, formatPrefix, localPrefixes, serverAddresses } from "./coverage.js";
+import {
+  deviceExposure,
+  type Exposure,
+  failedHandshakeExposure,
+  noServerExposure,
+  synCookieExposure,
+  unseenServerExposure,
+} from "./exposure.js";
+import { hasLegacyNat, hasNatChains } from "./firewall/nat.js";
+import { arrivalsOf, type FirewallReport, LOOSE_TRACKING, NO_OBJECTION, readFirewall } from "./firewall/report.js";
+import { Guard } from "./guard.js";
+import { LinuxCookies } from "./linux-cookies.js";
+import { settleWatches } from "./outcomes.js";
+import { Pacer } from "./pacer.js";
+import { type Queues, readQueues } from "./queues.js";
+
+/** For what the kernel does not announce: sysctls, listening sockets, and the order of TC programs. */
+const ROUND_MS = 1000;
+const WATCH_MS = 50;
+/** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
+const LAST_ACK_MS = 500;
+const MOST_LISTED = 1024;
+const LIBERAL_TRACKING = "net.netfilter.nf_conntrack_tcp_be_liberal";
+
+export interface ListenerProtection extends Partial<Queues> {
+  /** Of a kernel listener: those of its interfaces, and all else that its wildcard covers. */
+  readonly addresses?: readonly string[];
+  readonly protected: boolean;
+  readonly whyUnprotected?: Exposure;
+}
+
+interface Guarded {
+  listener: SlottedListener;
+  guard: Guard;
+  covered: readonly Prefix[];
+  firewall: FirewallReport;
+  /** One for each listening socket, or group of them, that XDP finds. */
+  serverFlows: SeenFlow[];
+  serverTrouble: Exposure | undefined;
+  /** Stays set, so that a server's restart does not flip a sysctl. */
+  usesLinuxCookies: boolean;
+  announced: Exposure | undefined;
+}
+
+/** Finds out where a kernel listener's stateless handshakes would fail, and there makes them work or steps aside. */
+export class Protection {
+  /** A new agent's TC program is then ahead of ours, and must not be overtaken: ours would be away for a moment. */
+  upgrading = false;
+  private readonly view: KernelView;
+  private readonly exemptions: Exemptions;
+  private readonly cookies: LinuxCookies;
+  private guarded = new Map<string, Guarded>();
+  private watches: { close(): void }[] = [];
+  /** Flows whose sockets XDP has found unprimed since the last round. */
+  private unprimed: SeenFlow[] = [];
+  private looseTracking: string | undefined;
+  private hasNatChains = false;
+  private closed = false;
+  private trouble: Exposure | undefined;
+  private readonly hostChange = new Pacer(() => this.attempt(() => this.refresh()));
+  private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
+  private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
+
+  constructor(
+    private readonly attachment: Attachment,
+    private readonly sysctls: Sysctls,
+    private readonly log: Log,
+  ) {
+    this.view = new KernelView(attachment.front);
+    this.exemptions = new Exemptions(attachment.front);
+    this.cookies = new LinuxCookies(this.view, sysctls);
+  }
+
+  /** Call it before XDP hears of these listeners, so that their first SYN finds everything in place. */
+  follow(listeners: readonly SlottedListener[]): void {
+    const entries = listeners
+      .filter(({ mode }) => mode === "kernel")
+      .map((listener): [string, Guarded] => [
+        listener.name,
+        { ...(this.guarded.get(listener.name) ?? this.begin(listener.slot)), listener },
+      ]);
+    if (this.closed || entries.length + this.guarded.size === 0) return;
+    this.guarded = new Map(entries);
+    if (entries.length === 0) this.stopWatching();
+    else if (this.watches.length === 0) this.startWatching();
+    this.refresh();
+  }
+
+  /** The operator may have mended what made handshakes fail. */
+  forgive(): void {
+    if (this.guarded.size === 0) return;
+    for (const each of this.guarded.values()) each.guard = new Guard();
+    this.publish();
+  }
+
+  get exposures(): Exposure[] {
+    return [...this.guarded.values()].flatMap(({ announced }) => announced ?? []);
+  }
+
+  /** As of now. The function that it returns takes a listener's name. */
+  describe(): (name: string) => ListenerProtection {
+    if (this.guarded.size > 0) this.attempt(() => this.goRound());
+    return (name) => {
+      const guarded = this.guarded.get(name);
+      const whyUnprotected = guarded ? guarded.announced : deviceExposure(this.attachment.interfaces.faults);
+      return { protected: !whyUnprotected, whyUnprotected, ...(guarded && this.measure(guarded)) };
+    };
+  }
+
+  /** Touches nothing more, as when a new agent has taken over. */
+  resign(): void {
+    this.closed = true;
+    this.stopWatching();
+    this.guarded.clear();
+  }
+
+  /** Leaves every SYN to the kernel, and resolves once the sysctls may be put back. */
+  async close(): Promise<void> {
+    const slots = [...this.guarded.values()].map(({ listener }) => listener.slot);
+    this.resign();
+    const times = slots.map((slot) => this.view.read(slot, "lastLinuxCookie"));
+    if (!times.some((time) => time !== 0 && Math.abs((now() - time) | 0) < LAST_ACK_MS)) return;
+    this.exemptions.cede(new Map(slots.map((slot) => [slot, [{ address: new Uint8Array(16), bits: 0 }]])));
+    await sleep(LAST_ACK_MS);
+  }
+
+  private measure({ covered, serverFlows }: Guarded): Partial<ListenerProtection> {
+    return { addresses: covered.slice(0, MOST_LISTED).map(formatPrefix), ...readQueues(this.view, serverFlows) };
+  }
+
+  private begin(slot: number): Omit<Guarded, "listener"> {
+    for (const watch of this.view.watches(slot)) watch.release();
+    return {
+      guard: new Guard(),
+      covered: [],
+      firewall: NO_OBJECTION,
+      serverFlows: [],
+      serverTrouble: undefined,
+      usesLinuxCookies: false,
+      announced: undefined,
+    };
+  }
+
+  private startWatching(): void {
+    const timer = setInterval(() => this.rounds.ask(), ROUND_MS).unref();
+    this.watches = [
+      { close: () => clearInterval(timer) },
+      watchLocalRoutes(() => this.hostChange.ask()),
+      this.view.onCall((flow) => {
+        if (flow) this.unprimed.push(flow);
+        (flow ? this.rounds : this.settling).ask();
+      }),
+    ];
+    this.attempt(() => this.watches.push(watchRuleset(() => this.hostChange.ask())));
+  }
+
+  private stopWatching(): void {
+    for (const watch of this.watches.splice(0)) watch.close();
+    for (const pacer of [this.hostChange, this.rounds, this.settling]) pacer.cancel();
+  }
+
+  private attempt(work: () => void): void {
+    try {
+      work();
+    } catch (error) {
+      this.log.error({ error: messageOf(error) }, "could not follow the host's changes");
+    }
+  }
+
+  private refresh(): void {
+    this.readHost();
+    this.goRound();
+  }
+
+  private readHost(): void {
+    const all = [...this.guarded.values()];
+    const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
+    this.looseTracking = readSysctl(LOOSE_TRACKING);
+    this.hasNatChains = hasNatChains() ?? this.hasNatChains;
+    const judge = readFirewall(arrivalsOf(this.attachment.interfaces.present, listLinks()));
+    for (const each of all) {
+      each.covered = coverageOf(each.listener, local);
+      // Rules that changed while they were read have been announced, and are read again.
+      each.firewall = judge(each.listener.port, each.covered) ?? each.firewall;
+      this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
+    }
+    this.cede();
+    this.exemptions.setLocal(local);
+  }
+
+  private goRound(): void {
+    if (readSysctl(LOOSE_TRACKING) !== this.looseTracking) this.readHost();
+    const all = [...this.guarded.values()];
+    if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
+    this.cookies.describeHost(this.hasNatChains || hasLegacyNat());
+    const sockets = readSockets(all.map(({ listener }) => listener.port));
+    const unprimed = this.unprimed.splice(0);
+    for (const each of all) this.findServers(each, sockets, unprimed);
+    if (!all.some(({ usesLinuxCookies }) => usesLinuxCookies)) this.cookies.release();
+    this.trouble = synCookieExposure();
+    this.settle();
+    this.publish();
+  }
+
+  private findServers(each: Guarded, sockets: readonly ListeningSocket[] | undefined, unprimed: SeenFlow[]): void {
+    const { name, port, slot, addresses } = each.listener;
+    const locals = sockets ? serverAddresses(each.listener, each.covered, sockets) : addresses;
+    const devices = this.attachment.interfaces.attached.map(({ site }) => site.device.index);
+    const flows = locals.flatMap((local) =>
+      devices.map((interfaceIndex) => ({ remote: local, local, remotePort: 0, localPort: port, interfaceIndex })),
+    );
+    const seen = [...flows, ...unprimed.filter(({ localPort }) => localPort === port)]
+      .map((flow) => ({ flow, ...this.view.probe({ ...flow, remotePort: 0 }) }))
+      .filter(({ socket }) => socket !== 0n);
+    each.serverFlows = [...new Map(seen.map(({ socket, flow }) => [socket, flow])).values()];
+    const needy = seen
+      .filter(({ needsLinuxCookie }) => needsLinuxCookie)
+      .map(({ flow }) => ({ ...flow, remotePort: 0 }));
+    each.usesLinuxCookies ||= needy.length > 0;
+    each.serverTrouble = this.cookies.prepare(needy);
+    this.view.write(slot, "wantsPriming", 0);
+    if (seen.length > 0) return;
+    each.serverTrouble = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
+  }
+
+  private settle(): void {
+    let doubts = false;
+    for (const each of this.guarded.values()) {
+      const { slot } = each.listener;
+      if (each.firewall.dropsInvalid && this.view.read(slot, "lastSynCookie") !== 0) this.loosenTracking(each);
+      const { ended, open } = settleWatches(this.view, slot, now());
+      for (const outcome of ended) each.guard.hear(outcome);
+      doubts ||= ended.some(({ trial, result }) => trial || result === "failed");
+      if (open > 0) this.settling.ask();
+    }
+    if (doubts) this.publish();
+  }
+
+  /** Only a SYN makes conntrack forget an old flow, so a client that reuses its ports looks invalid without this. */
+  private loosenTracking(each: Guarded): void {
+    const reason = "the firewall would drop a stateless handshake that reuses the ports of a closed connection";
+    try {
+      this.sysctls.set(LIBERAL_TRACKING, "1", reason);
+    } catch (error) {
+      each.firewall = { ...each.firewall, dropsInvalid: false };
+      this.log.warn({ error: messageOf(error), reason }, "could not change a sysctl");
+    }
+  }
+
+  private cede(): void {
+    const prefixesOf = ({ firewall, guard }: Guarded): Prefix[] => [
+      ...firewall.ceded,
+      ...guard.ceded(now()).map(({ address }) => ({ address, bits: 128 })),
+    ];
+    this.exemptions.cede(new Map([...this.guarded.values()].map((each) => [each.listener.slot, prefixesOf(each)])));
+  }
+
+  private publish(): void {
+    const all = [...this.guarded.values()];
+    this.cede();
+    this.exemptions.spare(new Map(all.map(({ listener, guard }) => [listener.slot, guard.sparedSources(now())])));
+    for (const each of all) this.announce(each);
+  }
+
+  private announce(each: Guarded): void {
+    const [condemned] = each.guard.ceded(now());
+    const exposure =
+      each.firewall.exposure ??
+      (condemned && failedHandshakeExposure(formatAddress(condemned.address), condemned.translated)) ??
+      this.trouble ??
+      each.serverTrouble ??
+      deviceExposure(this.attachment.interfaces.faults);
+    const listener = each.listener.name;
+    if (exposure && exposure.reason !== each.announced?.reason) {
+      this.log.warn({ listener, ...exposure }, "a listener is not protected");
+    }
+    if (!exposure && each.announced) this.log.info({ listener }, "a listener is protected again");
+    each.announced = exposure;
+  }
+}
+
+/** Undefined on a kernel without tcp_diag. */
+function readSockets(ports: readonly number[]): ListeningSocket[] | undefined {
+  try {
+    return listeningSockets(ports);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,155 @@
+import type { Watch } from "./libc.js";
+import {
+  attribute,
+  attributeList,
+  attributesOf,
+  NETLINK_NETFILTER,
+  NLM_F_DUMP,
+  request,
+  subscribe,
+  textOf,
+} from "./netlink.js";
+
+// Reads the rules of nftables from the kernel, with those of iptables-nft. Numbers in attributes are big-endian.
+
+const SUBSYSTEM = 10 << 8;
+const GET = { table: 1, chain: 4, rule: 7, set: 10, elements: 13 } as const;
+const CHANGES_GROUP = 7;
+const HEADER_BYTES = 4;
+const TABLE = { name: 1, flags: 2, dormant: 1 } as const;
+const CHAIN = { table: 1, name: 3, hook: 4, policy: 5, type: 7 } as const;
+const RULE = { table: 1, chain: 2, handle: 3, expressions: 4 } as const;
+const SET = { table: 1, name: 2, flags: 3, elements: 3, interval: 4, changesItself: 0x30 } as const;
+const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1 } as const;
+const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 10: "ip6" };
+const HOOKS: Record<number, Hook> = { 5: "ingress", 0: "prerouting", 1: "input", 3: "output", 4: "postrouting" };
+
+export type Hook = "ingress" | "prerouting" | "input" | "output" | "postrouting";
+export type Attributes = ReadonlyMap<number, Buffer>;
+
+export interface Table {
+  readonly family: "inet" | "ip" | "ip6";
+  readonly familyCode: number;
+  readonly name: string;
+}
+
+export interface BaseChain {
+  readonly table: Table;
+  readonly name: string;
+  readonly hook: Hook;
+  readonly priority: number;
+  /** It sees only a flow's first packet. */
+  readonly nat: boolean;
+  readonly dropsByDefault: boolean;
+}
+
+export interface Expression {
+  readonly name: string;
+  readonly fields: Attributes;
+}
+
+export interface Rule {
+  readonly handle: number;
+  readonly expressions: readonly Expression[];
+}
+
+export interface SetElement {
+  /** Absent in the catch-all. */
+  readonly key: Buffer | undefined;
+  /** In a set of concatenated ranges. Other ranges are two elements, of which the second `endsInterval`. */
+  readonly keyEnd: Buffer | undefined;
+  readonly endsInterval: boolean;
+  readonly data: Buffer | undefined;
+}
+
+export const numberIn = (fields: Attributes, type: number): number | undefined => fields.get(type)?.readInt32BE();
+
+/** The bytes inside a nested `nft_data`. */
+export const valueIn = (fields: Attributes, type: number): Buffer | undefined => attributesOf(fields.get(type)).get(1);
+
+function ask(what: number, flags: number, family: number, parts: Buffer[] = []): Buffer[] {
+  return request(NETLINK_NETFILTER, SUBSYSTEM | what, flags, [Uint8Array.of(family, 0, 0, 0), ...parts]);
+}
+
+function readBaseChains(): BaseChain[] {
+  const tables = ask(GET.table, NLM_F_DUMP, 0).flatMap((body): Table[] => {
+    const [family, found] = [FAMILIES[body[0]], attributesOf(body, HEADER_BYTES)];
+    const dormant = (numberIn(found, TABLE.flags) ?? 0) & TABLE.dormant;
+    return family && !dormant ? [{ family, familyCode: body[0], name: textOf(found.get(TABLE.name)) ?? "" }] : [];
+  });
+  return ask(GET.chain, NLM_F_DUMP, 0).flatMap((body) => {
+    const found = attributesOf(body, HEADER_BYTES);
+    const table = tables.find((each) => each.familyCode === body[0] && each.name === textOf(found.get(CHAIN.table)));
+    const place = attributesOf(found.get(CHAIN.hook));
+    const hook = HOOKS[numberIn(place, 1) ?? -1];
+    if (!table || !hook) return [];
+    return {
+      table,
+      name: textOf(found.get(CHAIN.name)) ?? "",
+      hook,
+      priority: numberIn(place, 2) ?? 0,
+      nat: textOf(found.get(CHAIN.type)) === "nat",
+      dropsByDefault: numberIn(found, CHAIN.policy) === 0,
+    };
+  });
+}
+
+function parseRule(body: Buffer): Rule {
+  const found = attributesOf(body, HEADER_BYTES);
+  const expressions = attributeList(found.get(RULE.expressions)).map(([, element]) => {
+    const parts = attributesOf(element);
+    return { name: textOf(parts.get(1)) ?? "", fields: attributesOf(parts.get(2)) };
+  });
+  return { handle: Number(found.get(RULE.handle)?.readBigUInt64BE() ?? 0), expressions };
+}
+
+function parseElements(body: Buffer): SetElement[] {
+  return attributeList(attributesOf(body, HEADER_BYTES).get(SET.elements)).map(([, element]) => {
+    const found = attributesOf(element);
+    return {
+      key: valueIn(found, ELEMENT.key),
+      keyEnd: valueIn(found, ELEMENT.keyEnd),
+      endsInterval: ((numberIn(found, ELEMENT.flags) ?? 0) & ELEMENT.endsInterval) !== 0,
+      data: found.get(ELEMENT.data),
+    };
+  });
+}
+
+/** One reading of the rules. A chain or a set is fetched when first needed, since most of a large ruleset never is. */
+export class Ruleset {
+  readonly baseChains: readonly BaseChain[] = readBaseChains();
+  private readonly fetched = new Map<string, unknown>();
+
+  get hasNat(): boolean {
+    return this.baseChains.some(({ nat }) => nat);
+  }
+
+  rules(table: Table, chain: string): readonly Rule[] {
+    return this.fetch(GET.rule, table, chain, (bodies) => bodies.map(parseRule));
+  }
+
+  describeSet(table: Table, name: string): { intervals: boolean; changesItself: boolean } {
+    return this.fetch(GET.set, table, name, ([body]) => {
+      const flags = numberIn(attributesOf(body, HEADER_BYTES), SET.flags) ?? 0;
+      return { intervals: (flags & SET.interval) !== 0, changesItself: (flags & SET.changesItself) !== 0 };
+    });
+  }
+
+  elements(table: Table, name: string): readonly SetElement[] {
+    return this.fetch(GET.elements, table, name, (bodies) => bodies.flatMap(parseElements));
+  }
+
+  /** Each request names its table in attribute 1, and the chain or set in attribute 2. */
+  private fetch<Result>(what: number, table: Table, name: string, parse: (bodies: Buffer[]) => Result): Result {
+    const id = `${what} ${table.family} ${table.name} ${name}`;
+    if (!this.fetched.has(id)) {
+      const names = [attribute(RULE.table, table.name), attribute(RULE.chain, name)];
+      this.fetched.set(id, parse(ask(what, what === GET.set ? 0 : NLM_F_DUMP, table.familyCode, names)));
+    }
+    return this.fetched.get(id) as Result;
+  }
+}
+
+export function watchRuleset(onChange: () => void): Pick<Watch, "close"> {
+  return subscribe(NETLINK_NETFILTER, [CHANGES_GROUP], onChange);
+}

@@ -1,0 +1,58 @@
+import { ListenerLoad, loadIndex, MAX_LISTENERS } from "../abi/ledger.js";
+import { CededPrefix, LocalPrefix, MAX_LOCAL_PREFIXES, SparedSource } from "../abi/protection.js";
+import type { Prefix } from "../wire/address.js";
+import type { Front } from "./front.js";
+import { type Entry, MirroredMap } from "./mirrored-map.js";
+
+const PRESENT = Buffer.alloc(4);
+
+function entryOf(struct: { size: number; at: { address: number } }, address: Uint8Array, ...words: number[][]): Entry {
+  const key = Buffer.alloc(struct.size);
+  key.set(address, struct.at.address);
+  for (const [at, value] of words) key.writeUInt32LE(value, at);
+  return { key, value: PRESENT };
+}
+
+/** The tables that say where a kernel listener applies, and where it leaves SYNs to the kernel. Each is by slot. */
+export class Exemptions {
+  private readonly local: MirroredMap;
+  private readonly ceded: MirroredMap;
+  private readonly spared: MirroredMap;
+
+  constructor(private readonly front: Front) {
+    this.local = new MirroredMap(front.map("local_prefixes"));
+    this.ceded = new MirroredMap(front.map("ceded_prefixes"));
+    this.spared = new MirroredMap(front.map("spared_sources"));
+  }
+
+  setLocal(prefixes: readonly Prefix[]): void {
+    const entry = ({ address, bits }: Prefix) => entryOf(LocalPrefix, address, [LocalPrefix.at.prefixBits, bits]);
+    this.local.replace(prefixes.slice(0, MAX_LOCAL_PREFIXES).map(entry));
+  }
+
+  cede(prefixes: ReadonlyMap<number, readonly Prefix[]>): void {
+    const { at } = CededPrefix;
+    const slotBits = 8 * (at.address - at.listener);
+    this.replace(this.ceded, "cededPrefixes", prefixes, (slot, { address, bits }) =>
+      entryOf(CededPrefix, address, [at.prefixBits, slotBits + bits], [at.listener, slot]),
+    );
+  }
+
+  spare(sources: ReadonlyMap<number, readonly Uint8Array[]>): void {
+    this.replace(this.spared, "sparedSources", sources, (slot, address) =>
+      entryOf(SparedSource, address, [SparedSource.at.listener, slot]),
+    );
+  }
+
+  private replace<Item>(
+    map: MirroredMap,
+    count: keyof typeof ListenerLoad.at,
+    items: ReadonlyMap<number, readonly Item[]>,
+    entry: (slot: number, item: Item) => Entry,
+  ): void {
+    map.replace([...items].flatMap(([slot, list]) => list.map((item) => entry(slot, item))));
+    for (let slot = 0; slot < MAX_LISTENERS; slot++) {
+      Atomics.store(this.front.ledger, loadIndex(slot, ListenerLoad.at[count]), items.get(slot)?.length ?? 0);
+    }
+  }
+}

@@ -1,0 +1,122 @@
+import { Ledger, ListenerLoad, loadIndex } from "../abi/ledger.js";
+import { Call, Holding, Probe, WATCHES_PER_LISTENER, Watch, WatchStage } from "../abi/protection.js";
+import { FlowKey } from "../abi/verdict.js";
+import { now } from "../base/clock.js";
+import type { InboundFlow } from "../linux/conntrack.js";
+import { readRingBuffer } from "../linux/libbpf-map.js";
+import type { Front } from "./front.js";
+
+/** A flow, and the device that XDP sees it on: a socket may be bound to one. */
+export interface SeenFlow extends InboundFlow {
+  readonly interfaceIndex: number;
+}
+
+/** What XDP would find for a flow. All but `connected` are of the listening socket that it leads to. */
+export interface Sighting {
+  readonly connected: boolean;
+  /** 0 if there is none. */
+  readonly socket: bigint;
+  readonly acceptQueueFull: boolean;
+  readonly needsLinuxCookie: boolean;
+  readonly groupSize: number;
+  readonly halfOpen: number;
+  readonly pending: number;
+  readonly primedSecondsAgo: number;
+}
+
+export interface WatchedHandshake {
+  readonly flow: SeenFlow;
+  readonly stage: "offered" | "acknowledged" | "connected";
+  /** When it reached that stage, by `now`. */
+  readonly since: number;
+  readonly trial: boolean;
+  readonly beyondGuessing: boolean;
+  /** Gives its place to another handshake. */
+  release(): void;
+}
+
+function readFlow(bytes: Buffer, at: number, interfaceIndex: number): SeenFlow {
+  const address = (field: number): Uint8Array => Uint8Array.from(bytes.subarray(at + field, at + field + 16));
+  return {
+    remote: address(FlowKey.at.remoteAddress),
+    local: address(FlowKey.at.localAddress),
+    remotePort: bytes.readUInt16BE(at + FlowKey.at.remotePort),
+    localPort: bytes.readUInt16BE(at + FlowKey.at.localPort),
+    interfaceIndex,
+  };
+}
+
+/** The kernel's sockets as XDP sees them, and the handshakes that it has sampled. */
+export class KernelView {
+  private readonly ledgerBytes: Buffer;
+
+  constructor(private readonly front: Front) {
+    this.ledgerBytes = Buffer.from(front.ledger.buffer);
+  }
+
+  /** With `prime`, the kernel first makes a SYN cookie on the socket, if its sysctl lets it. */
+  probe(flow: SeenFlow, prime = false): Sighting {
+    const { at } = Probe;
+    const frame = Buffer.alloc(Probe.size);
+    frame.set(flow.remote, at.flow + FlowKey.at.remoteAddress);
+    frame.set(flow.local, at.flow + FlowKey.at.localAddress);
+    frame.writeUInt16BE(flow.remotePort, at.flow + FlowKey.at.remotePort);
+    frame.writeUInt16BE(flow.localPort, at.flow + FlowKey.at.localPort);
+    frame[at.prime] = Number(prime);
+    frame[at.needsLinuxCookie] = this.front.ledger[Ledger.at.hostHasNat >> 2];
+    this.front.probe.runOn(flow.interfaceIndex, frame);
+    return {
+      connected: frame[at.holding] === Holding.code.connection || frame[at.holding] === Holding.code.time_wait,
+      socket: frame.readBigUInt64LE(at.socket),
+      acceptQueueFull: frame[at.acceptQueueFull] !== 0,
+      needsLinuxCookie: frame[at.needsLinuxCookie] !== 0,
+      groupSize: frame.readUInt32LE(at.groupSize),
+      halfOpen: frame.readUInt32LE(at.halfOpen),
+      pending: frame.readUInt32LE(at.pending),
+      primedSecondsAgo: frame.readUInt32LE(at.primedAge) / this.front.ledger[Ledger.at.ticksPerSecond >> 2],
+    };
+  }
+
+  watches(slot: number): WatchedHandshake[] {
+    const { ledger } = this.front;
+    const found: WatchedHandshake[] = [];
+    for (let index = 0; index < WATCHES_PER_LISTENER; index++) {
+      const start = Ledger.at.watches + (slot * WATCHES_PER_LISTENER + index) * Watch.size;
+      const stageWord = (start + Watch.at.stage) >> 2;
+      const stage = WatchStage.names[Atomics.load(ledger, stageWord)];
+      if (stage === "free" || stage === "claimed") continue;
+      const bytes = this.ledgerBytes.subarray(start, start + Watch.size);
+      found.push({
+        flow: readFlow(bytes, Watch.at.flow, bytes.readUInt32LE(Watch.at.interfaceIndex)),
+        stage,
+        since: now() - ((now() - bytes.readUInt32LE(Watch.at.since)) | 0),
+        trial: bytes.readUInt16LE(Watch.at.trial) !== 0,
+        beyondGuessing: bytes.readUInt16LE(Watch.at.beyondGuessing) !== 0,
+        release: () => void Atomics.store(ledger, stageWord, WatchStage.code.free),
+      });
+    }
+    return found;
+  }
+
+  /** `unprimed` is the flow whose socket would not take Linux's cookie, if that is why XDP calls. */
+  onCall(listener: (unprimed: SeenFlow | undefined) => void): { close(): void } {
+    return readRingBuffer(this.front.map("calls"), (record) => {
+      const bytes = Buffer.from(record);
+      const flow = readFlow(bytes, Call.at.flow, bytes.readUInt32LE(Call.at.interfaceIndex));
+      listener(bytes[Call.at.wantsPriming] ? flow : undefined);
+    });
+  }
+
+  read(slot: number, field: keyof typeof ListenerLoad.at): number {
+    return Atomics.load(this.front.ledger, loadIndex(slot, ListenerLoad.at[field]));
+  }
+
+  write(slot: number, field: keyof typeof ListenerLoad.at, value: number): void {
+    Atomics.store(this.front.ledger, loadIndex(slot, ListenerLoad.at[field]), value);
+  }
+
+  describeHost(facts: Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostHasNat", number>): void {
+    for (const [name, value] of Object.entries(facts))
+      this.front.ledger[Ledger.at[name as keyof typeof facts] >> 2] = value;
+  }
+}

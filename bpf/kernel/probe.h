@@ -1,0 +1,45 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Shows the agent a flow's socket as XDP sees it. The program is attached nowhere; the agent runs it on a `struct probe`. */
+#pragma once
+
+#include "kernel/linux_cookie.h"
+
+/*
+ * Linux takes a SYN cookie only if it lately made one on that socket or its group. It makes one here if
+ * net.ipv4.tcp_syncookies is 2 or the SYN queue is full, and otherwise this does nothing. No packet is sent.
+ */
+static __always_inline void prime(struct bpf_sock *socket, const struct flow_key *flow, bool ipv6)
+{
+	struct cookie_headers headers = {};
+	fill_cookie_headers(&headers, flow, ipv6);
+	bpf_tcp_gen_syncookie(socket, &headers.ipv6, sizeof(headers.ipv6), (void *)&headers.tcp, COOKIE_TCP_BYTES);
+}
+
+static __always_inline void describe_listener(struct probe *probe, struct tcp_sock *listener)
+{
+	struct server server = { .needs_linux_cookie = probe->needs_linux_cookie };
+	read_server(&server, listener);
+	probe->socket = (__u64)listener;
+	probe->accept_queue_full = server.accept_queue_full;
+	probe->needs_linux_cookie = server.needs_linux_cookie;
+	probe->group_size = server.group_size;
+	probe->half_open = server.half_open;
+	probe->pending = server.pending;
+	probe->primed_age = server.primed_age;
+}
+
+static __always_inline void run_probe(struct xdp_md *context, struct probe *probe)
+{
+	struct flow_key flow = probe->flow;
+	bool ipv6 = !is_mapped(flow.local_address);
+	struct bpf_sock *socket = find_socket(context, &flow, ipv6);
+	if (!socket)
+		return;
+	probe->holding = holding_of(socket);
+	if (socket->state == BPF_TCP_LISTEN && probe->prime)
+		prime(socket, &flow, ipv6);
+	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
+	if (listener)
+		describe_listener(probe, listener);
+	bpf_sk_release(socket);
+}

@@ -1,0 +1,98 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* A kernel listener's segments other than SYNs. All pass, except a few that would end a stateless handshake badly. */
+#pragma once
+
+#include "admission/listeners.h"
+#include "cookies/handovers.h"
+#include "kernel/listener.h"
+
+/* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
+#define BATCH_MS 10
+
+static __always_inline bool is_plain_ack(struct packet *packet)
+{
+	return (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
+}
+
+static __always_inline void note_kernel_reset(struct xdp_md *context, const struct visit *visit)
+{
+	struct packet *packet = visit->packet;
+	enum holds holding = kernel_holding(context, &packet->flow, packet->ipv6);
+	if (holding != HOLDS_HANDSHAKE && holding != HOLDS_NOTHING)
+		return;
+	packet->now = precise_ms();
+	hold_seats_after_reset(packet, source_bucket(visit), holding);
+}
+
+VERIFIED_ALONE int match_kernel_cookie(struct xdp_md *context, struct packet *packet, const struct sip_key *key,
+				       __u32 last_linux_cookie)
+{
+	if (!packet || !is_plain_ack(packet))
+		return COOKIE_WRONG;
+	read_options(packet, FRAME_OF(context));
+	enum cookie_match match = issued_lately(last_linux_cookie, packet->now) ? match_linux_cookie(packet) : COOKIE_WRONG;
+	if (match == COOKIE_WRONG && issued_lately(last_kernel_cookie, packet->now))
+		match = match_syn_cookie(packet, key);
+	return match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS) ? COOKIE_WRONG : match;
+}
+
+/* A client must not be able to spoil its own ACK, and so make the host look broken. */
+static __always_inline bool kernel_should_take(struct xdp_md *context, const struct visit *visit)
+{
+	const struct packet *packet = visit->packet;
+	return packet->tcp_offset - packet->ip_offset + sizeof(struct tcp_header) == fixed_header_bytes(packet) &&
+	       !packet->options.authenticated && checksums_are_good(context, packet, visit->settings->flags);
+}
+
+static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match)
+{
+	struct packet *packet = visit->packet;
+	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
+	inspect_kernel(context, packet, &server);
+	if (!server.listening || server.flow_exists)
+		return XDP_PASS;
+	/* The kernel would reset it. But a flow that the host sends elsewhere has no socket here either. */
+	if (match == COOKIE_LATER_SEGMENT)
+		return address_is_ceded(visit) || source_is_spared(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
+	if (source_is_denied(visit))
+		return drop(packet, DROP_DENIED);
+	if (server.accept_queue_full)
+		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
+
+	remember_handover(packet);
+	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
+	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
+	struct watch *watch = watch_of(visit);
+	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
+	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
+	if (watch->stage == WATCH_STAGE_FREE && kernel_should_take(context, visit))
+		begin_watch(context, packet, watch, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
+	return XDP_PASS;
+}
+
+VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
+{
+	struct visit resumed, *visit = &resumed;
+	if (!resume_visit(visit))
+		return XDP_PASS;
+	follow_watch(context, visit->packet, watch_of(visit));
+	enum cookie_match match =
+		match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key, visit->load->last_linux_cookie);
+	if (match == COOKIE_WRONG)
+		return XDP_PASS;
+	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
+	int action = admit_cookie(context, visit, match);
+	end_trace(visit);
+	return action;
+}
+
+static __noinline int serve_kernel_segment(struct xdp_md *context, const struct visit *visit)
+{
+	struct packet *packet = visit->packet;
+	if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
+		note_kernel_reset(context, visit);
+	if (!visit->load->last_syn_cookie)
+		return XDP_PASS;
+	packet->now = coarse_ms();
+	return issued_lately(visit->load->last_syn_cookie, packet->now) ? check_for_cookie(context) : XDP_PASS;
+}

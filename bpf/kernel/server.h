@@ -1,0 +1,131 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Reads the listening socket that a segment would reach, and its namespace's sysctls. They are read afresh for each
+ * handshake, so XDP follows a server that restarts or a sysctl that changes with no word from the agent.
+ */
+#pragma once
+
+#include "kernel/sockets.h"
+
+#define SOCK_RCVBUF_LOCK 2
+/* With this value of tcp_timestamps, Linux adds a secret to its timestamps. */
+#define TIMESTAMPS_WITH_OFFSET 1
+
+struct server {
+	__u32 backlog;
+	__u32 half_open;
+	__u32 pending;
+	__u32 max_pending; /* 0 if the application has not turned Fast Open on */
+	__u32 group_size; /* the sockets that share its port by SO_REUSEPORT, itself included */
+	__u32 primed_age; /* these three are read only if it needs Linux's cookie */
+	__u32 window_clamp;
+	__u32 buffer_space;
+	__u16 user_mss; /* TCP_MAXSEG, or 0 */
+	__u8 syn_cookies; /* the sysctls of these names */
+	__u8 timestamps;
+	__u8 sack;
+	__u8 window_scaling;
+	__u8 ecn;
+	bool can_reclaim; /* a request that was reset has served its time, and gives way to the next */
+	bool accept_queue_full;
+	bool needs_linux_cookie; /* whoever asks sets this first, if the host as a whole needs it */
+	bool steered; /* a program of its group picks the socket, so this may not be the one */
+	bool signs; /* it has keys for TCP-MD5 or TCP-AO */
+	bool bound_to_device;
+	bool listening;
+	bool flow_exists;
+};
+
+/* The part of the receive buffer that Linux offers as window: tcp_full_space(). */
+static __always_inline __u32 full_space(struct tcp_sock *listener, struct net *net)
+{
+	__u32 buffer = sock_of(listener)->sk_rcvbuf;
+	if (bpf_core_field_exists(listener->scaling_ratio))
+		return (__u64)buffer * listener->scaling_ratio >> 8;
+	int shift = net->ipv4.sysctl_tcp_adv_win_scale;
+	return shift <= 0 ? buffer >> (-shift & 31) : buffer - (buffer >> (shift & 31));
+}
+
+static __always_inline void read_for_linux_cookie(struct server *server, struct tcp_sock *listener, struct net *net)
+{
+	struct sock *socket = sock_of(listener);
+	struct sock_reuseport *group = socket->sk_reuseport_cb;
+	__u32 primed = listener->rx_opt.ts_recent_stamp;
+	OPAQUE(primed);
+	if (group)
+		primed = group->synq_overflow_ts;
+	server->primed_age = bpf_jiffies64() - primed;
+
+	__u32 space = full_space(listener, net), clamp = listener->window_clamp ?: ~0U;
+	bool locked = BPF_CORE_READ_BITFIELD(socket, sk_userlocks) & SOCK_RCVBUF_LOCK;
+	server->window_clamp = locked ? MIN(clamp, space) : clamp;
+	server->buffer_space = MAX(space, (__u32)net->ipv4.sysctl_tcp_rmem[2]);
+}
+
+static __always_inline void read_queues(struct server *server, struct tcp_sock *listener)
+{
+	struct request_sock_queue *requests = &listener->inet_conn.icsk_accept_queue;
+	struct request_sock *oldest_reset = requests->fastopenq.rskq_rst_head;
+	server->backlog = sock_of(listener)->sk_max_ack_backlog;
+	server->half_open = requests->qlen.counter;
+	server->pending = requests->fastopenq.qlen;
+	server->max_pending = requests->fastopenq.max_qlen;
+	server->can_reclaim = oldest_reset && (long)(bpf_jiffies64() - oldest_reset->rsk_timer.expires) >= 0;
+}
+
+static __always_inline void read_server(struct server *server, struct tcp_sock *listener)
+{
+	struct net *net = sock_of(listener)->__sk_common.skc_net.net;
+	server->listening = true;
+	server->user_mss = listener->rx_opt.user_mss;
+	server->syn_cookies = net->ipv4.sysctl_tcp_syncookies;
+	server->timestamps = net->ipv4.sysctl_tcp_timestamps;
+	server->sack = net->ipv4.sysctl_tcp_sack;
+	server->window_scaling = net->ipv4.sysctl_tcp_window_scaling;
+	server->ecn = net->ipv4.sysctl_tcp_ecn;
+	server->signs = (bpf_core_field_exists(listener->md5sig_info) && listener->md5sig_info) ||
+			(bpf_core_field_exists(listener->ao_info) && listener->ao_info);
+	read_queues(server, listener);
+
+	struct sock_reuseport *group = sock_of(listener)->sk_reuseport_cb;
+	server->group_size = group ? group->num_socks ?: 1 : 1;
+	/* A group's own program picks the socket, and is not asked on our behalf. So only the kernel can pick it. */
+	server->steered = group && group->prog;
+	server->accept_queue_full = !server->steered && accept_queue_is_full(listener);
+#ifndef WITHOUT_INGRESS
+	/* The one upper layer that a listening socket can have is MPTCP, which the TC program's kfunc refuses. */
+	if (!server->needs_linux_cookie && !server->steered && !listener->inet_conn.icsk_ulp_ops)
+		return;
+#endif
+	server->needs_linux_cookie = true;
+	read_for_linux_cookie(server, listener, net);
+}
+
+VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *packet, struct server *server)
+{
+	if (!packet || !server)
+		return 0;
+	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
+	if (socket && socket->state != BPF_TCP_LISTEN) {
+		bpf_sk_release(socket);
+		server->flow_exists = true;
+		/* No connection comes from port 0, so this finds the listener behind it. */
+		struct flow_key unconnected = packet->flow;
+		unconnected.remote_port = 0;
+		socket = find_socket(context, &unconnected, packet->ipv6);
+	}
+	if (!socket)
+		return 0;
+	server->bound_to_device = socket->bound_dev_if;
+	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
+	if (listener)
+		read_server(server, listener);
+	bpf_sk_release(socket);
+	return 0;
+}
+
+/* This socket's part of a listener's limit. The kernel spreads flows evenly over a group, by a keyed hash. */
+static __always_inline __u32 share_of(const struct server *server, __u32 limit)
+{
+	return server->group_size > 1 ? MAX(limit / server->group_size, 1) : limit;
+}

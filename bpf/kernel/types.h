@@ -1,0 +1,94 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The fields that the programs read of the kernel's own structs. libbpf finds them in the running kernel by name. */
+#pragma once
+
+#include <linux/types.h>
+
+#include <bpf/bpf_core_read.h>
+
+#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
+typedef struct {
+	int counter;
+} atomic_t;
+
+struct netns_ipv4 {
+	int sysctl_tcp_rmem[3];
+	int sysctl_tcp_adv_win_scale;
+	__u8 sysctl_tcp_syncookies;
+	__u8 sysctl_tcp_timestamps;
+	__u8 sysctl_tcp_sack;
+	__u8 sysctl_tcp_window_scaling;
+	__u8 sysctl_tcp_ecn;
+};
+
+struct net {
+	struct netns_ipv4 ipv4;
+};
+
+typedef struct {
+	struct net *net;
+} possible_net_t;
+
+struct timer_list {
+	unsigned long expires;
+};
+
+struct request_sock {
+	struct timer_list rsk_timer;
+};
+
+struct fastopen_queue {
+	struct request_sock *rskq_rst_head;
+	int qlen;
+	int max_qlen;
+};
+
+struct request_sock_queue {
+	atomic_t qlen;
+	struct fastopen_queue fastopenq;
+};
+
+struct sock_reuseport {
+	__u16 num_socks;
+	unsigned int synq_overflow_ts;
+	struct bpf_prog *prog;
+};
+
+struct sock_common {
+	possible_net_t skc_net;
+};
+
+struct sock {
+	struct sock_common __sk_common;
+	int sk_rcvbuf;
+	__u8 sk_userlocks : 4;
+	__u32 sk_ack_backlog;
+	__u32 sk_max_ack_backlog;
+	struct sock_reuseport *sk_reuseport_cb;
+};
+
+struct inet_sock {
+	struct sock sk;
+};
+
+struct inet_connection_sock {
+	struct inet_sock icsk_inet;
+	struct request_sock_queue icsk_accept_queue;
+	const struct tcp_ulp_ops *icsk_ulp_ops;
+};
+
+struct tcp_options_received {
+	int ts_recent_stamp;
+	__u16 user_mss;
+};
+
+struct tcp_sock {
+	struct inet_connection_sock inet_conn;
+	struct tcp_options_received rx_opt;
+	__u32 window_clamp;
+	__u8 scaling_ratio;
+	struct request_sock *fastopen_rsk;
+	struct tcp_md5sig_info *md5sig_info;
+	struct tcp_ao_info *ao_info;
+};
+#pragma clang attribute pop

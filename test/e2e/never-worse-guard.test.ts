@@ -1,0 +1,194 @@
+import { once } from "node:events";
+import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { SOL_SOCKET } from "../../agent/linux/libc.js";
+import { IPPROTO_TCP } from "../../agent/linux/socket.js";
+import { option } from "../kit/index.js";
+import {
+  type Agent,
+  addAddress,
+  addRules,
+  connect,
+  dropAt,
+  ScriptedClients,
+  sharedNetwork,
+  startAgent,
+  subnetAddress,
+  waitFor,
+} from "../support/index.js";
+import { SO, type SocketOption, serveUploads, TCP } from "./hosts/servers.js";
+import { addContainer, iptables } from "./hosts/table.js";
+import { fill, listenerOf, upload } from "./hosts/visits.js";
+import { kernelListener } from "./kernel-listener.js";
+
+const net = sharedNetwork();
+const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
+const [AUTOMATIC, ALWAYS] = [ports(8000, 6), ports(8100, 8)];
+const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
+let agent: Agent;
+
+beforeAll(async () => {
+  for (const source of SOURCES) addAddress(net.client.port, 4, source);
+  const toml = [
+    ...AUTOMATIC.map((port) => kernelListener(port, "pressure_half_open = 32")),
+    ...ALWAYS.map((port) => kernelListener(port, 'syn_cookies = "always"')),
+  ];
+  agent = await startAgent(net.server, { toml: toml.join("") });
+});
+
+async function flood(options) {
+  const running = await fill(net, options);
+  onTestFinished(async () => void (await running.stop()));
+}
+
+const causeOf = async (port: number) => (await listenerOf(agent, port)).whyUnprotected?.cause;
+const untilCause = (port: number, cause?: string) =>
+  waitFor(`the cause ${cause}`, async () => (await causeOf(port)) === cause);
+
+async function serveProtected(from: number[], spec?) {
+  const port = from.shift();
+  await serveUploads(net.server, port, spec);
+  await untilCause(port);
+  return port;
+}
+
+function attempt(port: number, sourceAddress?: string): void {
+  const socket = connect(net.client, net.server, { port, sourceAddress, data: "x" }).on("error", () => {});
+  onTestFinished(() => void socket.destroy());
+}
+
+describe("the last guard", () => {
+  it("is not tripped by forged segments, nor by a source that the firewall blocks", async () => {
+    const port = await serveProtected(AUTOMATIC);
+    await Promise.all(["syn", "ack", "rst"].map((kind) => flood({ kind, port })));
+    const blocked = dropAt(net.server, "input", `ip saddr ${SOURCES[0]}`);
+    onTestFinished(blocked);
+    // The kernel answers a source's SYNs again only once the agent has judged its failure.
+    const byKernel = async () => (await listenerOf(agent, port)).syns.kernel;
+    const before = await byKernel();
+    await waitFor("the source's second tries", async () => {
+      attempt(port, SOURCES[0]);
+      return (await byKernel()) > before + 25;
+    });
+    expect(await causeOf(port)).toBeUndefined();
+    await upload(net, { port, fastOpen: true });
+    expect((await upload(net, { port, fastOpen: true })).synDataAcked).toBe(true);
+    expect(agent.log).not.toMatch(/handshakes_fail/);
+  });
+
+  it("steps aside for rules that the agent cannot read, says so everywhere, and tries again at a reload", async () => {
+    const port = await serveProtected(AUTOMATIC);
+    iptables(net.server, "filter", ["-A INPUT -p tcp ! --syn -m state --state NEW -j DROP"], "legacy");
+    await flood({ port });
+    for (const source of SOURCES) attempt(port, source);
+    // By the log, since asking for the status would wake the agent.
+    await waitFor("the warning", () => agent.log.includes("handshakes_fail"));
+    expect(await Promise.all([false, true].map((fastOpen) => upload(net, { port, fastOpen })))).not.toContain(
+      undefined,
+    );
+
+    const said = new RegExp(
+      `:${port} is not protected. Handshakes .* did not become connections.\\s+Look for a legacy`,
+    );
+    const [status, doctor] = await Promise.all([
+      agent.command("status"),
+      agent.command("doctor", "--interface", "eth0"),
+    ]);
+    expect([status.stdout, doctor.stdout]).toEqual([expect.stringMatching(said), expect.stringMatching(said)]);
+    expect(await agent.metric("tfoctl_unprotected", { listener: `:${port}`, cause: "handshakes_fail" })).toBe(1);
+
+    net.server.exec(["iptables-legacy", "--flush"]);
+    await agent.command("reload");
+    expect(await upload(net, { port })).toBeDefined();
+    expect(await agent.metric("tfoctl_unprotected", { listener: `:${port}` })).toBe(0);
+  });
+
+  it("finds NAT that it cannot read by one client's second try", async () => {
+    const port = await serveProtected(ALWAYS);
+    const container = await addContainer(net, 80);
+    iptables(
+      net.server,
+      "nat",
+      [`-A PREROUTING -p tcp --dport ${port} -j DNAT --to ${container.endpoint(80)}`],
+      "legacy",
+    );
+    await waitFor("the cause", async () => {
+      await upload(net, { port, timeoutMs: 500 });
+      return (await causeOf(port)) === "nat";
+    });
+    expect(await upload(net, { port, sourceAddress: SOURCES[1] })).toBeDefined();
+  });
+});
+
+it("leaves alone a flood that rules which it cannot read send elsewhere", async () => {
+  const [port, other] = [await serveProtected(AUTOMATIC), await serveProtected(AUTOMATIC)];
+  await serveUploads(net.server, 80);
+  iptables(net.server, "nat", [`-A PREROUTING -p tcp --dport ${port} -j REDIRECT --to-ports 80`], "legacy");
+  await Promise.all([flood({ port }), flood({ port: other })]);
+  expect(await Promise.all([upload(net, { port }), upload(net, { port: other })])).not.toContain(undefined);
+  expect((await listenerOf(agent, port)).syns.xdp).toBe(0);
+  expect((await listenerOf(agent, other)).events.syn_cookie_verified).toBe(1);
+});
+
+it("steps aside only on the address that a rule names, and only while the rule is there", async () => {
+  const port = await serveProtected(ALWAYS);
+  const remove = addRules(
+    net.server,
+    `chain input { type filter hook input priority filter; ip daddr ${net.server.address()} tcp dport ${port} ct state new tcp flags != syn drop; }`,
+  );
+  async function answeredByXdp(family) {
+    const before = (await listenerOf(agent, port)).syns.xdp;
+    expect(await upload(net, { port, family })).toBeDefined();
+    return (await listenerOf(agent, port)).syns.xdp > before;
+  }
+  await untilCause(port, "firewall");
+  expect([await answeredByXdp(4), await answeredByXdp(6)]).toEqual([false, true]);
+  remove();
+  await untilCause(port);
+  expect(await answeredByXdp(4)).toBe(true);
+  expect(agent.log).toMatch(new RegExp(`:${port}.*"firewall".*is not protected.*:${port}.*is protected again`, "s"));
+});
+
+it("holds 16 sockets of one port to pressure_half_open together, and the gauge counts them all", async () => {
+  const port = await serveProtected(AUTOMATIC, { sockets: 16, backlog: 512 });
+  await flood({ port });
+  const halfOpen = net.server
+    .exec(["ss", "-tnH", "state", "syn-recv", `sport = ${port}`])
+    .trim()
+    .split("\n").length;
+  // The SYNs of one batch all see a queue as it was before them.
+  expect(halfOpen).toBeLessThanOrEqual(32 + 64);
+  expect((await listenerOf(agent, port)).halfOpen).toBe(halfOpen);
+});
+
+it.each<[string, SocketOption[]]>([
+  ["by default", []],
+  ["with SO_RCVBUF", [[SOL_SOCKET, SO.receiveBuffer, 100_000]]],
+  ["with TCP_WINDOW_CLAMP", [[IPPROTO_TCP, TCP.windowClamp, 300_000]]],
+])("after Linux's own cookie, both ends agree on the options %s", async (_name, options) => {
+  onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));
+  const port = await serveProtected(ALWAYS, { options });
+  const socket = connect(net.client, net.server, { port, data: "x" });
+  const far = await waitFor("the connection", () => net.server.exec(["ss", "-tinoH", `sport = ${port}`]));
+  const [, sends, receives] = /ts sack .*wscale:(\d+),(\d+)/.exec(net.client.exec(["ss", "-tinoH", `dport = ${port}`]));
+  await once(socket.destroy(), "close");
+  expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
+  expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(1);
+});
+
+it("leaves a signed SYN to a socket that has TCP-MD5 keys", async () => {
+  // struct tcp_md5sig, for the peer :: with a key of one byte.
+  const key = Buffer.alloc(216);
+  key[0] = 10;
+  key[130] = 1;
+  const port = await serveProtected(ALWAYS, { options: [[IPPROTO_TCP, TCP.md5Key, key]] });
+  const clients = new ScriptedClients(net);
+  clients.create(4, port).send({ flags: "S", options: [option.nop(2), Buffer.concat([Buffer.of(19, 18)], 18)] });
+  await clients.create(4, port).open();
+  expect((await listenerOf(agent, port)).syns).toMatchObject({ kernel: 1, xdp: 1 });
+});
+
+it("puts back the sysctl that Linux's own cookie needed", async () => {
+  expect(net.server.sysctl("net.ipv4.tcp_timestamps")).toBe("2");
+  await agent.stop();
+  expect(["timestamps", "syncookies"].map((name) => net.server.sysctl(`net.ipv4.tcp_${name}`))).toEqual(["1", "1"]);
+});

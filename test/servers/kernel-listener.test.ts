@@ -1,0 +1,121 @@
+import { once } from "node:events";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { forgetCookies, kernelListener } from "../e2e/kernel-listener.js";
+import {
+  connect,
+  curl,
+  FAMILIES,
+  GREETING,
+  type GuestAgent,
+  makeRequests,
+  noise,
+  sharedGuest,
+  startFlood,
+  startGuestAgent,
+  startGuestNginx,
+  waitFor,
+} from "./lab/index.js";
+
+// Debian 12's kernel has no bpf_sk_assign_tcp_reqsk, so XDP answers with Linux's own SYN cookie.
+
+const net = sharedGuest({ kernel: "6.1" });
+const [GUARDED, UNGUARDED] = [80, 81];
+const PATIENCE_MS = 60_000;
+let agent: GuestAgent;
+
+const sysctls = async () =>
+  (await net.server.run("sysctl -n net.ipv4.tcp_timestamps net.ipv4.tcp_syncookies")).trim().split("\n");
+const verified = () => agent.metric("tfoctl_xdp_events_total", { event: "syn_cookie_verified" });
+const requests = (options) => makeRequests(net, { port: GUARDED, timeoutMs: PATIENCE_MS, ...options });
+
+async function flood(port, family) {
+  const running = await startFlood(net, { kind: "syn", port, family, rate: 500, seconds: 300 });
+  onTestFinished(async () => void (await running.stop()));
+}
+
+async function floodGuarded(family) {
+  const answered = () => agent.metric("tfoctl_syns_total", { answered_by: "xdp" });
+  const before = await answered();
+  await flood(GUARDED, family);
+  await waitFor("XDP's answers", async () => (await answered()) > before + 200, PATIENCE_MS);
+}
+
+beforeAll(async () => {
+  await startGuestNginx(
+    net.server,
+    [GUARDED, UNGUARDED].map((port) => `[::]:${port} ipv6only=off fastopen=32 backlog=128`),
+  );
+  agent = await startGuestAgent(net.server, kernelListener(GUARDED));
+});
+
+test("without a listener, the flood turns Fast Open off", async () => {
+  const fastOpened = async () => (await requests({ port: UNGUARDED, fastOpen: true, count: 3 })).fastOpened;
+  // The server's bit came on after nginx began to listen, and its queue was set all along.
+  expect(await fastOpened()).toBeGreaterThan(0);
+  await flood(UNGUARDED, 4);
+  await waitFor("Fast Open to end", async () => (await fastOpened()) === 0, PATIENCE_MS);
+});
+
+describe.each(FAMILIES)("in a flood over IPv%i", (family) => {
+  test("curl gets a cookie and fast-opens, and plain clients connect", async () => {
+    await floodGuarded(family);
+    forgetCookies(net.client);
+    const visit = () => curl(net.client, net.server, { port: GUARDED, family, fastOpen: true });
+    const visits = [await visit(), await visit()];
+    expect(visits.map(({ body, synDataAcked }) => [String(body), synDataAcked])).toEqual([
+      [GREETING, false],
+      [GREETING, true],
+    ]);
+    const fast = await requests({ family, fastOpen: true, count: 20 });
+    // One may fall into the instant in which the agent primes the socket.
+    expect([fast.answered, fast.fastOpened >= 19]).toEqual([20, true]);
+    const before = await verified();
+    expect((await requests({ family, fastOpen: false, count: 20 })).answered).toBe(20);
+    expect(await verified()).toBeGreaterThan(before + 15);
+    expect(await agent.metric("tfoctl_unprotected")).toBe(0);
+  });
+
+  test("both ends agree on window scale and SACK, and bytes flow both ways", async () => {
+    await floodGuarded(family);
+    const before = await verified();
+    const socket = connect(net.client, net.server, {
+      port: GUARDED,
+      family,
+      data: "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
+    });
+    await once(socket, "data");
+    expect(await verified()).toBe(before + 1);
+    const near = net.client.exec(["ss", "-tinoH", `sport = ${socket.localPort}`]);
+    const far = await net.server.run(`ss -tinoH dport = ${socket.localPort}`);
+    socket.destroy();
+    const [, sends, receives] = /ts sack .*wscale:([1-9]\d*),([1-9]\d*)/.exec(near);
+    expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
+
+    const [file, path] = [noise(2 << 20), `/files/${family}`];
+    const flags = ["--upload-file", net.lab.writeFile("upload", file)];
+    expect((await curl(net.client, net.server, { port: GUARDED, family, path, flags })).status).toBe(201);
+    expect((await curl(net.client, net.server, { port: GUARDED, family, path })).body.equals(file)).toBe(true);
+  });
+});
+
+test("a server that restarts in a flood is protected again", async () => {
+  await floodGuarded(4);
+  await net.server.run("systemctl restart nginx");
+  await floodGuarded(4);
+  expect((await requests({ fastOpen: false, count: 10 })).answered).toBe(10);
+  await waitFor(
+    "Fast Open",
+    async () => (await requests({ fastOpen: true, count: 5 })).fastOpened === 5,
+    2 * PATIENCE_MS,
+  );
+});
+
+test("the sysctls are logged, and put back also after a crash", async () => {
+  expect(await agent.log()).toMatch(/tcp_timestamps.*changed a sysctl.*tcp_syncookies.*changed a sysctl/s);
+  expect((await sysctls())[0]).toBe("2");
+  await net.server.run("systemctl kill --signal KILL tfoctl");
+  await agent.systemctl("restart");
+  await agent.systemctl("stop");
+  expect(await sysctls()).toEqual(["1", "1"]);
+  expect((await requests({ fastOpen: false, count: 3 })).answered).toBe(3);
+});
