@@ -4,12 +4,10 @@ import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
 import { version } from "../base/version.js";
 import { requireCapabilities } from "../linux/capabilities.js";
-import { close } from "../linux/libc.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
 import type { TraceRequest } from "../workers/contract.js";
 import { WorkerPool } from "../workers/pool.js";
 import { Servers } from "./adoption/servers.js";
-import { noRefusals } from "./client-limit.js";
 import { parseSize } from "./config/values.js";
 import { requireSynCookies } from "./doctor/kernel-listeners.js";
 import { judgeServers } from "./doctor/servers.js";
@@ -17,8 +15,8 @@ import { UpstreamHealth } from "./health.js";
 import { type KeyReport, reportKeys } from "./keys/schedule.js";
 import { LogFilter } from "./log-filter.js";
 import { type MetricSamples, sampleMetrics } from "./metrics/catalogue.js";
-import { type MetricsServer, serveMetrics } from "./metrics/http.js";
 import { renderMetrics } from "./metrics/render.js";
+import { OperatorSockets } from "./operator-sockets.js";
 import { Protection } from "./protection/protection.js";
 import { Publisher } from "./publisher.js";
 import { compareListeners, requireNoRestart } from "./reload.js";
@@ -26,7 +24,6 @@ import { checked, millisecondsOf, type Setup } from "./setup.js";
 import { answer } from "./socket/answers.js";
 import type { ReloadReport, StopReport, UpgradeReport, Where } from "./socket/protocol.js";
 import { selectionOf } from "./socket/selection.js";
-import { ControlServer } from "./socket/server.js";
 import { describeListeners, type Reloads, type Status, stateOf } from "./status.js";
 import type { Estate, History, Succession } from "./succession.js";
 import { journalBeside, Sysctls, undoJournal, upgradeJournalBeside } from "./sysctls.js";
@@ -59,7 +56,7 @@ export class Agent {
   private onClosed: (cause: Error | undefined) => void = () => {};
   private readonly logFilter: LogFilter;
   private readonly log: Log;
-  private readonly refusals = { control: noRefusals(), metrics: noRefusals() };
+  private readonly sockets = new OperatorSockets((request, caller) => answer(this, request, caller), this);
   private readonly upstreamHealth = new UpstreamHealth();
   private readonly reloads: Reloads = { ok: 0, failed: 0 };
   /** Start-up and reloads, which must not overlap each other or the close. */
@@ -73,8 +70,6 @@ export class Agent {
   private sysctls: Sysctls | undefined;
   private protection: Protection | undefined;
   private servers: Servers | undefined;
-  private controlServer: ControlServer | undefined;
-  private metricsServer: MetricsServer | undefined;
   private startedAt: number | undefined;
   private draining: Promise<StopReport> | undefined;
   private closing: Promise<StopReport> | undefined;
@@ -195,12 +190,7 @@ export class Agent {
       const { succession } = this.options;
       const old = { ...this.running(), stopping: this.stopping.signal };
       if (this.draining) throw stopping();
-      if (!succession)
-        throw new TfoctlError(
-          "TFOCTL_NEEDS_RESTART",
-          "This agent is a part of another program.",
-          "Restart that program.",
-        );
+      if (!succession) throw embedded();
       old.protection.upgrading = true;
       try {
         const report = await succession.handOver({ ...old, resign: () => this.resign(), estate: () => this.estate() });
@@ -252,10 +242,9 @@ export class Agent {
     const { succession } = this.options;
     const inherited = succession?.inheritance;
     if (inherited) requireNoRestart(inherited.config, config);
-    else await this.openControl(config.control_socket);
+    else if (this.options.control) await this.sockets.openControl(config.control_socket);
     this.sysctls = this.openSysctls(config.control_socket);
-    if (config.metrics.listen !== inherited?.metricsListen)
-      this.metricsServer = await this.openMetrics(config.metrics.listen);
+    if (config.metrics.listen !== inherited?.metricsListen) await this.sockets.openMetrics(config.metrics.listen);
     this.pool = await WorkerPool.start({
       inherited: inherited?.pool,
       interface: config.interface,
@@ -284,12 +273,6 @@ export class Agent {
     this.log.info({ interface: names, xdpMode, queues, workers, keys: setup.keys.kind }, "serving");
   }
 
-  private async openControl(path: string, fd?: number): Promise<void> {
-    if (!this.options.control) return;
-    this.controlServer = new ControlServer((request, caller) => answer(this, request, caller), this.refusals.control);
-    await this.controlServer.listen(path, fd);
-  }
-
   private openSysctls(controlSocket: string): Sysctls {
     if (!this.options.control) return new Sysctls(undefined, this.log);
     // This first undoes what the new agent of an upgrade left, had it been killed.
@@ -298,7 +281,11 @@ export class Agent {
   }
 
   private history(): History {
-    const { earlierLogDrops: earlier, refusals, reloads } = this;
+    const {
+      earlierLogDrops: earlier,
+      sockets: { refusals },
+      reloads,
+    } = this;
     const unwritable = earlier.unwritable + (this.options.unwrittenLogLines?.() ?? 0);
     const droppedLogLines = { rate_limit: earlier.rate_limit + this.logFilter.suppressed, unwritable };
     const uptimeMs = performance.now() - (this.startedAt ?? 0);
@@ -314,8 +301,7 @@ export class Agent {
 
   private async estate(): Promise<Estate> {
     const adopter = (await this.servers?.adoption.lend())?.fd;
-    const sockets = { control: this.controlServer?.lend(), metrics: this.metricsServer?.lend(), adopter };
-    const open = Object.entries(sockets).filter(([, fd]) => fd !== undefined);
+    const open = Object.entries({ ...this.sockets.lend(), adopter }).filter(([, fd]) => fd !== undefined);
     return { history: this.history(), sockets: new Map(open) as Estate["sockets"] };
   }
 
@@ -325,12 +311,10 @@ export class Agent {
     this.running().publisher.rotations += history.rotations;
     this.earlierLogDrops = history.droppedLogLines;
     Object.assign(this.reloads, history.reloads);
-    for (const door of ["control", "metrics"] as const) Object.assign(this.refusals[door], history.refusals[door]);
-    await this.openControl(config.control_socket, sockets.get("control"));
-    const metrics = sockets.get("metrics");
-    if (config.metrics.listen === this.options.succession?.inheritance?.metricsListen)
-      this.metricsServer = await this.openMetrics(config.metrics.listen, metrics);
-    else if (metrics !== undefined) close(metrics);
+    for (const each of ["control", "metrics"] as const)
+      Object.assign(this.sockets.refusals[each], history.refusals[each]);
+    await this.sockets.openControl(config.control_socket, sockets.get("control"));
+    await this.sockets.openMetrics(config.metrics.listen, sockets.get("metrics"));
     await this.servers?.adoption.takeOver({ fd: sockets.get("adopter"), targets: this.servers.adoption.targets });
   }
 
@@ -342,22 +326,15 @@ export class Agent {
     const changes = compareListeners(publisher.current.setup, setup);
     requireNoRestart(before, after);
     requireSynCookies(setup.listeners);
-    const metricsMoved = before.metrics.listen !== after.metrics.listen;
-    let spare = metricsMoved ? await this.openMetrics(after.metrics.listen) : undefined;
-    try {
+    const publish = async (): Promise<void> => {
       await this.servers?.change(setup, () => publisher.replace(setup));
       if (this.closing) throw stopping();
-      if (metricsMoved) [this.metricsServer, spare] = [spare, this.metricsServer];
-    } finally {
-      spare?.close();
-    }
+    };
+    if (before.metrics.listen === after.metrics.listen) await publish();
+    else await this.sockets.moveMetrics(after.metrics.listen, publish);
     this.logFilter.level = after.log_level;
     this.protection?.forgive();
     return { ...changes, warnings: await this.warnOfHost(setup) };
-  }
-
-  private async openMetrics(listen: string | undefined, fd?: number): Promise<MetricsServer | undefined> {
-    return listen === undefined ? undefined : serveMetrics(listen, this, this.refusals.metrics, fd);
   }
 
   /** These only warn: the server may start after us, and a sysctl can be set while we run. */
@@ -397,8 +374,7 @@ export class Agent {
       await this.pool?.close();
     } finally {
       this.sysctls?.restoreAll();
-      this.metricsServer?.close();
-      this.controlServer?.close();
+      this.sockets.close();
       this.logFilter.flush();
     }
     if (this.startedAt !== undefined && !this.resigned) this.log.info({ reset }, "stopped");
@@ -419,4 +395,8 @@ export class Agent {
 
 function stopping(): TfoctlError {
   return new TfoctlError("TFOCTL_STOPPING", "The agent is stopping.", "Start it again once it has exited.");
+}
+
+function embedded(): TfoctlError {
+  return new TfoctlError("TFOCTL_NEEDS_RESTART", "This agent is a part of another program.", "Restart that program.");
 }
