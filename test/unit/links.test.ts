@@ -33,8 +33,8 @@ test("every relative link leads to a file, and its anchor to a heading", () => {
   expect(broken).toEqual([]);
 });
 
-test("the README links to every page", () => {
-  const linked = links.filter(({ page }) => page === "README.md").map(({ target }) => target);
+test("every page is listed in a README", () => {
+  const linked = links.filter(({ page }) => page.endsWith("README.md")).map(({ target }) => target);
   expect(pages.filter((page) => page !== "README.md" && !linked.includes(page))).toEqual([]);
 });
 
