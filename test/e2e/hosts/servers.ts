@@ -14,7 +14,7 @@ import { ANSWER, type Host } from "../../support/index.js";
 
 export const IPPROTO_MPTCP = 262;
 export const SO = { receiveBuffer: 8, reusePort: 15, bindToDevice: 25, attachReusePortFilter: 51 };
-export const TCP = { deferAccept: 9, windowClamp: 10, md5Key: 14, fastOpen: 23 };
+export const TCP = { maxSegment: 2, deferAccept: 9, windowClamp: 10, md5Key: 14, fastOpen: 23 };
 /** Takes several segments, of which only the first fits in a SYN. */
 export const UPLOAD = Buffer.from(`POST / HTTP/1.0\r\n\r\n${"x".repeat(6000)}.`);
 

@@ -1,0 +1,79 @@
+import { enableGro } from "../../../agent/linux/ethtool.js";
+import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
+import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
+import { TCP } from "./servers.js";
+import type { HostRow } from "./table.js";
+
+const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
+
+/** Acts on the client's TCP frames as they leave, as the next device on the path would. */
+function onTheWay({ client }: Network, statement: string): void {
+  const chain = `chain path { type filter hook egress device eth0 priority 0; meta l4proto tcp ${statement}; }`;
+  client.exec(["nft", "-f", "-"], `table netdev path {\n${chain}\n}\n`);
+}
+
+/** Segments above an MSS of 1,220 vanish, with no ICMP error. */
+function narrowPath(net: Network): void {
+  net.client.ip("link set eth0 gso_max_segs 1");
+  onTheWay(net, "meta length > 1300 drop");
+}
+
+/** Joins the hosts by a second link, which alone carries replies. Returns the server's next hop. */
+function addReturnLink({ server, client }: Network, family: Family): string {
+  const [, far] = link(server, client, { subnet: 2 });
+  client.inside(() => enableGro(far.name));
+  dropAt(client, "input", "iifname eth0 meta l4proto tcp");
+  return `via ${subnetAddress(family, 2, 2)}`;
+}
+
+export const ROUTES: HostRow[] = [
+  {
+    name: "requests come from a balancer that carries no replies",
+    alone: "before",
+    change: (net) => onTheWay(net, FROM_BALANCER),
+  },
+  {
+    name: "replies leave by another interface",
+    family: 6,
+    alone: "after",
+    change: (net) => net.server.ip(`route add ${net.client.address(6)} ${addReturnLink(net, 6)}`),
+  },
+  {
+    name: "a policy rule routes the port's replies",
+    alone: "after",
+    change: (net, port) =>
+      net.server.ip(`route add default ${addReturnLink(net, 4)} table 100`, `rule add sport ${port} lookup 100`),
+  },
+  {
+    name: "the route has advmss, before a narrow path",
+    alone: "after",
+    change(net) {
+      narrowPath(net);
+      net.server.ip(`route add ${net.client.address()} dev eth0 advmss 1220`);
+    },
+  },
+  {
+    name: "the route has an MTU, before a narrow path",
+    family: 6,
+    alone: "before",
+    change(net) {
+      narrowPath(net);
+      net.server.ip(`route add ${net.client.address(6)} dev eth0 mtu 1280`);
+    },
+  },
+  {
+    name: "the socket has TCP_MAXSEG, before a narrow path",
+    alone: "before",
+    server: { options: [[IPPROTO_TCP, TCP.maxSegment, 1220]] },
+    change: narrowPath,
+  },
+  {
+    name: "a firewall's mark routes the replies to a balancer's requests",
+    alone: "after",
+    change(net, port) {
+      onTheWay(net, FROM_BALANCER);
+      addRules(net.server, `chain out { type route hook output priority mangle; tcp sport ${port} meta mark set 7; }`);
+      net.server.ip(`route add default ${addReturnLink(net, 4)} table 100`, "rule add fwmark 7 lookup 100");
+    },
+  },
+];
