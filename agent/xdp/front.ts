@@ -15,7 +15,7 @@ import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, typ
 const BPF_F_XDP_HAS_FRAGS = 1 << 5;
 const VERIFIER_LINES_SHOWN = 4;
 /** How the verifier words the stricter rules that it applies to a loader without CAP_PERFMON. */
-const UNPRIVILEGED_RULE = /prohibited for !root|CAP_PERFMON/;
+const UNPRIVILEGED_RULE = /prohibited for !root|pointer comparison prohibited|CAP_PERFMON/;
 
 export interface ListenerTallies {
   readonly syns: Tally;
