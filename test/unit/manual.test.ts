@@ -68,6 +68,24 @@ test("the commands' page has every command", () => {
   expect(listed).toEqual(expect.arrayContaining(namesOf(createProgram(fakeEnvironment().environment))));
 });
 
+test("every command line in the README and the guide names a real command and its flags", () => {
+  const text = readFileSync("README.md", "utf8") + page("guide");
+  const lines = [...text.matchAll(/^(?:\$ )?sudo tfoctl (.*)$/gm)].map(([, line]) => line);
+  const unknown = lines.filter((line) => {
+    const words = line.split(" ");
+    let command = createProgram(fakeEnvironment().environment);
+    while (command?.commands.length) {
+      const name = words.shift();
+      command = command.commands.find((each) => each.name() === name);
+    }
+    return (
+      !command || words.some((word) => word.startsWith("--") && !command.options.some(({ long }) => long === word))
+    );
+  });
+  expect(lines).not.toEqual([]);
+  expect(unknown).toEqual([]);
+});
+
 test("the metrics' page has every metric with its labels, and no other", () => {
   const listed = rowsOf(page("metrics")).flatMap(([names, labels]) =>
     codeIn(names).map((name) => [name, codeIn(labels)]),

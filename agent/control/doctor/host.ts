@@ -31,7 +31,7 @@ export async function checkHost(setup: KeylessSetup | undefined): Promise<Findin
 
 async function checkKernel(): Promise<Finding> {
   if (!existsSync(KERNEL_BTF)) {
-    const remedy = "Boot Linux 5.18 or later, built with CONFIG_DEBUG_INFO_BTF, as distributions' kernels are.";
+    const remedy = "Boot Linux 6.1 or later, built with CONFIG_DEBUG_INFO_BTF, as distributions' kernels are.";
     return fail("kernel", `Linux ${release()} has no BTF (${KERNEL_BTF}).`, remedy);
   }
   return attempt("kernel", () => {
