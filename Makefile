@@ -14,7 +14,7 @@ TFOCTL := dist/cli/main.js
 BIN := node_modules/.bin
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: build demo install uninstall deb test test-servers bench fuzz soak clean root node
+.PHONY: build demo install uninstall deb test test-servers bench fuzz mutate soak clean root node
 .NOTPARALLEL:
 
 build: node node_modules/.package-lock.json
@@ -60,6 +60,11 @@ FUZZ_RUNS ?= 10000000
 fuzz: root build
 	FUZZ_RUNS=$(FUZZ_RUNS) $(BIN)/vitest run engine/fuzz bpf/agreement
 
+# For example: make mutate ARGS="--seed 7 --size 50 --files fairness/"
+mutate: node node_modules/.package-lock.json test/mutate/node_modules/.package-lock.json
+	$(BIN)/tsc -p test/mutate
+	nice node test/mutate/build/test/mutate/main.js $(ARGS)
+
 # Two minutes at rest follow the load, so this ends within ten.
 SOAK_SECONDS ?= 420
 soak: root build
@@ -68,11 +73,15 @@ soak: root build
 	SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/vitest run --config test/soak/vitest.config.ts
 
 clean:
-	rm -rf dist build
+	rm -rf dist build test/mutate/build
 
 # A linked node_modules is another checkout's, and npm ci would empty it.
 node_modules/.package-lock.json: package-lock.json
 	@test -L node_modules || npm ci --include=dev --ignore-scripts --no-audit --no-fund
+
+# Apart from the others, since only `make mutate` needs StrykerJS and the Babel that it brings.
+test/mutate/node_modules/.package-lock.json: test/mutate/package-lock.json
+	npm ci --prefix test/mutate --include=dev --ignore-scripts --no-audit --no-fund
 
 root:
 	@test "$$(id -u)" = 0 || { \
