@@ -147,6 +147,13 @@ describe("the SYN", () => {
     );
   });
 
+  it("tells the engine where a flow's timestamps stand, for a SYN that it hands on", () => {
+    const [flow, started] = [newFlow(), monotonicMs()];
+    const { timestamp } = rig.run(syn(flow, { options: [timestamps, option.cookieless()] })).verdict;
+    const later = rig.run(cookieSyn(flow)).reply.timestamps.value;
+    expect((later - timestamp) >>> 0).toBeLessThanOrEqual(monotonicMs() - started + 1);
+  });
+
   it("leaves a known flow alone, and its timestamp does not step back", () => {
     const flow = newFlow();
     const started = coarseMs();

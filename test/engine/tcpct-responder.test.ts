@@ -1,5 +1,5 @@
 import { describe, expect, it } from "vitest";
-import { option, tcpFrame, withVerdict } from "../kit/index.js";
+import { option, tcpFrame, tcpSegment, withVerdict } from "../kit/index.js";
 import { pattern } from "./support/application.js";
 import { LISTENER_DEFAULTS } from "./support/machine.js";
 import { gaps, lines, textOf } from "./support/peer.js";
@@ -354,10 +354,16 @@ describe("the Responder's accelerated close", () => {
     const flooder = initiator(rig);
     const syn = flooder.spec("S", { data: "query" });
     const verdict = { kind: "tcpctSyn", listener: LISTENER_DEFAULTS.slot, cookie: Buffer.alloc(14, 7) };
+    const frames = Array.from({ length: 50 }, (_, seq) => withVerdict(verdict, tcpFrame({ ...syn, sport: 0, seq })));
+    const tcp = frames[0].length - tcpSegment(syn).length;
     let answered = 0;
-    for (let batch = 0; batch < 2000; batch++) {
-      const frames = Array.from({ length: 50 }, (_, index) => tcpFrame({ ...syn, sport: 1 + batch, seq: index }));
-      answered += rig.turn(frames.map((frame) => withVerdict(verdict, frame))).length;
+    for (let port = 1; port <= 2000; port++) {
+      for (const frame of frames) {
+        // The window falls as the port rises, which keeps the checksum.
+        frame.writeUInt16BE(port, tcp);
+        frame.writeUInt16BE(syn.window - port, tcp + 14);
+      }
+      answered += rig.turn(frames).length;
     }
     expect([answered, rig.held]).toEqual([100_000, {}]);
     for (let count = 0; count < 10_000; count++) initiator(rig).open(20).send("FA");

@@ -31,7 +31,7 @@ export interface Plan {
   readonly trials?: Trial[];
 }
 
-interface Coverage {
+export interface Coverage {
   readonly tests: { failure?: string; ms: number; hits: Hits }[];
   readonly staticHits: Hits;
 }

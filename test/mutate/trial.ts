@@ -1,8 +1,8 @@
 // The one file that Vitest runs. It collects the tests and calls them itself, mutant after mutant: starting Vitest and
 // warming V8 up for each would cost several times as much as the tests do.
 import { BroadcastChannel } from "node:worker_threads";
-import { describe, inject, type RunnerTask, type RunnerTestCase, TestRunner, test } from "vitest";
-import type { Hits, Plan, Report, Trial } from "./suite.js";
+import { describe, inject, type RunnerTask, type RunnerTestCase, type RunnerTestSuite, TestRunner, test } from "vitest";
+import type { Coverage, Hits, Plan, Report, Trial } from "./suite.js";
 
 declare module "vitest" {
   interface ProvidedContext {
@@ -31,7 +31,7 @@ const testsIn = (task: RunnerTask): RunnerTestCase[] => (task.type === "test" ? 
 
 /** Returns why the test failed, if it did. */
 async function failureOf(task: RunnerTestCase): Promise<string | undefined> {
-  const suites = [];
+  const suites: RunnerTestSuite[] = [];
   for (let suite = task.suite; suite !== undefined; suite = suite.suite) suites.unshift(suite);
   const hooks = suites.map((suite) => TestRunner.getSuiteHooks(suite));
   Object.assign(task.context, { annotate: async () => {} });
@@ -47,7 +47,7 @@ async function failureOf(task: RunnerTestCase): Promise<string | undefined> {
 }
 
 async function learn(tests: RunnerTestCase[]): Promise<void> {
-  const known = [];
+  const known: Coverage["tests"] = [];
   for (const task of tests) {
     stryker.currentTestId = task.id;
     const start = performance.now();
