@@ -1,27 +1,9 @@
 import { describe, expect, it } from "vitest";
 import { ECN } from "../kit/index.js";
 import { pattern } from "./support/application.js";
-import { type Heard, lines, type Peer } from "./support/peer.js";
+import { acknowledge, edge, inFlight, numbers } from "./support/flights.js";
+import { lines } from "./support/peer.js";
 import { Rig, SECOND } from "./support/rig.js";
-
-// Segments hold 1,000 bytes and the round trip is 100 ms, so segment N starts at sequence number 1,000 N + 1.
-
-const numbers = (segments: Heard[]): number[] => segments.map(({ seq }) => (seq - 1) / 1000);
-const edge = (segment: number): number => segment * 1000 + 1;
-
-/** Acknowledges `through` segments, and SACKs ranges of segments, each without its end. */
-function acknowledge(peer: Peer, through: number, ...ranges: [number, number][]): Heard[] {
-  const sack = ranges.length > 0 ? ranges.map((range) => range.map(edge) as [number, number]) : undefined;
-  return peer.send("A", { ack: edge(through), sack });
-}
-
-/** A connection that sent its first flight a round trip ago. */
-function inFlight(segments: number, options = {}): Peer {
-  const peer = new Rig().peer(options).open();
-  peer.write(pattern(segments * 1000));
-  peer.wait(100);
-  return peer;
-}
 
 describe("slow start", () => {
   it("begins with ten segments, and doubles each round trip (RFC 6928)", () => {
