@@ -66,6 +66,17 @@ describe("growth", () => {
     expect(ratios.at(-1)).toBeLessThan(1.05);
   });
 
+  it("does not slow for that in a later slow start, which has a threshold to stop at", () => {
+    const peer = new Rig().peer().open();
+    peer.drain(peer.write(pattern(310_000)));
+    peer.write(pattern(1000));
+    peer.next();
+    peer.next();
+    peer.send("A");
+    const sizes = flights(peer, [100, 100, 100, 100, 130, 160, 190]);
+    expect(sizes.slice(1).map((size, round) => size / sizes[round])).toEqual(Array(6).fill(2));
+  });
+
   it("without SACK doubles up to half the lost flight, and then adds a segment a round trip (RFC 5681)", () => {
     const peer = inFlight(60, { sack: false });
     const sizes = peer.drain(peer.next()).map(({ length }) => length);

@@ -161,6 +161,19 @@ describe("the other tables", () => {
     expect([lines(hog[0].wait(0)), cutAmong(hog), cutAmong(bystanders)]).toEqual([["RA 1 ack 1"], [0], []]);
     expect(rig.peer({ address: OTHER }).open(1).app.stream.displace(ports)).toBe(hog[1].app);
   });
+
+  it("a connection that was cut holds such a thing for as long as it has bytes to be read", () => {
+    const rig = new Rig({ serve: (app) => Object.assign(app, { reading: false }) });
+    const [read, unread, open] = openMany(rig, 3);
+    for (const peer of [read, unread]) [peer.send("A", { data: "x" }), peer.send("R")];
+    rig.wait(1);
+    open.send("A", { data: pattern(1000) });
+    const newcomer = rig.peer({ address: OTHER }).open(1);
+    read.app.read();
+    expect(newcomer.app.stream.displace({ isHeldBy: (handler) => handler !== newcomer.app }) === unread.app).toBe(true);
+    rig.wait(0);
+    expect([unread.app.closed, unread.app.stream.readable, open.app.closed]).toEqual(["reset", 0, undefined]);
+  });
 });
 
 describe("the buffer budget", () => {
@@ -277,6 +290,31 @@ describe("the buffer budget", () => {
     expect(gaps[0].sendAndWait("A", { seq: 1, data: "!" })).toMatchObject([{ ack: 2, sack: undefined }]);
     mixed.act((app) => app.read());
     expect(mixed.app.text).toBe(pattern(1000));
+  });
+
+  describe("once over half is in use", () => {
+    function tight(): Rig {
+      const rig = new Rig({ limits: { bufferBytes: 4 * BUDGET } });
+      for (const peer of openMany(rig, 9, { address: HOG, window: 0 })) peer.write(pattern(65_536));
+      rig.wait(2 * SECOND);
+      return rig;
+    }
+
+    it("lets a source that moves keep data beyond a gap, but not one that has stalled", () => {
+      const rig = tight();
+      const peer = rig.peer({ address: OTHER }).open(1);
+      expect(peer.send("A", { seq: 1001, data: "x" })[0].sack).toEqual([[1001, 1002]]);
+      rig.wait(SECOND);
+      expect(peer.send("A", { seq: 2001, data: "x" })[0].sack).toEqual([[1001, 1002]]);
+      expect(rig.drops).toEqual({ out_of_order_limit: 1 });
+    });
+
+    it("buffers twice a peer's window, a chunk at the least, and only a ration for the source that has stalled", () => {
+      const rig = tight();
+      const room = (options) => rig.peer({ windowScale: null, ...options }).open(1).app.stream.writable;
+      expect([5000, 100].map((window) => room({ address: OTHER, window }))).toEqual([10_000, 4096]);
+      expect(room({ address: HOG })).toBe(16_384);
+    });
   });
 
   it("keeps the data beyond a gap while the budget is not tight, or the gap is young", () => {

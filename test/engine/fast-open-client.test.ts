@@ -296,3 +296,64 @@ describe("the negative cache", () => {
     );
   });
 });
+
+describe("the handshake's report", () => {
+  const OTHER = hex("1112131415161718");
+  const reasonsIn = (cache) => cache.export().flatMap(({ failures }) => failures.map(({ reason }) => reason));
+
+  it("gives the round trip, the data each way and the SYNs that it took", () => {
+    const server = clientWithCookie().dial();
+    server.wait(30);
+    server.send("SA", { data: "abc" });
+    expect(server.report).toEqual({
+      sent: "cookie",
+      synTransmissions: 1,
+      synDataBytes: 7,
+      synDataAcknowledged: true,
+      synAckDataBytes: 3,
+      roundTripMs: 30,
+      reflected: false,
+    });
+    expect([server.app.stream.fastOpened, server.info.bytesSent]).toEqual([true, 7]);
+  });
+
+  it.each([
+    ["takes a part of the data", { ack: 4 }, [false, true, false], []],
+    ["takes it all, and repeats the cookie", offer(), [true, true, false], []],
+    ["takes none", { ack: 1 }, [false, false, false], ["data_not_acknowledged"]],
+    ["takes none, and has another cookie", { ack: 1, ...offer(OTHER) }, [false, false, false], ["cookie_rejected"]],
+    ["takes none, and reflects the cookie", { ack: 1, ...offer() }, [false, false, true], ["data_not_acknowledged"]],
+  ])("of a server that %s says so, and so does the cache", (_, fields, flags, reasons) => {
+    const { dial, cache, rig } = clientWithCookie();
+    const server = dial();
+    server.send("SA", fields);
+    const { synDataAcknowledged, reflected } = server.report;
+    expect([synDataAcknowledged, server.app.stream.fastOpened, reflected]).toEqual(flags);
+    expect([reasonsIn(cache), rig.events.fast_open_fallback ?? 0]).toEqual([reasons, reasons.length]);
+  });
+
+  it.each([
+    ["no_cookie", (server) => server.send("SA")],
+    ["timed_out", (server) => [server.next(), server.send("SA")]],
+    ["reset", (server) => [server.send("RA"), server.send("SA")]],
+    ["icmp_error", (server) => [server.icmp("portUnreachable", server.engineSyn), server.send("SA")]],
+    ["icmp_error", (server) => [server.icmp("hostUnreachable", server.engineSyn), server.send("SA")]],
+  ])("of a request that fails goes with the reason %s, and the next connection is plain (%#)", (reason, fail) => {
+    const { dial, cache, rig } = client();
+    const server = dial();
+    fail(server);
+    expect([server.state, reasonsIn(cache), server.report.synDataAcknowledged]).toEqual([
+      "ESTABLISHED",
+      [reason],
+      false,
+    ]);
+    expect([dial().engineSyn.fastOpen, rig.events.fast_open_fallback]).toEqual([undefined, 2]);
+  });
+
+  it("holds nothing against a server that had no data to take, or an attempt that was aborted", () => {
+    const { dial, cache } = clientWithCookie();
+    dial("").send("SA");
+    dial().act((app) => app.stream.abort());
+    expect(reasonsIn(cache)).toEqual([]);
+  });
+});

@@ -447,6 +447,64 @@ describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
     expect([rig.gauge("pausedBy"), fastOpens(rig.peer())]).toEqual([0, true]);
   });
 
+  /** Ends handshakes that each needed a second SYN-ACK, from so many sources in turn. */
+  function lose(rig, count, sources = count) {
+    const peers = Array.from({ length: count }, (_, index) => rig.peer({ address: `198.19.7.${index % sources}` }));
+    for (const peer of peers) peer.fastOpen(REQUEST);
+    rig.wait(1100);
+    for (const peer of peers) peer.send("A");
+    return rig.gauge("pausedBy");
+  }
+
+  it("takes 32 losses, and at most four from a source", () => {
+    expect([lose(new Rig(), 31), lose(new Rig(), 32, 8), lose(new Rig(), 70, 7)]).toEqual([0, 1, 0]);
+  });
+
+  it.each([
+    [96, 1],
+    [97, 0],
+  ])("takes a quarter of the handshakes: 32 beside %i others make %i pauses", (others, pauses) => {
+    const rig = new Rig();
+    for (let count = 0; count < others; count++) {
+      const peer = rig.peer();
+      peer.fastOpen(REQUEST);
+      peer.send("A");
+    }
+    expect(lose(rig, 32)).toBe(pauses);
+  });
+
+  it.each([
+    [5, 1],
+    [10, 0],
+  ])("is counted over ten seconds: two bursts %i s apart make %i pauses", (seconds, pauses) => {
+    const rig = new Rig();
+    lose(rig, 16);
+    rig.wait(seconds * SECOND);
+    expect(lose(rig, 16)).toBe(pauses);
+  });
+
+  it("pauses for a minute, and then counts afresh", () => {
+    const rig = new Rig();
+    lose(rig, 32, 8);
+    rig.wait(MINUTE - SECOND);
+    expect([rig.gauge("pausedBy"), rig.events.fast_open_paused]).toEqual([1, 1]);
+    expect(rig.warnings[0].fields).toEqual({ listener: ":80", losses: 32, handshakes: 32, seconds: 60 });
+    rig.wait(SECOND);
+    expect([lose(rig, 1), lose(rig, 32, 8)]).toEqual([0, 1]);
+  });
+
+  it.each([
+    ["a reload that keeps the listener", (rig) => rig.listen(), 1],
+    ["the listener's removal", (rig) => rig.engine.setListeners([]), 0],
+    ["another listener in its slot", (rig) => rig.listen({ name: ":8080" }), 0],
+    ["the engine's end", (rig) => rig.engine.abortAll(), 0],
+  ])("after %s, leaves the right pause and timer", (_, change, paused) => {
+    const rig = new Rig();
+    lose(rig, 32);
+    change(rig);
+    expect([rig.gauge("pausedBy"), rig.engine.usage().timers]).toEqual([paused, paused]);
+  });
+
   it("is not seen in a round trip of over a second", () => {
     const rig = new Rig();
     const peers = Array.from({ length: 64 }, (_, host) => rig.peer({ address: `198.19.0.${host}` }));

@@ -203,7 +203,9 @@ describe("a fault", () => {
     const bystander = rig.peer().open();
     rig.engine.observer = fail;
     rig.deliver(rig.peer().frame("S"), bystander.frame("A", { data: "after" }));
-    expect(bystander.app.text).toBe("after");
+    expect([bystander.app.text, rig.drops]).toEqual(["after", { fault: 1 }]);
+    const fields = { remote: expect.stringContaining("198.18.0.2:"), error: expect.stringContaining("a bug") };
+    expect(rig.warnings).toEqual([{ fields, message: expect.stringContaining("dropped") }]);
     bystander.send("R");
     expect(rig.leftovers()).toEqual({});
   });

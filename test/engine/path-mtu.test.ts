@@ -103,3 +103,72 @@ it("finds a black hole that swallows a segment only for its SACK blocks", () => 
   expect(sent[0].packet.length).toBeGreaterThan(1280);
   expect(sent.at(-1).packet.length).toBeLessThanOrEqual(1280);
 });
+
+describe("a black hole (RFC 4821)", () => {
+  it.each([
+    [4, 6000, [1500, 1280, 576, 576, 576]],
+    [4, 1000, [1500, 1500, 576, 576, 576]],
+    [4, 100, [1500, 1500, 1500, 1500, 1500]],
+    [6, 6000, [1500, 1280, 1280, 1280, 1280]],
+    [6, 1000, [1500, 1500, 1500, 1500, 1500]],
+  ])("over IPv%i, with %i bytes to send, takes the MTU through %j at each timeout", (family, length, mtus) => {
+    const peer = new Rig().peer({ family, mss: 1460, sack: false }).open();
+    peer.write(pattern(length));
+    expect(mtus.map(() => peer.next() && peer.info.pathMtu)).toEqual(mtus);
+    expect(peer.rig.events.path_mtu_black_hole ?? 0).toBe(new Set(mtus).size - 1);
+  });
+
+  it("is measured by halving to within 16 bytes, at no cost to the window, and later tried again", () => {
+    const peer = new Rig().peer({ mss: 1460 }).open(20);
+    const largest = receiveAcross(peer, 1400, 1_500_000);
+    expect([largest, peer.info.pathMtu]).toEqual([1390, 1390]);
+    expect(peer.rig.events.fast_recovery).toBeUndefined();
+    peer.wait(11 * MINUTE);
+    expect([receiveAcross(peer, 1500, 100_000), peer.rig.events.path_mtu_raised]).toEqual([1500, 2]);
+  });
+});
+
+describe("a probe for a larger MTU", () => {
+  function narrowed(mss = 1460) {
+    const peer = new Rig().peer({ mss }).open(20);
+    peer.icmp("tooBig", peer.write(pattern(1400))[0], { mtu: 1300 });
+    peer.send("A");
+    return peer;
+  }
+
+  it("waits ten minutes after an ICMP error, and for enough data to show its loss", () => {
+    const peer = narrowed();
+    peer.wait(9 * MINUTE);
+    expect(receiveAcross(peer, 1500, 20_000)).toBe(1300);
+    peer.wait(2 * MINUTE);
+    expect([5000, 5200].map((length) => receiveAcross(peer, 1500, length))).toEqual([1300, 1500]);
+    expect(peer.rig.events).toMatchObject({ path_mtu_reduced: 1, path_mtu_raised: 1 });
+  });
+
+  it("goes alone, keeps within the peer's MSS, and counts only once it is acknowledged", () => {
+    const peer = narrowed(1400);
+    peer.wait(11 * MINUTE);
+    const sent = peer.write(pattern(10_000));
+    expect(sizes(sent).filter((size) => size > 1300)).toEqual([1440]);
+    const after = [sent[0].seq + 1, sent[1].seq].map((ack) => peer.send("A", { ack }) && peer.info.pathMtu);
+    expect(after).toEqual([1300, 1440]);
+  });
+
+  it("may be answered by ICMP with a size between", () => {
+    const peer = narrowed();
+    peer.wait(11 * MINUTE);
+    peer.icmp("tooBig", peer.write(pattern(10_000))[0], { mtu: 1400 });
+    expect(peer.info.pathMtu).toBe(1400);
+  });
+});
+
+it("a larger link MTU reaches a listener's connections, but not a client's, whose route set its own", () => {
+  const rig = new Rig({ mtu: 9000 });
+  const [accepted, dialled] = [rig.peer().open(), rig.peer()];
+  dialled.dial({ mtu: 1500 });
+  const mtus = [1400, 1450].map((mtu) => {
+    rig.engine.setMtu(mtu);
+    return [accepted.info.pathMtu, dialled.info.pathMtu];
+  });
+  expect(mtus.join(" ")).toBe("1400,1400 1450,1400");
+});

@@ -46,10 +46,10 @@ export async function drawSample(seed: number, size: number, paths: RegExp): Pro
     }))
     .filter(({ mutate }) => mutate.length > 0);
   const result = await instrumenter.instrument(narrowed, OPTIONS);
-  const keys = new Set(drawn.map(keyOf));
+  const switched = new Map(result.mutants.map((mutant) => [keyOf(mutant), mutant]));
   return {
     population,
-    mutants: result.mutants.filter((mutant) => keys.delete(keyOf(mutant))),
+    mutants: drawn.flatMap((mutant) => switched.get(keyOf(mutant)) ?? []),
     sources: new Map(result.files.map(({ name, content }) => [resolve(name), content])),
   };
 }

@@ -1,5 +1,6 @@
 // The one file that Vitest runs. It collects the tests and calls them itself, mutant after mutant: starting Vitest and
 // warming V8 up for each would cost several times as much as the tests do.
+import { setMaxListeners } from "node:events";
 import { BroadcastChannel } from "node:worker_threads";
 import { describe, inject, type RunnerTask, type RunnerTestCase, type RunnerTestSuite, TestRunner, test } from "vitest";
 import type { Coverage, Hits, Plan, Report, Trial } from "./suite.js";
@@ -34,6 +35,8 @@ async function failureOf(task: RunnerTestCase): Promise<string | undefined> {
   const suites: RunnerTestSuite[] = [];
   for (let suite = task.suite; suite !== undefined; suite = suite.suite) suites.unshift(suite);
   const hooks = suites.map((suite) => TestRunner.getSuiteHooks(suite));
+  // Vitest expects each test to run once, and under its own eye.
+  setMaxListeners(0, task.context.signal);
   Object.assign(task.context, { annotate: async () => {} });
   try {
     for (const hook of hooks.flatMap(({ beforeEach }) => beforeEach)) await hook(task.context, suites[0]);

@@ -108,3 +108,44 @@ describe("the client's cache", () => {
     expect(restored.advise(web)).toEqual({ disabled: true, cookie, mss: 1400 });
   });
 });
+
+describe("a saved cache", () => {
+  const failure = { port: 80, reason: "reset", count: 1, until: 1000 };
+  const path = { local: "a", remote: "b", cookie: "0011223344556677", mss: 1400, failures: [failure] };
+  const web = { localAddress: "a", remoteAddress: "b", remotePort: 80 };
+  const loads = (changes) => new FastOpenCache(() => 0).import([{ ...path, ...changes }]);
+  const reasons = ["no_cookie", "cookie_rejected", "data_not_acknowledged", "timed_out", "icmp_error", "reset"];
+
+  test.each([
+    { cookie: undefined, mss: undefined },
+    { cookie: "ab".repeat(4) },
+    { cookie: "ab".repeat(16) },
+    { failures: Array(16).fill(failure) },
+    { failures: reasons.map((reason) => ({ ...failure, reason })) },
+  ])("may hold %j", (changes) => expect(loads(changes)).toBe(true));
+
+  test.each([
+    { local: 1 },
+    { remote: null },
+    ...["ab".repeat(2), "ab".repeat(5), "ab".repeat(18), "xy".repeat(4), 11223344].map((cookie) => ({ cookie })),
+    ...[65536, 1.5, "1400"].map((mss) => ({ mss })),
+    { failures: "none" },
+    { failures: Array(17).fill(failure) },
+    ...[{ port: -1 }, { reason: "" }, { count: 0 }, { count: 1.5 }, { until: null }].map((damage) => ({
+      failures: [failure, { ...failure, ...damage }],
+    })),
+  ])("may not hold %j", (changes) => expect(loads(changes)).toBe(false));
+
+  test("keeps the failures of the last sixteen ports, each until that port works or all are cleared", () => {
+    const cache = new FastOpenCache(() => 0);
+    const ports = Array.from({ length: 17 }, (_, remotePort) => ({ ...web, remotePort }));
+    const enabled = () => ports.filter((each) => !cache.advise(each).disabled).map((each) => each.remotePort);
+    cache.import([path]);
+    for (const each of [...ports, ports[16]]) cache.failed(each, "reset");
+    cache.succeeded(ports[5]);
+    cache.learn(web, undefined, undefined);
+    expect([enabled(), cache.export()[0].failures.at(-1).count]).toEqual([[0, 5], 1]);
+    cache.clearFailures();
+    expect([enabled().length, cache.export()]).toEqual([17, [{ ...path, failures: [] }]]);
+  });
+});

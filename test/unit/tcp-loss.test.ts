@@ -48,6 +48,22 @@ describe("CUBIC", () => {
     expect(windowAfter(20, 1, 10)).toBeCloseTo(108.7, -0.5);
   });
 
+  test.each([
+    ["gives way after a loss below its plateau (section 4.7)", (cubic) => cubic.reduce(800_000), 560, 680],
+    ["does not after a loss at its plateau", (cubic) => cubic.reduce(1_000_000), 700, 1000],
+    ["starts at its plateau after a timeout (section 4.8)", (cubic) => cubic.forgetPlateau(), 700, 700],
+    ["gets its plateau back when a reduction is undone", (cubic) => [cubic.reduce(800_000), cubic.undo()], 700, 1000],
+  ])("%s", (_, event, start, plateau) => {
+    const cubic = new Cubic();
+    cubic.reduce(1_000_000);
+    for (const tick of [0, 1000]) cubic.increase(700_000, SEGMENT, SEGMENT, tick, 1e6);
+    event(cubic);
+    const end = 2000 + 1000 * (Math.cbrt((plateau - start) / 0.4) + 3);
+    let window = start * SEGMENT;
+    for (let tick = 2000; tick < end; tick += 20) window += cubic.increase(window, window / 25, SEGMENT, tick, 500_000);
+    expect(Math.abs(window / SEGMENT - (plateau + 0.4 * 3 ** 3))).toBeLessThan(4);
+  });
+
   test("does not count idle time", () => {
     const cubic = new Cubic();
     const window = cubic.reduce(1000 * SEGMENT);

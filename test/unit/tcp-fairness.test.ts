@@ -1,0 +1,102 @@
+import { describe, expect, test } from "vitest";
+import { Census } from "../../agent/tcp/fairness/census.js";
+import { Holder, Ranking } from "../../agent/tcp/fairness/holder.js";
+import { Random } from "../kit/index.js";
+
+test("a ranking gives the greatest holder, and among equals the slowest, while amounts fall", () => {
+  for (let seed = 1; seed <= 30; seed++) {
+    const random = new Random(seed);
+    const draw = () => Object.assign(new Holder(), { amount: random.int(1, 6), longestLag: random.int(0, 999) });
+    const left = new Set(Array.from({ length: seed }, draw));
+    const ranking = new Ranking([...left]);
+    const rankOf = ({ amount, longestLag }) => 1000 * amount + longestLag;
+    while (left.size > 0) {
+      const { greatest } = ranking;
+      expect(rankOf(greatest)).toBe(Math.max(...[...left].map(rankOf)));
+      if (--greatest.amount > 0) continue;
+      left.delete(greatest);
+      ranking.dropGreatest();
+    }
+    expect(ranking.greatest).toBeUndefined();
+  }
+});
+
+describe("a census", () => {
+  const [PATIENCE, EXCESS, POOL] = [1000, 50, 24];
+
+  /** "A1 5 1000" is a connection of source 1 on listener A that holds 5 and lags by 1,000 ms. */
+  function connectionOf(text: string) {
+    const [name, amount, lag = 0] = text.split(" ");
+    const endpoints = { ipv4: true, remote3: Number(name[1]) };
+    return { text, listener: name[0], endpoints, amount: Number(amount), lag: Number(lag), has: () => true };
+  }
+
+  function censusOf(texts: string[], yieldsToItself = true) {
+    const connections = texts.map(connectionOf);
+    const core = {
+      forEachConnection: (visit) => connections.map(visit),
+      secrets: { flowHash: { ofWords: (_, low) => low } },
+    };
+    return new Census(core, {
+      patienceMs: PATIENCE,
+      excess: EXCESS,
+      yieldsToItself,
+      amountOf: ({ amount }) => amount,
+      lagOf: ({ lag }) => lag,
+      shareOf: (competitors) => POOL / competitors,
+      reclaim: (connection) => Object.assign(connection, { amount: 0 }),
+    });
+  }
+
+  const claimant = connectionOf("A1 0");
+
+  test.each([
+    ["nobody who moves", ["B1 25", "B2 25", "A2 50 999"], undefined],
+    ["a source over the excess, before a slow one", ["B1 51", "B2 9 5000"], "B1 51"],
+    ["a slow source, before one at the excess", ["B1 50", "B2 9 1000"], "B2 9 1000"],
+    ["the greatest source of a listener over the excess", ["B1 25", "B2 26"], "B2 26"],
+    ["the greatest listener, before a slower", ["B1 5 9000", "C1 6 1000", "D1 4 9000"], "C1 6 1000"],
+    ["the next listener, if the greatest moves", ["B1 5 9000", "C1 6"], "B1 5 9000"],
+    ["another listener with a lead of two", ["A2 4 9000", "B1 6 1000"], "B1 6 1000"],
+    ["its own listener, against a lead of one", ["A2 4 9000", "B1 5 1000"], "A2 4 9000"],
+    ["the slowest connection of the source", ["A2 1 2000", "A2 1 3000", "A2 9 1000"], "A2 1 3000"],
+    ["the slower of equal sources", ["A2 3 2000", "A3 3 3000", "A4 3 1000"], "A3 3 3000"],
+    ["a neighbour over the excess", ["A2 51"], "A2 51"],
+    ["no neighbour over the excess that leads by one", ["A1 60", "A2 61"], undefined],
+    ["a neighbour over the excess that leads by two", ["A1 60", "A2 62"], "A2 62"],
+    ["a lesser slow neighbour, while it lacks its share", ["A1 23", "A2 1 1000"], "A2 1 1000"],
+    ["no lesser neighbour, once it has its share", ["A1 24", "A2 23 1000"], undefined],
+    ["a slow neighbour that holds as much", ["A1 24", "A2 24 1000"], "A2 24 1000"],
+    ["its own slow connection", ["A1 20", "A1 10 1000"], "A1 10 1000"],
+  ])("chooses %s", (_, connections, chosen) => {
+    expect(censusOf(connections).choose(claimant, undefined)?.connection.text).toBe(chosen);
+  });
+
+  test("spares a source's own connections where the resource says so", () => {
+    expect(censusOf(["A1 20", "A1 10 1000"], false).choose(claimant, undefined)).toBeUndefined();
+  });
+
+  test.each([
+    [[], 24],
+    [["A1 1", "A1 1"], 24],
+    [["A2 1", "A2 1"], 12],
+    [["A1 1", "A2 1", "A3 1"], 8],
+    [["B1 1", "B2 1"], 12],
+    [["A2 1", "B1 1", "C1 1"], 4],
+    [["A2 1 1000", "B1 1 1000", "C1 0"], 24],
+  ])("among %j gives a share of %i: by listener, then by source, and none to the slow", (connections, share) => {
+    const census = censusOf(connections);
+    expect(census.shareOf(claimant, census.holderOf(claimant))).toBe(share);
+  });
+
+  test("stays true as one source takes from another", () => {
+    const census = censusOf([...Array(7).fill("B1 1 1000"), "B2 0"]);
+    let taken = 0;
+    for (let choice = census.choose(claimant); choice && taken < 9; choice = census.choose(claimant), taken++) {
+      census.reclaim(choice);
+      census.charge(claimant);
+    }
+    const holders = [claimant, connectionOf("B1 0")].map((each) => census.holderOf(each));
+    expect([census.size, taken, holders]).toMatchObject([7, 3, [{ amount: 3 }, { amount: 4, slowAmount: 7 }]]);
+  });
+});
