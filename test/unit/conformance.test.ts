@@ -2,10 +2,10 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 
-const page = readFileSync("docs/conformance.md", "utf8");
+const page = readFileSync("docs/internals/conformance.md", "utf8");
 
 const testLinksIn = (text) =>
-  [...text.matchAll(/\[([^\]]+)\]\((\.\.\/test\/[^)]+)\)/g)].map(([, title, target]) => ({ title, target }));
+  [...text.matchAll(/\[([^\]]+)\]\((\.\.\/\.\.\/test\/[^)]+)\)/g)].map(([, title, target]) => ({ title, target }));
 
 /** Every table row but the headings and the rules under them. */
 const rows = page
@@ -17,7 +17,7 @@ const rows = page
 test("every test that the conformance tables cite exists", () => {
   const links = testLinksIn(page);
   const broken = links.filter(({ title, target }) => {
-    const file = join("docs", target);
+    const file = join("docs/internals", target);
     return !existsSync(file) || !readFileSync(file, "utf8").includes(title);
   });
   expect(links).not.toEqual([]);
