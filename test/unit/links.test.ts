@@ -41,7 +41,7 @@ test("every page is listed in a README", () => {
 test("every page that the source names exists", () => {
   const named = ["agent", "bpf", "cli", "packaging", "test"]
     .flatMap((folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name)))
-    .filter((path) => /\.(ts|c|h)$/.test(path))
+    .filter((path) => /\.(ts|c|h)$/.test(path) && !/\/(node_modules|build)\//.test(path))
     .flatMap((path) => readFileSync(path, "utf8").match(/\bdocs\/[\w/-]+\.md/g) ?? []);
   expect(named).not.toEqual([]);
   expect(named.filter((page) => !existsSync(page))).toEqual([]);

@@ -3,18 +3,20 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { beforeEach, describe, expect, onTestFinished, test, vi } from "vitest";
+import { afterEach, beforeEach, describe, expect, type MockInstance, onTestFinished, test, vi } from "vitest";
 import { now } from "../../../agent/base/clock.js";
 import { UpstreamHealth } from "../../../agent/control/health.js";
-import { probeUpstream } from "../../../agent/control/upstream-probe.js";
+import * as probing from "../../../agent/control/upstream-probe.js";
 import { NAMED, pass, useFakeClock } from "./rig.js";
-
-vi.mock("../../../agent/control/upstream-probe.js", { spy: true });
-const probe = vi.mocked(probeUpstream);
 
 describe("the health check", () => {
   useFakeClock();
-  beforeEach(() => void probe.mockReset().mockResolvedValue({ answer: "refused" }));
+  // Not vi.mock: the unit tests share their modules, and another file may have loaded this one.
+  let probe: MockInstance;
+  beforeEach(() => {
+    probe = vi.spyOn(probing, "probeUpstream").mockResolvedValue({ answer: "refused" });
+  });
+  afterEach(() => void probe.mockRestore());
   const LISTENERS = [{ name: ":80", service: { kind: "proxy", upstream: NAMED } }, { name: ":443" }];
   const REFUSES = ["The upstream app.test:80 of :80 refuses connections."];
   const heard = (answer, addresses = ["198.18.0.10"]) => ({ "app.test:80": { answer, at: now(), addresses } });
@@ -49,14 +51,16 @@ describe("the health check", () => {
 });
 
 test("a probe finds a Unix server, and misses one that has stopped", async () => {
-  probe.mockReset();
   const folder = mkdtempSync(join(tmpdir(), "tfoctl-probe-"));
   onTestFinished(() => rmSync(folder, { recursive: true }));
   const upstream = { kind: "unix", path: join(folder, "app.sock") } as const;
   const server = createServer().listen(upstream.path);
   await once(server, "listening");
-  const whileUp = await probeUpstream(upstream);
+  const whileUp = await probing.probeUpstream(upstream);
   await once(server.close(), "close");
-  expect([whileUp, await probeUpstream(upstream)]).toMatchObject([{ answer: "accepted" }, { answer: "refused" }]);
-  expect(await probeUpstream(NAMED, [])).toMatchObject({ answer: "unresolved" });
+  expect([whileUp, await probing.probeUpstream(upstream)]).toMatchObject([
+    { answer: "accepted" },
+    { answer: "refused" },
+  ]);
+  expect(await probing.probeUpstream(NAMED, [])).toMatchObject({ answer: "unresolved" });
 });
