@@ -128,6 +128,15 @@ describe("a tail loss probe (RFC 8985 section 7)", () => {
     expect([without, timedOut].map(({ rig }) => rig.events.tail_loss_probe)).toEqual([undefined, 1]);
   });
 
+  it("is not sent before there is a round trip to time it by", () => {
+    const peer = new Rig().peer({ timestamps: false });
+    peer.dial();
+    peer.next();
+    peer.send("SA");
+    peer.write(pattern(3000));
+    expect(peer.wait(900)).toEqual([]);
+  });
+
   it("goes again once something has been delivered", () => {
     const peer = inFlight(5);
     peer.next();

@@ -91,8 +91,9 @@ describe.each([false, true])("at max_connections (stateless: %s)", (stateless) =
   });
 
   it("another listener's connections are left alone", () => {
-    const rig = limitedTo(3);
-    const elsewhere = openMany(rig, 3, { address: HOG, enginePort: OTHER_PORT });
+    const rig = limitedTo(9);
+    const elsewhere = openMany(rig, 9, { address: HOG, enginePort: OTHER_PORT });
+    rig.listen({ maxConnections: 3 });
     const here = [...openMany(rig, 1, { address: THIRD }), ...openMany(rig, 2)];
     expect([getsIn(rig, { address: OTHER }), cutAmong(elsewhere), cutAmong(here)]).toEqual([true, [], [1]]);
   });

@@ -76,8 +76,9 @@ describe("the listing", () => {
     cut.app.reading = false;
     cut.send("A", { data: "unread" });
     cut.send("R");
+    reach(rig.peer({ enginePort: OTHER_PORT }), "TIME-WAIT");
     const selection = { port: OTHER_PORT };
-    expect(rig.engine.connections(9, selection)).toMatchObject([{ listener: ":81" }]);
+    expect(rig.engine.connections(9, selection)).toMatchObject([{ listener: ":81" }, { state: "TIME-WAIT" }]);
     expect([rig.engine.kill(selection), lines(doomed.wait(0))]).toEqual([1, ["RA 1 ack 1"]]);
     expect([doomed.app.closed, kept.state]).toEqual(["aborted", "ESTABLISHED"]);
   });
