@@ -161,6 +161,17 @@ const FIREWALLS: HostRow[] = [
     },
   },
   {
+    name: "the port is open, but with strict tracking only established flows may leave",
+    cause: "firewall",
+    change({ server }) {
+      rules(
+        server,
+        "chain output { type filter hook output priority filter; meta l4proto tcp ct state != established drop; }",
+      );
+      sysctls(server, { "net.netfilter.nf_conntrack_tcp_loose": 0 });
+    },
+  },
+  {
     name: "iptables in the manner of ufw",
     change: ({ server }, port) =>
       iptables(server, "filter", [

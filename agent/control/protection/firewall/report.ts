@@ -19,7 +19,7 @@ export interface FirewallReport {
   /** The addresses on which only the kernel may answer, and the reason for the first of them. */
   readonly ceded: readonly Prefix[];
   readonly exposure: Exposure | undefined;
-  /** The rules drop an ACK that conntrack finds invalid. */
+  /** The rules drop an ACK that conntrack finds invalid, or the answers to it. */
   readonly dropsInvalid: boolean;
   /** The MSS that they clamp a handshake to, or 0. */
   readonly mss: number;
@@ -73,6 +73,21 @@ function objectionTo(target: string, syn: Journey, ack: Journey, strict: boolean
   };
 }
 
+/** A flow that conntrack did not pick up stays invalid in both directions. */
+function dropsInvalidAnswers(tracked: Journey, invalid: Journey): string | undefined {
+  if (!tracked.passes) return undefined;
+  return dropsOnly(invalid, tracked) ?? (invalid.passes ? undefined : [...invalid.drops.keys()].at(-1));
+}
+
+/** The last guard cannot see this: the handshake does become a connection. */
+function lostAnswerExposure(target: string, place: string): Exposure {
+  return {
+    cause: "firewall",
+    reason: `The firewall drops the answers from ${target} on a connection whose SYN it did not see, by ${place}.`,
+    remedy: `Run: sysctl -w ${LOOSE_TRACKING}=1, or accept the source port ahead of that. ${LISTING}`,
+  };
+}
+
 function judgePacket(
   ruleset: Ruleset,
   packet: Omit<Packet, "flags" | "state" | "outbound">,
@@ -85,12 +100,20 @@ function judgePacket(
   const invalidAck = send(TcpFlag.ack, TrackingState.invalid);
   // Conntrack picks a flow up from its ACK, unless it is strict.
   const ack = strict ? invalidAck : send(TcpFlag.ack, TrackingState.new);
-  const exposure = objectionTo(`${formatPrefix(packet.local)} port ${packet.port}`, syn, ack, strict);
+  const answerPlace = dropsInvalidAnswers(
+    send(TcpFlag.ack, TrackingState.established, true),
+    send(TcpFlag.ack, TrackingState.invalid, true),
+  );
+  const target = `${formatPrefix(packet.local)} port ${packet.port}`;
+  const exposure =
+    objectionTo(target, syn, ack, strict) ??
+    (strict && syn.passes && answerPlace ? lostAnswerExposure(target, answerPlace) : undefined);
   const mss = Math.min(syn.mss, synAck.mss);
   return {
     ceded: exposure ? [packet.local] : [],
     exposure,
-    dropsInvalid: !exposure && [...invalidAck.drops.keys()].some((place) => !ack.drops.has(place)),
+    dropsInvalid:
+      !exposure && (answerPlace !== undefined || [...invalidAck.drops.keys()].some((place) => !ack.drops.has(place))),
     mss: Number.isFinite(mss) ? mss : 0,
   };
 }
