@@ -153,7 +153,8 @@ SEC("tc")
 int tfoctl_ingress(struct __sk_buff *skb)
 {
 	__u32 now = coarse_ms();
-	if (!issued_lately(last_kernel_cookie, now))
+	const struct ledger *shared = entry(&ledger, 0);
+	if (!shared || !issued_lately(shared->last_kernel_cookie, now))
 		return TC_NEXT;
 	pull_headers(skb, MIN(skb->len, PULL_BYTES));
 	struct visit visit;

@@ -57,6 +57,8 @@ export const Ledger = struct("ledger", {
   largestReceiveBuffer: u32,
   /** The agent sets this while the host does NAT, which takes from an ACK the socket that the TC program gave it. */
   hostHasNat: u32,
+  /** XDP writes this: as `lastSynCookie`, for any cookie that the TC program must finish. Without one, that skips all. */
+  lastKernelCookie: u32,
   watches: array(Watch, MAX_LISTENERS * WATCHES_PER_LISTENER),
 });
 

@@ -12,9 +12,6 @@
 #include "kernel/watches.h"
 #include "replies/syn_ack.h"
 
-/* Lets the TC program skip every packet while no kernel listener has a cookie outstanding. */
-static __u32 last_kernel_cookie;
-
 static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
 	note_action(visit->packet, TRACE_ACTION_KERNEL, STATELESS_REASON_NONE);
@@ -98,7 +95,7 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		cookie = make_linux_cookie(packet, ecn);
 		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer);
 	} else {
-		note_time(&last_kernel_cookie, packet->now);
+		note_time(&visit->ledger->last_kernel_cookie, packet->now);
 		cookie = make_syn_cookie(visit, ecn);
 	}
 	return send_syn_cookie(context, visit, cookie, ecn, reason, result);

@@ -25,7 +25,7 @@ static __always_inline void note_kernel_reset(struct xdp_md *context, const stru
 }
 
 VERIFIED_ALONE int match_kernel_cookie(struct xdp_md *context, struct packet *packet, const struct sip_key *key,
-				       __u32 last_linux_cookie)
+				       __u32 last_linux_cookie, __u32 last_kernel_cookie)
 {
 	if (!packet || !is_plain_ack(packet))
 		return COOKIE_WRONG;
@@ -76,8 +76,8 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	if (!resume_visit(visit))
 		return XDP_PASS;
 	follow_watch(context, visit->packet, watch_of(visit));
-	enum cookie_match match =
-		match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key, visit->load->last_linux_cookie);
+	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
+						      visit->load->last_linux_cookie, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG)
 		return XDP_PASS;
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
