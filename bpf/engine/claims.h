@@ -24,10 +24,15 @@ struct {
 	__type(value, struct claim);
 } claims SEC(".maps");
 
-/* The queue on which this handshake was first seen. A collision only forgets one, or sends one the long way round. */
+/*
+ * The queue on which this flow was first seen. It goes by the flow alone, since the engine may get one copy of a SYN and
+ * XDP answer the next. A collision only forgets one, or sends one the long way round.
+ */
 static __always_inline __u32 claim_queue(const struct packet *packet, __u32 queue)
 {
-	__u32 tag = (is_syn(packet) ? packet->tcp.sequence : packet->tcp.acknowledgment) ^ packet->flow.remote_port;
+	const struct flow_key *flow = &packet->flow;
+	__u32 ports = (__u32)flow->local_port << 16 | flow->remote_port;
+	__u32 tag = (flow->remote_address[3] * 0x9e3779b1 ^ ports) * 0x9e3779b1;
 	struct claim *claim = entry(&claims, (tag ^ tag >> 16) % CLAIM_SLOTS);
 	if (!claim)
 		return queue;

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { exchange, startFlood, testNetwork } from "../support/index.js";
+import { exchange, ScriptedClients, startFlood, testNetwork, waitFor } from "../support/index.js";
 import { ECHO_PORT, expectEcho, openEcho, serveEchoUpstream, startEchoAgent } from "./echo.js";
 
 // A veth receives on the queue that its peer sent from, which the peer picks by a hash of the flow. So with this many
@@ -28,6 +28,26 @@ describe.each([1, 2])("two queues and %i workers", (workers) => {
     for (const socket of sockets) socket.end();
     await expect.poll(() => net.agent.metric("tfoctl_connections"), { timeout: 20_000 }).toBe(0);
   });
+});
+
+test("a SYN that a stalled worker has yet to read, and its repeat's SYN cookie on another queue, make one flow", async () => {
+  const net = await twoQueues({}, 2, "pressure_syn_rate = 300");
+  const scripted = new ScriptedClients(net);
+  const clients = Array.from({ length: CONNECTIONS }, () => scripted.create(4, ECHO_PORT));
+  net.agent.process.signal("SIGSTOP");
+  try {
+    // The first round is calm and waits for the engine. The repeats bring pressure, so XDP answers.
+    await waitFor("XDP's answers", () => {
+      for (const client of [...clients, ...clients]) client.send({ flags: "S" });
+      return clients.every(({ segments }) => segments.length > 0);
+    });
+    useOneQueue(net.client);
+    for (const client of clients) client.send({ flags: "PA", seq: 1, ack: 1, data: "once" });
+  } finally {
+    net.agent.process.signal("SIGCONT");
+  }
+  await Promise.all(clients.map((client) => client.next("the echo", ({ text }) => text === "once")));
+  expect(await net.agent.metric("tfoctl_engine_flows")).toBe(CONNECTIONS);
 });
 
 test.each([4, 6])("an ICMP error on another queue reaches its connection (IPv%i)", async (family) => {
