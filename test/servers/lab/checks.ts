@@ -1,6 +1,5 @@
 import { once } from "node:events";
 import { buffer } from "node:stream/consumers";
-import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import {
   connect,
@@ -32,8 +31,10 @@ export const BOTH_LISTENERS = `
   fast_open = true
   adopt = false`;
 
-/** Little for an emulated NIC, and still it fills the backlog within a second. */
+/** Gentle, for emulation's sake. */
 const FLOOD_RATE = 100;
+/** Sent before any client comes, and more than the backlog holds. */
+const FIRST_SYNS = 100;
 const FILE = noise(200_000);
 
 const eachTarget = (ports: readonly number[]) => ports.flatMap((port) => FAMILIES.map((family) => ({ port, family })));
@@ -87,17 +88,14 @@ export async function expectService(net: GuestNetwork, ports = Object.values(POR
   }
 }
 
+/** A scrape is slow under emulation, so it only confirms afterwards that XDP had taken over. */
 export async function expectServiceInFlood(net: GuestNetwork, agent: GuestAgent, ports = Object.values(PORTS)) {
+  const before = await agent.metrics();
   for (const { port, family } of eachTarget(ports)) {
-    const answeredByXdp = () => agent.metric("tfoctl_syns_total", { listener: `:${port}`, answered_by: "xdp" });
-    const before = await answeredByXdp();
-    const flood = await startFlood(net, { kind: "syn", port, family, rate: FLOOD_RATE, seconds: 300 });
+    const syns = { kind: "syn", port, family, rate: FLOOD_RATE, seconds: 300 } as const;
+    await (await startFlood(net, { ...syns, count: FIRST_SYNS })).finished;
+    const flood = await startFlood(net, syns);
     try {
-      await waitFor(
-        "XDP to answer the flood",
-        () => sleep(500).then(async () => (await answeredByXdp()) - before > 64),
-        PATIENCE_MS,
-      );
       await expectFastOpen(net, port, family);
       const results = await makeRequests(net, { port, family, fastOpen: true, count: 10, timeoutMs: PATIENCE_MS });
       expect(results, net.server.endpoint(port, family)).toMatchObject({ answered: 10, fastOpened: 10 });
@@ -105,5 +103,10 @@ export async function expectServiceInFlood(net: GuestNetwork, agent: GuestAgent,
     } finally {
       await flood.stop();
     }
+  }
+  const after = await agent.metrics();
+  for (const port of ports) {
+    const byXdp = ["tfoctl_syns_total", { listener: `:${port}`, answered_by: "xdp" }] as const;
+    expect(after.sum(...byXdp) - before.sum(...byXdp), `port ${port}`).toBeGreaterThan(FIRST_SYNS);
   }
 }
