@@ -9,9 +9,15 @@ const RP_FILTER_LOOSE = 2;
 /** The devices that the kernel makes itself, for packets that no other tunnel takes. */
 const FALLBACK_NAMES = ["tunl0", "sit0", "ip6tnl0"];
 
-/** The tunnels that are up. */
+const isIpv6Wildcard = ({ ipv6Outside, local, remote }: IpTunnel): boolean => ipv6Outside && !local && !remote;
+
+/** The tunnels that take packets. Of IPv6's with no addresses, Linux tries only the newest, even if that is down. */
 function ipTunnelsOf(links: readonly Link[]): IpTunnel[] {
-  return links.flatMap((link) => (link.enabled && ipTunnelOf(link)) || []);
+  const tunnels = links.flatMap((link) => ipTunnelOf(link) ?? []);
+  const newest = Math.max(...tunnels.filter(isIpv6Wildcard).map(({ link }) => link.index));
+  const isHidden = (tunnel: IpTunnel): boolean =>
+    isIpv6Wildcard(tunnel) && !tunnel.external && tunnel.link.index < newest;
+  return tunnels.filter((tunnel) => tunnel.link.enabled && !isHidden(tunnel));
 }
 
 /**

@@ -24,7 +24,7 @@ beforeEach(async () => {
 });
 
 /** Each has tun0's index and sysctls. */
-function haveTunnels(...tunnels: { kind; local?; remote?; protocol?; underlay?; enabled?; foreign? }[]) {
+function haveTunnels(...tunnels: { kind; local?; remote?; protocol?; underlay?; enabled?; foreign?; index? }[]) {
   const trees = net.server.inside(() => {
     const links = tunnels.map(({ local, remote, protocol = 0, underlay = 0, ...link }) => {
       const attributes = { 2: local && addressBytes(local), 3: remote && addressBytes(remote), 9: [protocol] };
@@ -130,6 +130,14 @@ it("a sit tunnel that is bound to another device takes nothing from this one", a
   expect(synInside(IPIP, 6)).toBe("pass");
   await haveTunnels({ kind: "sit", underlay: net.server.port.index });
   expect(synInside(IPIP, 6)).toBe("reply");
+});
+
+it("of the ip6tnl devices with no addresses only the newest takes packets, and none if it is down", async () => {
+  const newer = { kind: "ip6tnl", index: 1000, enabled: false };
+  await haveTunnels({ kind: "ip6tnl" }, newer);
+  expect(synInside(IP6IP6, 6)).toBe("pass");
+  await haveTunnels({ kind: "ip6tnl" }, { ...newer, remote: IP6IP6.src });
+  expect(synInside(IP6IP6, 6)).toBe("reply");
 });
 
 it("IPv6 may have an encapsulation limit, and no other extension header", async () => {
