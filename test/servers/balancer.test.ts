@@ -3,8 +3,7 @@
 //   client ── tap0 ── eth0  director  br0 ─┬─ native
 //        └─── tap1 ── eth1 ────────────────┴─ generic        (replies)
 import { randomBytes } from "node:crypto";
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { formatEndpoint } from "../../agent/wire/address.js";
 import { Metrics } from "../../cli/lab/agent.js";
@@ -13,6 +12,7 @@ import {
   FAMILIES,
   GREETING,
   makeRequests,
+  PATIENCE_MS,
   SUBNET_BITS,
   sharedGuest,
   startFlood,
@@ -27,7 +27,11 @@ const SERVERS = { native: 11, generic: 12 };
 const NAMES = Object.keys(SERVERS);
 const PORTS = { kernel: 80, engine: 81 };
 const [DIRECTOR, GATEWAY, DENIED] = [1, 2, 66];
-const UPLOAD = randomBytes(50_000);
+const UPLOAD = randomBytes(20_000);
+const METRICS_PORT = 9413;
+const CURL_TIMED_OUT = 28;
+/** SYNs a second. Emulation makes each one dear, so the listeners take very few for a flood. */
+const [PRESSURE_RATE, FLOOD_RATE] = [10, 50];
 
 const behind = (family, host) => subnetAddress(family, 2, host);
 const addAddresses = (device, addressOf) =>
@@ -43,14 +47,14 @@ function agentConfig(name) {
         listen = "${net.server.endpoint(port, family)}"
         ${mode === "engine" ? 'upstream = "127.0.0.1:8080"' : 'mode = "kernel"'}
         fast_open = true
-        pressure_syn_rate = 50
+        pressure_syn_rate = ${PRESSURE_RATE}
         deny = ["${subnetAddress(family, 0, DENIED)}"]`,
     ),
   );
   return `interface = "eth0"
     xdp_mode = "${name}"
     keys.secret_file = "/run/secret"
-    metrics.listen = "127.0.0.1:9413"
+    metrics.listen = "${behind(4, SERVERS[name])}:${METRICS_PORT}"
     ${listeners.join("\n")}`;
 }
 
@@ -77,14 +81,29 @@ async function startServer(name) {
       ...addAddresses("eth0", onSubnet(2, SERVERS[name])),
       ...FAMILIES.map((family) => `route add default via ${behind(family, GATEWAY)}`),
     ])}
-    ip netns exec ${name} nginx -c /run/${name}.conf >/dev/null 2>&1
-    systemd-run --unit ${name} ip netns exec ${name} tfoctl run --config /run/${name}.toml --socket /run/${name}.sock`);
+    ip netns exec ${name} nginx -c /run/${name}.conf >/dev/null 2>&1`);
 }
 
-const METRICS = "curl --silent --fail http://127.0.0.1:9413/metrics";
-const metricsOf = async (name) => new Metrics(await net.server.run(`ip netns exec ${name} ${METRICS}`));
-const troubleOf = (name) =>
-  net.server.run(`ip netns exec ${name} ${METRICS} | grep -E '^tfoctl_(drops|.*events).* [1-9]' || :`);
+async function startAgents() {
+  const start = (name) => `ip netns exec ${name} tfoctl run --config /run/${name}.toml --socket /run/${name}.sock \\
+    >/run/${name}.log 2>&1 & ${name}=$!`;
+  const wait = (name) => `until [ -S /run/${name}.sock ]; do
+    kill -0 $${name} || { cat /run/${name}.log; exit 1; }; sleep 3; done`;
+  await net.server.run([...NAMES.map(start), ...NAMES.map(wait)].join("\n"));
+  for (const name of NAMES) await scrape(name);
+}
+
+/** Asked for from outside, past the director: a process is slow to start in the guest. */
+async function scrape(name) {
+  const url = `http://${behind(4, SERVERS[name])}:${METRICS_PORT}/metrics`;
+  const patience = ["--retry", "30", "--retry-delay", "2", "--retry-all-errors"];
+  const { code, stdout, stderr } = await net.client.run(["curl", "-q", "-fsS", "--noproxy", "*", ...patience, url]);
+  if (code !== 0) throw new Error(`${url} did not answer. ${stderr}`);
+  return stdout;
+}
+
+const count = async (name, metric, labels) => new Metrics(await scrape(name)).sum(metric, labels);
+const troubleOf = async (name) => (await scrape(name)).match(/^tfoctl_(drops|.*events).* [1-9].*/gm)?.join("\n");
 
 beforeAll(async () => {
   const { client, server: guest } = net;
@@ -92,90 +111,93 @@ beforeAll(async () => {
   client.ip(...addAddresses("tap1", onSubnet(2, GATEWAY)));
   // Deprecated, so that IPv6 takes it only when told to.
   client.ip(...addAddresses("tap0", onSubnet(0, DENIED)).map((command) => `${command} preferred_lft 0`));
-  await guest.run(`modprobe -a ip_vs ipip sit ip6_tunnel
+  await guest.run(`modprobe -a ip_vs ipip ip6_tunnel
     # Else IPVS drops a client that reuses the port of a connection to a server that was taken out.
     ${sysctls("vs.expire_nodest_conn=1")}
     install -d -o www-data /var/lib/nginx/files
     (umask 077; echo ${randomBytes(32).toString("hex")} >/run/secret)
     ${ip("", ["link add br0 up type bridge mcast_snooping 0", "link set eth1 master br0", ...addAddresses("br0", onSubnet(2, DIRECTOR))])}`);
   for (const name of NAMES) await startServer(name);
-  for (const name of NAMES) {
-    await guest.run(`until [ -S /run/${name}.sock ] && ip netns exec ${name} ${METRICS} >/dev/null; do
-      systemctl -q is-active ${name} || { journalctl --no-pager -o cat -u ${name}; exit 1; }; sleep 1; done`);
-  }
+  await startAgents();
 });
 
 describe.each([
-  { method: "direct routing", inside: 4, outside: 4 },
-  { method: "direct routing", inside: 6, outside: 6 },
-  { method: "IPIP", inside: 4, outside: 4, tunnel: "tunl0" },
-] as const)("IPv$inside clients by $method", ({ inside: family, outside, tunnel }) => {
-  const onServers = (commands) => net.server.run(NAMES.map((name) => ip(`-n ${name}`, commands)).join("\n"));
+  { method: "direct routing", family: 4 },
+  { method: "direct routing", family: 6 },
+  { method: "IPIP", family: 4, tunnel: "tunl0" },
+  { method: "IP6IP6", family: 6, tunnel: "ip6tnl0" },
+] as const)("IPv$family clients by $method", ({ family, tunnel }) => {
+  const onServers = (command) => net.server.run(NAMES.map((name) => `ip -n ${name} ${command}`).join("\n"));
+  const ask = (port, fastOpen, count) => makeRequests(net, { port, family, fastOpen, count, timeoutMs: PATIENCE_MS });
 
-  // The agents are running already.
+  function sendTo(name) {
+    const rules = Object.values(PORTS).flatMap((port) => {
+      const [service, real] = [net.server.endpoint(port, family), formatEndpoint(behind(family, SERVERS[name]), port)];
+      return [`-A -t ${service} -s rr`, `-a -t ${service} -r ${real} ${tunnel ? "--ipip" : "--gatewaying"}`];
+    });
+    return net.server.run(`ipvsadm --restore <<END\n--clear\n${rules.join("\n")}\nEND`);
+  }
+
+  // The agents are running already. An engine listener answers once its agent has heard of the tunnel.
   beforeAll(async () => {
-    if (!tunnel) return;
-    await onServers([`link set ${tunnel} up`]);
-    return () => onServers([`link set ${tunnel} down`]);
-  });
-
-  describe.each(Object.entries(PORTS))("the %s listener", (_mode, port) => {
-    const ask = (fastOpen, count) => makeRequests(net, { port, family, fastOpen, count, timeoutMs: 60_000 });
-    const service = () => net.server.endpoint(port, family);
-    const count = async (name, metric, labels) =>
-      (await metricsOf(name)).sum(metric, { listener: service(), ...labels });
-
-    function sendTo(name) {
-      const real = formatEndpoint(behind(outside, SERVERS[name]), port);
-      return net.server.run(`ipvsadm --clear; ipvsadm -A -t ${service()} -s rr
-        ipvsadm -a -t ${service()} -r ${real} ${tunnel ? "--ipip" : "--gatewaying"}`);
-    }
-
-    test("keeps a denied client out", async () => {
-      const denied = async (name) => (await metricsOf(name)).sum("tfoctl_drops_total", { reason: "denied" });
-      const flags = ["--interface", subnetAddress(family, 0, DENIED), "--max-time", "1"];
-      for (const name of NAMES) {
-        await sendTo(name);
-        const before = await denied(name);
-        // The agent may not have heard of the tunnel yet.
-        await waitFor(
-          "a refusal",
-          async () => (await curl(net.client, net.server, { port, family, flags })).status === 0,
-        );
-        expect(await denied(name)).toBeGreaterThan(before);
-      }
-    });
-
-    test.each(NAMES)("carries a file each way in %s mode", async (name) => {
+    if (tunnel) await onServers(`link set ${tunnel} up`);
+    for (const name of NAMES) {
       await sendTo(name);
-      const file = join(net.lab.folder, "upload");
-      writeFileSync(file, UPLOAD);
-      const request = { port, family, path: `/files/${net.lab.uniqueName("file")}` };
-      const upload = await curl(net.client, net.server, { ...request, flags: ["--upload-file", file] });
-      expect(upload).toMatchObject({ error: "", status: 201 });
-      expect((await curl(net.client, net.server, request)).body.equals(UPLOAD)).toBe(true);
-    });
-
-    test("honours the other server's cookie in a flood", async () => {
-      for (const [issuer, flooded] of [NAMES, NAMES.toReversed()]) {
-        await sendTo(issuer);
-        net.client.ip("tcp_metrics flush all");
-        expect(await ask(true, 1)).toMatchObject({ answered: 1, fastOpened: 0 });
-
-        await sendTo(flooded);
-        const answered = () => count(flooded, "tfoctl_syns_total", { answered_by: "xdp" });
-        const before = await answered();
-        const flood = await startFlood(net, { kind: "syn", port, family, rate: 200, seconds: 120 });
-        onTestFinished(() => flood.stop());
-        await waitFor("the flood", async () => (await answered()) > before + 100, 60_000);
-        const [fast, plain] = [await ask(true, 5), await ask(false, 5)];
-        await flood.stop();
-        expect([fast.answered, plain.answered], await troubleOf(flooded)).toEqual([5, 5]);
-        expect(fast.fastOpened).toBe(5);
-        expect(await count(flooded, "tfoctl_xdp_events_total", { event: "syn_cookie_verified" })).toBeGreaterThan(0);
-      }
-    });
+      await waitFor(`an answer from ${name}`, async () => (await ask(PORTS.engine, false, 1)).answered, PATIENCE_MS);
+    }
+    return () => tunnel && onServers(`link set ${tunnel} down`);
   });
+
+  describe.each(Object.entries(PORTS).flatMap(([mode, port]) => NAMES.map((name) => ({ mode, port, name }))))(
+    "the $mode listener in $name mode",
+    ({ port, name }) => {
+      const request = (options) => curl(net.client, net.server, { port, family, ...options });
+
+      async function expectFileEachWay() {
+        const path = `/files/${net.lab.uniqueName("file")}`;
+        const upload = await request({ path, flags: ["--upload-file", net.lab.writeFile("upload", UPLOAD)] });
+        expect(upload).toMatchObject({ error: "", status: 201 });
+        expect((await request({ path })).body.equals(UPLOAD)).toBe(true);
+      }
+
+      /** The result waits for the counter to pass its present value by `rise`. */
+      async function watch(metric, labels, rise = 1) {
+        const goal = (await count(name, metric, labels)) + rise;
+        const reached = () => sleep(300).then(async () => (await count(name, metric, labels)) >= goal);
+        return () => waitFor(`${metric} ${JSON.stringify(labels)} to reach ${goal}`, reached, PATIENCE_MS);
+      }
+
+      test("serves a client, and keeps a denied one out", async () => {
+        await sendTo(name);
+        await expectFileEachWay();
+        const untilDenied = await watch("tfoctl_drops_total", { reason: "denied" });
+        const flags = ["--interface", subnetAddress(family, 0, DENIED), "--max-time", "0.5"];
+        expect(await request({ flags })).toMatchObject({ exitCode: CURL_TIMED_OUT, status: 0 });
+        await untilDenied();
+      });
+
+      test("honours the other server's cookie in a flood", async () => {
+        await sendTo(NAMES.find((other) => other !== name));
+        net.client.ip("tcp_metrics flush all");
+        expect(await ask(port, true, 1)).toMatchObject({ answered: 1, fastOpened: 0 });
+
+        await sendTo(name);
+        const listener = net.server.endpoint(port, family);
+        const untilFlooded = await watch("tfoctl_syns_total", { listener, answered_by: "xdp" }, PRESSURE_RATE);
+        const untilVerified = await watch("tfoctl_xdp_events_total", { listener, event: "syn_cookie_verified" });
+        const flood = await startFlood(net, { kind: "syn", port, family, rate: FLOOD_RATE, seconds: 300 });
+        onTestFinished(() => flood.stop());
+        await untilFlooded();
+        const [fast, plain] = [await ask(port, true, 3), await ask(port, false, 3)];
+        expect({ fast, plain }, await troubleOf(name)).toMatchObject({
+          fast: { answered: 3, fastOpened: 3 },
+          plain: { answered: 3 },
+        });
+        await expectFileEachWay();
+        await untilVerified();
+      });
+    },
+  );
 });
 
 test("doctor names the tunnels that XDP does not look inside", async () => {
