@@ -85,11 +85,17 @@ export class BpfMap {
 
 const RecordCallback = koffi.pointer(koffi.proto("int", ["void *", "void *", "size_t"]));
 
+/** libbpf reads until the ring is empty, which a flood can keep it from ever being. */
+const RECORDS_PER_TURN = 32;
+/** libbpf takes the record as read, and returns. */
+const STOP_READING = -1;
+
 /** Reads a ring buffer map from the event loop. A record's bytes are valid only during the callback. */
 export function readRingBuffer(map: BpfMap, onRecord: (record: Uint8Array) => void): Pick<Watch, "close"> {
+  let left = 0;
   const callback = koffi.register((_context: bigint, data: bigint, size: number): number => {
     onRecord(new Uint8Array(koffi.view(data, size)));
-    return 0;
+    return --left > 0 ? 0 : STOP_READING;
   }, RecordCallback);
   const ring = libbpf().openRing(map.fd, callback, null, null);
   if (!ring) {
@@ -97,7 +103,10 @@ export function readRingBuffer(map: BpfMap, onRecord: (record: Uint8Array) => vo
     koffi.unregister(callback);
     throw error;
   }
-  const watch = watchReadable(map.fd, () => libbpf().consumeRing(ring));
+  const watch = watchReadable(map.fd, () => {
+    left = RECORDS_PER_TURN;
+    libbpf().consumeRing(ring);
+  });
   return {
     close: () => {
       watch.close();

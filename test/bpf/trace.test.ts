@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, beforeEach, expect, it } from "vitest";
+import { afterAll, beforeAll, beforeEach, expect, it, onTestFinished } from "vitest";
 import { FastOpenResult, XdpDrop } from "../../agent/abi/counters.js";
 import { Ledger } from "../../agent/abi/ledger.js";
 import { StatelessReason, TRACE_SNAP_BYTES, TraceAction, TraceRecord } from "../../agent/abi/trace.js";
@@ -43,8 +43,11 @@ async function reported() {
   return records.splice(0).slice(0, -1);
 }
 
+const keepRecords = () =>
+  readRingBuffer(rig.front.map("trace_events"), (record) => records.push(decode(Buffer.from(record))));
+
 beforeAll(() => {
-  reader = readRingBuffer(rig.front.map("trace_events"), (record) => records.push(decode(Buffer.from(record))));
+  reader = keepRecords();
 });
 afterAll(() => reader?.close());
 beforeEach(async () => {
@@ -102,4 +105,22 @@ it("counts the records that a slow reader loses", async () => {
   const lost = rig.counters().trace_lost;
   expect(lost).toBeGreaterThan(0);
   expect((await reported()).length).toBe(5000 - lost);
+});
+
+it("a ring that fills as fast as it is read leaves the event loop its turns, and loses nothing", async () => {
+  await reported();
+  reader.close();
+  const total = 60;
+  let [read, readBeforeTurn] = [0, 0];
+  const refilling = readRingBuffer(rig.front.map("trace_events"), () => {
+    if (++read === 1) setImmediate(() => (readBeforeTurn = read));
+    if (read < total) rig.run(syn(newFlow()));
+  });
+  onTestFinished(() => {
+    refilling.close();
+    reader = keepRecords();
+  });
+  rig.run(syn(newFlow()));
+  await waitFor("every record", () => read === total && readBeforeTurn);
+  expect(readBeforeTurn).toBeLessThan(total);
 });
