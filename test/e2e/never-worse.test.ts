@@ -30,9 +30,9 @@ async function visit(net: Network, port: number, family = 4) {
   };
 }
 
-async function calmAndFlooded(net: Network, { port, family }) {
+async function calmAndFlooded(net: Network, { port, family, floodRate }) {
   const calm = await visit(net, port, family);
-  const flood = await fill(net, { port, family });
+  const flood = await fill(net, { port, family, ...(floodRate && { rate: floodRate }) });
   return { calm, flooded: await visit(net, port, family).finally(() => flood.stop()) };
 }
 

@@ -17,7 +17,7 @@ import {
   waitFor,
 } from "../support/index.js";
 import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream } from "./echo.js";
-import { descriptorsOf, edit, footprint, Versions } from "./upgrade.js";
+import { descriptorsOf, edit, footprint, upgradeDescriptorsOf, Versions } from "./upgrade.js";
 
 const [WEB, ADOPTED, DENIED] = [80, 81, 82];
 const TOML = `workers = 2
@@ -132,13 +132,14 @@ test("a version that cannot take over says why, and changes nothing", async () =
   const versions = new Versions(net.lab);
   const agent = await startAgent(net.server, { toml: TOML, wrapper: versions.wrapper });
   const sockets = await Promise.all(Array.from({ length: 8 }, () => openEcho(net)));
+  // Before any command, whose connection to the agent may close a moment after its answer.
+  const descriptors = upgradeDescriptorsOf(agent.process.pid);
   const { pid, programId, version } = await statusOf(agent);
-  const descriptors = descriptorsOf(pid);
   const expectRefusal = async (reason) => {
     expect(await tell(agent, "upgrade")).toMatchObject({ code: 1, stderr: expect.stringMatching(reason) });
     expect(await statusOf(agent)).toMatchObject({ state: "serving", pid, programId, version });
     await Promise.all(sockets.map((socket) => expectEcho(socket)));
-    await waitFor("its descriptors to close", () => descriptorsOf(pid) === descriptors);
+    await waitFor("its descriptors to close", () => upgradeDescriptorsOf(pid) === descriptors);
   };
 
   versions.install("9.0.1", (root) => rmSync(join(root, "dist/cli/program.js")));

@@ -1,4 +1,13 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  cpSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  renameSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { packageRoot } from "../../agent/base/package.js";
 import { statusOf } from "../support/control.js";
@@ -64,4 +73,20 @@ export async function footprint(agent: Agent) {
   const { pid } = await statusOf(agent);
   const kilobytes = Number(/^RssAnon:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, "utf8"))[1]);
   return { descriptors: descriptorsOf(pid), kilobytes };
+}
+
+/** The kinds that an upgrade opens: Unix sockets, and BPF objects. Others open at their first use. */
+export function upgradeDescriptorsOf(pid: number): number {
+  const unix = readFileSync(`/proc/${pid}/net/unix`, "utf8");
+  const targetOf = (fd: string) => {
+    try {
+      return readlinkSync(`/proc/${pid}/fd/${fd}`);
+    } catch {
+      return "closed meanwhile";
+    }
+  };
+  const isUnix = (target: string) => new RegExp(` ${/^socket:\[(\d+)/.exec(target)?.[1]}\\b`).test(unix);
+  return readdirSync(`/proc/${pid}/fd`)
+    .map(targetOf)
+    .filter((target) => target.includes("bpf") || isUnix(target)).length;
 }

@@ -34,12 +34,14 @@ export const ROUTES: HostRow[] = [
   },
   {
     name: "replies leave by another interface",
+    floodRate: 1500,
     family: 6,
     alone: "after",
     change: (net) => net.server.ip(`route add ${net.client.address(6)} ${addReturnLink(net, 6)}`),
   },
   {
     name: "a policy rule routes the port's replies",
+    floodRate: 1500,
     alone: "after",
     change: (net, port) =>
       net.server.ip(`route add default ${addReturnLink(net, 4)} table 100`, `rule add sport ${port} lookup 100`),
@@ -69,6 +71,7 @@ export const ROUTES: HostRow[] = [
   },
   {
     name: "a firewall's mark routes the replies to a balancer's requests",
+    floodRate: 1500,
     alone: "after",
     change(net, port) {
       onTheWay(net, FROM_BALANCER);

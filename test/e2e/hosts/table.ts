@@ -33,6 +33,8 @@ export interface HostRow {
   refuses?: boolean;
   /** No client may be told to send more. */
   mss?: number;
+  /** Lower where the agent sends each reply itself: while it waits for a core, the flood goes to the kernel. */
+  floodRate?: number;
 }
 
 const rules = (host: Host, chains: string) => onTestFinished(addRules(host, chains));
