@@ -8,6 +8,8 @@ export const SOURCE_BUCKETS = 1 << 18;
 /** At four bits each they stay in a CPU's cache, which `flows` does not, and 100,000 flows leave five in six empty. */
 const FLOW_BUCKET_BITS = 19;
 const FULL_BUCKET = 15;
+/** One page of totals in front of the buckets, so that an agent with few flows or none reads no other. */
+const FLOW_GROUPS = 1024;
 
 /** Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. */
 export const ListenerLoad = struct("listener_load", {
@@ -48,6 +50,7 @@ export const Ledger = struct("ledger", {
   sourcePending: array(s32, SOURCE_BUCKETS),
   /** How many published flows fall in each bucket. XDP looks in `flows` only where this is not 0. */
   flowCounts: array(u32, (1 << FLOW_BUCKET_BITS) / 8),
+  flowGroups: array(s32, FLOW_GROUPS),
   /** Report one handshake in this many; 0 reports none. */
   traceEvery: u32,
   /** XDP sets word N when the TCPCT secret with selector bit N has verified a cookie. */
@@ -82,6 +85,7 @@ export function countFlow(ledger: Int32Array, key: DataView, offset: number, cha
   const port = key.getUint16(offset + FlowKey.at.remotePort, true);
   const bucket = Math.imul(Math.imul(addressEnd, 0x9e3779b1) ^ port, 0x9e3779b1) >>> (32 - FLOW_BUCKET_BITS);
   const index = (Ledger.at.flowCounts >> 2) + (bucket >> 3);
+  Atomics.add(ledger, (Ledger.at.flowGroups >> 2) + (bucket % FLOW_GROUPS), change);
   const shift = 4 * (bucket & 7);
   for (let word = ledger[index]; ((word >> shift) & FULL_BUCKET) !== FULL_BUCKET; ) {
     const found = Atomics.compareExchange(ledger, index, word, (word + (change << shift)) | 0);

@@ -12,6 +12,8 @@ static __always_inline struct flow_state *find_flow(const struct visit *visit)
 	struct flow_key *flow = &visit->packet->flow;
 	/* The twin of countFlow in agent/abi/ledger.ts. */
 	__u32 bucket = (flow->remote_address[3] * 0x9e3779b1 ^ flow->remote_port) * 0x9e3779b1 >> (32 - FLOW_BUCKET_BITS);
+	if (!visit->ledger->flow_groups[bucket % ARRAY_SIZE(visit->ledger->flow_groups)])
+		return NULL;
 	__u64 word = bucket / 8;
 	OPAQUE(word);
 	__u32 counts = visit->ledger->flow_counts[word % ARRAY_SIZE(visit->ledger->flow_counts)];
