@@ -23,7 +23,7 @@ const EXIT_MS = 1000;
 
 /** The old agent's side of an upgrade. */
 export class HandOver {
-  private readonly next = new NewProcess();
+  private readonly next: NewProcess;
   private readonly workerChannels: number[] = [];
   /** Our copies of what was sent or received, to be closed at the end. */
   private readonly spare: number[] = [];
@@ -33,7 +33,9 @@ export class HandOver {
   constructor(
     private readonly agent: OldAgent,
     private readonly supervision: Supervision,
-  ) {}
+  ) {
+    this.next = new NewProcess(supervision.underSystemd);
+  }
 
   async run(): Promise<UpgradeReport> {
     try {

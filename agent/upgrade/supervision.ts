@@ -99,7 +99,7 @@ export class Supervision {
 
   succeededBy(next: { readonly pid: number; readonly alive: boolean }): void {
     if (!this.underSystemd) return;
-    // Not sooner: systemd would not hear of the death of a main process that is still our child.
+    // At the last moment, so that a successor that has died by then fails the unit, which restarts it.
     process.on("exit", () => {
       if (next.alive) sendDatagram(process.env.NOTIFY_SOCKET ?? "", `MAINPID=${next.pid}`);
       else process.exitCode = 1;

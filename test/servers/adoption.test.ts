@@ -47,6 +47,26 @@ test("journalctl -p warning has a failed reload, and no line of a lower level", 
   expect(warnings).not.toContain('"serving"');
 });
 
+test("a failed upgrade changes nothing, and after a good one a stop is still orderly", async () => {
+  const show = async (name) => (await net.server.run(`systemctl show --value -p ${name} tfoctl`)).trim();
+  const old = await show("MainPID");
+  await net.server.run("echo 'fast_opne = true' >>/etc/tfoctl/tfoctl.toml");
+  expect((await net.server.attempt("tfoctl upgrade")).output).toMatch(/did not take over.*fast_opne/s);
+  await net.server.run("sed -i /fast_opne/d /etc/tfoctl/tfoctl.toml");
+  expect(await show("MainPID")).toBe(old);
+
+  const { pid } = JSON.parse(await net.server.run("tfoctl upgrade --json"));
+  await expect.poll(() => show("MainPID"), { timeout: 120_000, interval: 1000 }).toBe(String(pid));
+  expect(await fastOpens(80)).toBe(true);
+  await net.server.run("systemctl stop tfoctl");
+  expect([await show("Result"), (await net.server.run("sysctl -n net.ipv4.tcp_fastopen")).trim()]).toEqual([
+    "success",
+    "1",
+  ]);
+  await agent.systemctl("start");
+  await untilFastOpens(true);
+});
+
 test("it is undone when the agent and the adopter are both killed", async () => {
   await net.server.writeFile("/etc/systemd/system/tfoctl.service.d/once.conf", "[Service]\nRestart=no\n");
   await net.server.run("systemctl daemon-reload");
