@@ -4,14 +4,13 @@ import { now } from "../base/clock.js";
 import { BurstSocket } from "../linux/burst-socket.js";
 import { SystemError } from "../linux/libc.js";
 import type { BurstShape, BurstSink } from "../tcp/host.js";
-import type { LinkHeader } from "../wire/link.js";
+import { ETHERNET_HEADER, type LinkHeader } from "../wire/link.js";
 import { type Memory, memoryOf } from "../wire/memory.js";
 
 /** Then the loop gets a turn, so that bulk cannot keep requests waiting. */
 const BURSTS_A_TURN = 32;
 /** After a refusal, frames go by AF_XDP for a while. A full queue soon empties, but a filter on the way out stays. */
 const REST_MS = { first: 10, longest: 60_000 };
-const UNTAGGED_HEADER_BYTES = 14;
 
 /** Sends the engine's bursts by a packet socket, so through the host's queueing discipline and past tcpdump. */
 export class BurstSender implements BurstSink {
@@ -47,7 +46,7 @@ export class BurstSender implements BurstSink {
 
   /** Not every NIC finds the headers behind a VLAN tag that is in the frame. */
   takes(link: LinkHeader): boolean {
-    return this.usable && link.length === UNTAGGED_HEADER_BYTES && link.interfaceIndex !== ROUTED_BY_HOST;
+    return this.usable && link.length === ETHERNET_HEADER && link.interfaceIndex !== ROUTED_BY_HOST;
   }
 
   reserve(): number {

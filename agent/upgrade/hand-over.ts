@@ -151,18 +151,17 @@ export class HandOver {
     const hooks = this.hooks();
     const links = new Map<number | "lifeline", number>();
     const lifeline = this.supervision.openLifeline();
-    if (lifeline !== undefined) this.spare.push(lifeline);
+    if (lifeline !== undefined) {
+      this.spare.push(lifeline);
+      links.set("lifeline", lifeline);
+    }
     try {
       for (const [device, { link }] of hooks) {
         if (!link) continue;
         swapProgram(link, programs.get(device) ?? -1);
         links.set(device, link.fd);
       }
-      this.next.channel.send(
-        "commit",
-        this.marks(),
-        lifeline === undefined ? links : new Map([...links, ["lifeline", lifeline]]),
-      );
+      this.next.channel.send("commit", this.marks(), links);
     } catch (error) {
       for (const [device, { link, program }] of hooks) if (link && links.has(device)) swapProgram(link, program.fd);
       throw error;
