@@ -41,7 +41,7 @@ export class Agent {
   /** Starts it without waiting; `startAgent` waits. */
   constructor(
     readonly host: Host,
-    private readonly options: AgentOptions,
+    options: AgentOptions,
   ) {
     this.#name = host.lab.uniqueName("agent");
     this.#interfaces = options.interfaces ?? [host.port.name];
@@ -87,12 +87,6 @@ export class Agent {
   /** Resolves once it serves traffic; rejects with its log if it ends first. */
   untilServing(): Promise<void> {
     return this.process.until("the agent served traffic", () => this.log.includes(`"msg":"serving"`));
-  }
-
-  /** Runs the same command again. */
-  restart(): Promise<void> {
-    this.process = this.host.spawn(this.process.command, this.options);
-    return this.untilServing();
   }
 
   /** Ends it without waiting for connections to drain. */

@@ -38,7 +38,8 @@ async function expectRestart() {
   await waitFor("the first process to end", () => agent.process.child.exitCode ?? agent.process.child.signalCode);
   expect(await makeRequests(net, { port: ADOPTED, fastOpen: false, count: 1 })).toMatchObject({ answered: 1 });
   const before = agent.process;
-  await agent.restart();
+  agent.process = net.server.spawn(before.command, { env: wire.env });
+  await agent.untilServing();
   await before.exited;
   (await openEcho(net)).destroy();
   await expectFastOpen();
