@@ -22,3 +22,13 @@ export function ticksPerSecond(): number {
   check("clock_getres", clockResolution(CLOCK_MONOTONIC_COARSE, timespec));
   return Math.round(1e9 / Number(timespec[1]));
 }
+
+const CLOCK_THREAD_CPUTIME_ID = 3;
+const clockTime: (clock: number, timespec: BigInt64Array) => number = libc.func("int clock_gettime(int, void *)");
+
+/** The CPU time that this thread has used. */
+export function threadCpuMs(): number {
+  const timespec = new BigInt64Array(2);
+  check("clock_gettime", clockTime(CLOCK_THREAD_CPUTIME_ID, timespec));
+  return Number(timespec[0]) * 1000 + Number(timespec[1]) / 1e6;
+}

@@ -1,4 +1,5 @@
 import { now } from "../../base/clock.js";
+import { threadCpuMs } from "../../linux/clock.js";
 
 /** However often it is asked for, the work takes at most one part in this many of the time. */
 const SHARE = 10;
@@ -25,16 +26,22 @@ export class Pacer {
     else this.run();
   }
 
+  /** Runs it now, if it is waiting. */
+  flush(): void {
+    if (this.timer) this.run();
+  }
+
   cancel(): void {
     clearTimeout(this.timer);
     this.timer = undefined;
   }
 
   private run(): void {
-    this.timer = undefined;
-    const started = now();
-    this.ranAt = started;
+    this.cancel();
+    this.ranAt = now();
+    // Not by the clock: a flood takes the core away, and the agent would then be slowest when it is needed most.
+    const before = threadCpuMs();
     this.work();
-    this.repaidAt = Math.max(this.repaidAt, started) + (now() - started) * SHARE;
+    this.repaidAt = Math.max(this.repaidAt, this.ranAt) + (threadCpuMs() - before) * SHARE;
   }
 }

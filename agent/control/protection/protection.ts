@@ -60,7 +60,7 @@ interface Guarded {
 
 /** Finds out where a kernel listener's stateless handshakes would fail, and there makes them work or steps aside. */
 export class Protection {
-  /** A new agent's TC program is then ahead of ours, and must not be overtaken: ours would be away for a moment. */
+  /** A new agent's TC program is then ahead of ours, and must not be overtaken. */
   upgrading = false;
   private readonly view: KernelView;
   private readonly exemptions: Exemptions;
@@ -115,6 +115,7 @@ export class Protection {
 
   /** As of now. The function that it returns takes a listener's name. */
   describe(): (name: string) => ListenerProtection {
+    this.hostChange.flush();
     if (this.guarded.size > 0) this.attempt(() => this.goRound());
     return (name) => {
       const guarded = this.guarded.get(name);

@@ -1,0 +1,47 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, it, onTestFinished } from "vitest";
+import { Pacer } from "../../agent/control/protection/pacer.js";
+import { threadCpuMs } from "../../agent/linux/clock.js";
+
+function paced(work: () => void, restMs = 0) {
+  const made = {
+    runs: 0,
+    pacer: new Pacer(() => {
+      made.runs++;
+      work();
+    }, restMs),
+  };
+  onTestFinished(() => made.pacer.cancel());
+  return made;
+}
+
+it("does not count the time that the work spent off the core", () => {
+  const made = paced(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100));
+  made.pacer.ask();
+  made.pacer.ask();
+  expect(made.runs).toBe(2);
+});
+
+it("puts off work that has used more than its share", () => {
+  let cost = 0;
+  const made = paced(() => {
+    for (const start = threadCpuMs(); threadCpuMs() - start < cost; );
+  });
+  for (let asked = 0; asked < 3; asked++) made.pacer.ask();
+  expect(made.runs).toBe(3);
+  cost = 200;
+  for (let asked = 0; asked < 3; asked++) made.pacer.ask();
+  expect(made.runs).toBeLessThan(6);
+});
+
+it("runs waiting work once when it is flushed, and else nothing", async () => {
+  const made = paced(() => {}, 20);
+  made.pacer.flush();
+  expect(made.runs).toBe(0);
+  made.pacer.ask();
+  made.pacer.ask();
+  made.pacer.flush();
+  expect(made.runs).toBe(2);
+  await sleep(40);
+  expect(made.runs).toBe(2);
+});
