@@ -58,6 +58,10 @@ async function expectFullService(port: number, family: Family) {
 
 it("without tfoctl, a trickle of forged SYNs turns Linux's Fast Open off", async () => {
   const request = { port: UNGUARDED_PORT, fastOpen: true };
+  // A SYN that happens to reuse a flow in TIME-WAIT gets past a full queue.
+  const buckets = net.server.sysctl("net.ipv4.tcp_max_tw_buckets");
+  net.server.setSysctls({ "net.ipv4.tcp_max_tw_buckets": 0 });
+  onTestFinished(() => net.server.setSysctls({ "net.ipv4.tcp_max_tw_buckets": buckets }));
   expect((await makeRequests(net, { ...request, count: 5 })).fastOpened).toBeGreaterThanOrEqual(4);
   await (await startFlood(net, { kind: "syn", port: UNGUARDED_PORT, count: 200, rate: 2000, seconds: 30 })).finished;
   expect(await makeRequests(net, { ...request, count: 20 })).toMatchObject({ answered: 20, fastOpened: 0 });
