@@ -94,7 +94,7 @@ export class Attachment {
   }
 
   private attachIngress(): void {
-    if (this.front.hasIngress) this.ingress ??= new Ingress(this.front.ingress);
+    if (this.front.hasIngress) this.ingress ??= new Ingress(this.front);
     else if (!supportsKernelListeners()) throw kernelListenersUnsupported();
     this.keepIngress();
   }

@@ -60,7 +60,7 @@ export class Front {
   readonly ledger: Int32Array;
   private readonly ledgerMemory: MemoryMap;
   private published: Published | undefined;
-  private multiBuffer: BpfObject | undefined;
+  private readonly variants = new Map<string, BpfObject>();
 
   private constructor(
     private readonly object: BpfObject,
@@ -95,14 +95,14 @@ export class Front {
     return this.object.program("tfoctl_ingress");
   }
 
-  /** The same program as `xdp.frags`, for jumbo frames in native mode. It is loaded when first needed. */
+  /** A second copy of the TC program. */
+  ingressTwin(): BpfProgram {
+    return this.variant("tfoctl_ingress", 0);
+  }
+
+  /** The same program as `xdp.frags`, for jumbo frames in native mode. */
   multiBufferXdp(): BpfProgram {
-    try {
-      this.multiBuffer ??= this.object.loadVariant(this.path, "tfoctl_front", BPF_F_XDP_HAS_FRAGS);
-    } catch (error) {
-      throw error instanceof SystemError ? loadRefusal(error) : error;
-    }
-    return this.multiBuffer.program("tfoctl_front");
+    return this.variant("tfoctl_front", BPF_F_XDP_HAS_FRAGS);
   }
 
   map(name: string): BpfMap {
@@ -156,8 +156,19 @@ export class Front {
   close(): void {
     if (this.published) this.discard(this.published);
     this.ledgerMemory.release();
-    this.multiBuffer?.close();
+    for (const variant of this.variants.values()) variant.close();
     this.object.close();
+  }
+
+  /** It is loaded when first needed. */
+  private variant(name: string, flags: number): BpfProgram {
+    try {
+      const variant = this.variants.get(name) ?? this.object.loadVariant(this.path, name, flags);
+      this.variants.set(name, variant);
+      return variant.program(name);
+    } catch (error) {
+      throw error instanceof SystemError ? loadRefusal(error) : error;
+    }
   }
 
   private discard({ value, entries }: Published): void {

@@ -1,6 +1,7 @@
 import { type BpfLink, type BpfProgram, ingressPrograms } from "../linux/libbpf.js";
 import { hasErrorCode } from "../linux/libc.js";
 import type { Link } from "../linux/link.js";
+import type { Front } from "./front.js";
 
 /**
  * The device from which the host's IP takes an interface's frames. For a port that is its bridge: br_netfilter would
@@ -10,37 +11,48 @@ export function arrivalOf({ index, master }: Link): number {
   return master?.kind === "bridge" ? master.index : index;
 }
 
+interface Placed {
+  readonly program: BpfProgram;
+  readonly link: BpfLink;
+  /** The programs that ours was put ahead of. One that then moves ahead again is not fought with. */
+  readonly overtaken: readonly number[];
+}
+
 /** Keeps the TC program first on its devices, since a program ahead of it may end the chain. */
 export class Ingress {
-  /** `overtaken` are the programs that ours was put ahead of. One that then moves ahead again is not fought with. */
-  private readonly links = new Map<number, { link: BpfLink; overtaken: readonly number[] }>();
+  private readonly placed = new Map<number, Placed>();
 
-  constructor(private readonly program: BpfProgram) {}
+  constructor(private readonly front: Pick<Front, "ingress" | "ingressTwin">) {}
 
   keepOn(interfaces: readonly Link[]): void {
     const wanted = new Set(interfaces.map(arrivalOf));
-    for (const [index, { link, overtaken }] of this.links) {
-      if (wanted.has(index) && this.isAhead(index, overtaken)) continue;
+    for (const [index, { link }] of this.placed) {
+      if (wanted.has(index)) continue;
       link.close();
-      this.links.delete(index);
+      this.placed.delete(index);
     }
     for (const index of wanted) {
-      if (this.links.has(index)) continue;
       try {
-        this.links.set(index, { overtaken: ingressPrograms(index), link: this.program.attachIngress(index) });
+        this.putFirst(index);
       } catch (error) {
         if (!hasErrorCode(error, "ENODEV")) throw error;
       }
     }
   }
 
-  private isAhead(index: number, overtaken: readonly number[]): boolean {
-    const ids = ingressPrograms(index);
-    const place = ids.indexOf(this.program.id);
-    return place >= 0 && ids.slice(0, place).every((id) => overtaken.includes(id));
-  }
-
   close(): void {
     this.keepOn([]);
+  }
+
+  /** The kernel cannot move a program, nor attach one twice. So its twin goes in ahead, and only then does it leave. */
+  private putFirst(index: number): void {
+    const old = this.placed.get(index);
+    const present = ingressPrograms(index);
+    const place = old ? present.indexOf(old.program.id) : -1;
+    if (place >= 0 && present.slice(0, place).every((id) => old?.overtaken.includes(id))) return;
+    const { ingress } = this.front;
+    const program = present.includes(ingress.id) ? this.front.ingressTwin() : ingress;
+    this.placed.set(index, { program, overtaken: present, link: program.attachIngress(index) });
+    old?.link.close();
   }
 }

@@ -1,10 +1,14 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
-import type { BpfLink } from "../../agent/linux/libbpf.js";
+import { type BpfLink, BpfObject, BpfProgram, ingressPrograms, programName } from "../../agent/linux/libbpf.js";
+import { findLink } from "../../agent/linux/link.js";
+import { compileBpf } from "../../agent/xdp/compile.js";
+import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { mappedAddress, option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
@@ -17,6 +21,7 @@ import {
   serve,
   sharedNetwork,
   Tap,
+  testNetwork,
   waitFor,
 } from "../support/index.js";
 import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, newFlow, sharedRig, syn } from "./rig.js";
@@ -275,4 +280,33 @@ it("the repeat of a Fast Open SYN gets no SYN cookie before the kernel has seen 
   await start({ synCookies: "always" });
   const flow = flowTo();
   expect([rig.outcome(fastOpenSyn(flow)), rig.outcome(syn(flow))]).toEqual(["pass", "drop: repeated_syn"]);
+});
+
+it("moves the TC program ahead of each newcomer, and is never away meanwhile", async () => {
+  const { lab, server } = await testNetwork();
+  const { index } = server.port;
+  const path = join(lab.folder, "accept-all.o");
+  await compileBpf(join(import.meta.dirname, "../e2e/hosts/accept-all.c"), path);
+  const names = () => ingressPrograms(index).map(programName);
+  const ingress = new Ingress(rig.front);
+  const attach = BpfProgram.prototype.attachIngress;
+  server.inside(() => {
+    const interfaces = [findLink(server.port.name)];
+    ingress.keepOn(interfaces);
+    for (let newcomers = 1; newcomers <= 3; newcomers++) {
+      const object = BpfObject.load(path);
+      const link = object.program("accept_all").attachIngress(index);
+      lab.defer(() => [link, object].map((each) => each.close()));
+      let during: string[];
+      vi.spyOn(BpfProgram.prototype, "attachIngress").mockImplementationOnce(function (device) {
+        during = names();
+        return attach.call(this, device);
+      });
+      ingress.keepOn(interfaces);
+      expect(during).toContain("tfoctl_ingress");
+      expect(names()).toEqual(["tfoctl_ingress", ...Array(newcomers).fill("accept_all")]);
+    }
+    ingress.close();
+    expect(names()).not.toContain("tfoctl_ingress");
+  });
 });
