@@ -4,7 +4,14 @@ import { now } from "../base/clock.js";
 // What XDP remembers by itself. The new programs have maps of their own for all else, so that a release may change any.
 
 /** Shared with the new programs while their shapes agree. A release that gives one a new meaning renames it. */
-export const CARRIED_MAPS: readonly string[] = ["claims", "handovers", "recent_fast_opens", "replay_memory", "seats"];
+export const CARRIED_MAPS: readonly string[] = [
+  "claims",
+  "handovers",
+  "issued_cookies",
+  "recent_fast_opens",
+  "replay_memory",
+  "seats",
+];
 
 type Field = keyof typeof ListenerLoad.at;
 

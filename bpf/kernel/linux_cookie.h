@@ -6,6 +6,7 @@
 #pragma once
 
 #include "cookies/syn_cookie.h"
+#include "kernel/issued_cookies.h"
 #include "kernel/server.h"
 #include "packet/options.h"
 
@@ -79,7 +80,9 @@ static __always_inline enum cookie_match match_linux_cookie(const struct packet 
 {
 	if (is_linux_cookie(packet))
 		return COOKIE_FIRST_SEGMENT;
-	/* A cookie made for this segment's sequence number exceeds the real one by its place in the stream. */
+	if (acknowledged_cookie(packet))
+		return COOKIE_LATER_SEGMENT;
+	/* On older kernels, a cookie made for this segment exceeds the real one by its place in the stream. */
 	__u32 place = linux_cookie(packet, sequence_of(packet) - 1, 1) - (acknowledgment_of(packet) - 1);
 	return place + LINUX_LARGEST_MSS_INDEX <= STATELESS_WINDOW ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
 }

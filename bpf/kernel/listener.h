@@ -87,12 +87,14 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		remember_fallback(visit);
 
 	limit_mss(packet, at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss));
+	packet->hop_limit = server->hop_limit ?: DEFAULT_HOP_LIMIT;
 	bool ecn = agree_options(packet, server);
 	struct syn_cookie cookie;
 	if (server->needs_linux_cookie) {
 		note_time(&visit->load->last_syn_cookie, packet->now);
 		note_time(&visit->load->last_linux_cookie, packet->now);
 		cookie = make_linux_cookie(packet, ecn);
+		remember_cookie(packet, cookie.sequence);
 		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer);
 	} else {
 		note_time(&visit->ledger->last_kernel_cookie, packet->now);

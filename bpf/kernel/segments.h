@@ -60,6 +60,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 
 	remember_handover(packet);
+	forget_cookie(packet);
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
 	struct watch *watch = watch_of(visit);

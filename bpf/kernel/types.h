@@ -14,6 +14,7 @@ typedef struct {
 struct netns_ipv4 {
 	int sysctl_tcp_rmem[3];
 	int sysctl_tcp_adv_win_scale;
+	__u8 sysctl_ip_default_ttl;
 	__u8 sysctl_tcp_syncookies;
 	__u8 sysctl_tcp_timestamps;
 	__u8 sysctl_tcp_sack;
@@ -67,8 +68,14 @@ struct sock {
 	struct sock_reuseport *sk_reuseport_cb;
 };
 
+struct ipv6_pinfo {
+	__s16 hop_limit : 9;
+};
+
 struct inet_sock {
 	struct sock sk;
+	struct ipv6_pinfo *pinet6;
+	__s16 uc_ttl;
 };
 
 struct inet_connection_sock {

@@ -9,20 +9,21 @@ import {
   addRules,
   connect,
   dropAt,
+  FAMILIES,
   ScriptedClients,
   sharedNetwork,
   startAgent,
   subnetAddress,
   waitFor,
 } from "../support/index.js";
-import { SO, type SocketOption, serveUploads, TCP } from "./hosts/servers.js";
+import { SO, type SocketOption, serveUploads, TCP, UPLOAD } from "./hosts/servers.js";
 import { addContainer, iptables } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
 
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
-const [AUTOMATIC, ALWAYS] = [ports(8000, 6), ports(8100, 8)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 6), ports(8100, 10)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 let agent: Agent;
 
@@ -172,6 +173,24 @@ it.each<[string, SocketOption[]]>([
   const [, sends, receives] = /ts sack .*wscale:(\d+),(\d+)/.exec(net.client.exec(["ss", "-tinoH", `dport = ${port}`]));
   await once(socket.destroy(), "close");
   expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
+  expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(1);
+});
+
+it.each(FAMILIES)("after Linux's own cookie over IPv%i, a segment may overtake the first", async (family) => {
+  onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));
+  const port = await serveProtected(ALWAYS);
+  const client = new ScriptedClients(net).create(family, port);
+  await client.open();
+  const [first, rest] = [UPLOAD.subarray(0, 500), UPLOAD.subarray(500, 1000)];
+  const drops = () => agent.metric("tfoctl_drops_total", { reason: "early_segment" });
+  const before = await drops();
+  client.send({ flags: "A", seq: 501, ack: 1, data: rest });
+  await waitFor("the drop", async () => (await drops()) > before);
+  client.send({ flags: "A", seq: 1, ack: 1, data: first });
+  await client.next("an ACK of the first", ({ ack }) => ack === 501);
+  client.send({ flags: "A", seq: 501, ack: 1, data: rest });
+  await client.next("an ACK of both", ({ ack }) => ack === 1001);
+  expect(client.segments.filter(({ flags }) => flags.includes("R"))).toEqual([]);
   expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(1);
 });
 

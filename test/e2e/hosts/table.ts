@@ -17,7 +17,16 @@ import {
   subnetAddress,
 } from "../../support/index.js";
 import { STATEFUL_FIREWALL } from "../kernel-listener.js";
-import { IPPROTO_MPTCP, type ServerSpec, SO, serveUploads, steerToSecond, TCP } from "./servers.js";
+import {
+  IP_TTL,
+  IPPROTO_MPTCP,
+  IPV6_UNICAST_HOPS,
+  type ServerSpec,
+  SO,
+  serveUploads,
+  steerToSecond,
+  TCP,
+} from "./servers.js";
 
 export interface HostRow {
   name: string;
@@ -267,7 +276,18 @@ const DEVICES: HostRow[] = [
   },
 ];
 
+/** As a peer does that wants to be sure of a neighbour (RFC 5082). */
+const demandFullHopLimit = ({ client }: Network) =>
+  rules(client, input("meta l4proto tcp ip ttl != 255 drop; meta l4proto tcp ip6 hoplimit != 255 drop"));
+
 const SYSCTLS: HostRow[] = [
+  {
+    name: "the default TTL is 255, and the client takes no other",
+    change(net) {
+      sysctls(net.server, { "net.ipv4.ip_default_ttl": 255 });
+      demandFullHopLimit(net);
+    },
+  },
   {
     name: "timestamps, SACK and window scaling are turned off",
     change: ({ server }) =>
@@ -297,6 +317,17 @@ const SOCKETS: HostRow[] = [
   },
   { name: "four sockets share the port", server: { sockets: 4 } },
   { name: "a program picks among the sockets", server: { sockets: 2, prepare: steerToSecond } },
+  {
+    name: "IP_TTL, and a client that takes no other",
+    server: { options: [[...IP_TTL, 255]] },
+    change: demandFullHopLimit,
+  },
+  {
+    name: "IPV6_UNICAST_HOPS, and a client that takes no other",
+    family: 6,
+    server: { options: [[...IPV6_UNICAST_HOPS, 255]] },
+    change: demandFullHopLimit,
+  },
   { name: "TCP_DEFER_ACCEPT", server: { options: [[IPPROTO_TCP, TCP.deferAccept, 5]] } },
   {
     name: "a socket that is bound to the interface",
