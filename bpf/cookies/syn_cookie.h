@@ -78,8 +78,11 @@ static __always_inline bool issued_lately(__u32 last, __u32 now)
 	return last && now + 1000 - last < SYN_COOKIE_LIFETIME_MS + 2000;
 }
 
-/* Checks an ACK whose options have been read. For a first segment, fills in the verdict. */
-VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key)
+/*
+ * Checks an ACK whose options have been read. For a first segment, fills in the verdict. `any_echo` is for a listener
+ * whose SYN-ACKs may carry another timestamp than the cookie's.
+ */
+VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 any_echo)
 {
 	if (!packet || (packet->tcp.flags & (TCP_SYN | TCP_ACK)) != TCP_ACK)
 		return COOKIE_WRONG;
@@ -90,16 +93,19 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	__u64 hash = cookie_hash(packet, key, tick, terms);
 
 	__u32 position = (hash + sequence_of(packet) - 1 - cookie) & MAC_MASK;
+	if (position > STATELESS_WINDOW)
+		return COOKIE_WRONG;
+	/* The timestamp came from the coarse clock, so this errs only on the long side. */
+	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
+	bool echoes = packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS;
 	if (position)
-		return position <= STATELESS_WINDOW ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
+		return echoes || any_echo || !packet->options.timestamp_bytes ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
 
 	struct verdict *verdict = &packet->verdict;
 	verdict->mss = cookie_mss[terms >> TERMS_MSS_SHIFT & 7];
 	verdict->window_scale = terms & TERMS_WINDOW_SCALE;
 	verdict->flags = terms & TERMS_SACK ? VERDICT_SACK : 0;
-	/* The timestamp came from the coarse clock, so this errs only on the long side. */
-	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
-	if (packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS) {
+	if (echoes) {
 		verdict->round_trip = echo_age;
 		verdict->flags |= echo_age & TIMESTAMP_ECN ? VERDICT_ECN : 0;
 	}

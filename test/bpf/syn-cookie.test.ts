@@ -143,6 +143,12 @@ describe("a stateless handshake", () => {
     expect(rig.outcome(first)).toBe(OPENS);
   });
 
+  it("takes no stray segment for a later one, if its timestamp echoes another's", () => {
+    const reply = answer();
+    const options = [option.timestamps(8, (reply.timestamps.value + 1e9) >>> 0)];
+    expect(rig.run(ackOf(reply, { seq: reply.ack + 100, options })).reply.flags).toBe("R");
+  });
+
   it("hands on a reset only behind a verified ACK", () => {
     const ack = ackOf(answer());
     expect(rig.outcome({ ...ack, flags: "RA" })).toBe("drop: stray_reset");

@@ -125,9 +125,17 @@ describe.each([
     });
 
     test("a segment of a connection that nobody holds gets a reset", async () => {
-      const client = newClient();
-      client.send({ flags: "PA", seq: 1, ack: 123_456, data: "anyone?" });
-      expect(await client.next("the reset")).toMatchObject({ flags: "R", seq: 123_456 });
+      const stray = { flags: "PA", seq: 1, ack: 123_456, data: "anyone?" };
+      const stamped = newClient();
+      stamped.send({ ...stray, options: [option.nop(2), option.timestamps(1, 2)] });
+      expect(await stamped.next("the reset")).toMatchObject({ flags: "R", seq: 123_456 });
+
+      // Without timestamps, one in 128 passes for a segment that overtook a SYN cookie's ACK.
+      const bare = Array.from({ length: 5 }, newClient);
+      for (const client of bare) client.send(stray);
+      const replies = () => bare.flatMap(({ segments }) => segments);
+      await waitFor("the resets", () => replies().length >= (handshake === "stateful" ? 5 : 2));
+      for (const reply of replies()) expect(reply).toMatchObject({ flags: "R", seq: 123_456 });
     });
 
     // Linux's SYN cookie can mistake the second segment for the first.
