@@ -6,6 +6,7 @@ const { values } = parseArgs({
   options: {
     seed: { type: "string", default: "1" },
     size: { type: "string", default: "200" },
+    budget: { type: "string" },
     files: { type: "string", default: "" },
   },
 });
@@ -15,11 +16,12 @@ function stop(message: string): never {
   process.exit(2);
 }
 
-function wholeNumber(flag: "seed" | "size"): number {
-  if (!/^[1-9]\d{0,8}$/.test(values[flag])) stop(`--${flag} takes a whole number from 1, not "${values[flag]}".`);
+function wholeNumber(flag: "seed" | "size" | "budget"): number {
+  if (!/^[1-9]\d{0,8}$/.test(values[flag] ?? "")) stop(`--${flag} takes a whole number from 1, not "${values[flag]}".`);
   return Number(values[flag]);
 }
 
+const budgetMs = values.budget === undefined ? Number.POSITIVE_INFINITY : wholeNumber("budget");
 const { population, mutants, sources } = await drawSample(
   wholeNumber("seed"),
   wholeNumber("size"),
@@ -28,7 +30,7 @@ const { population, mutants, sources } = await drawSample(
 if (population === 0) stop(`No file of agent/tcp or agent/proxy matches --files ${values.files}.`);
 console.log(`${mutants.length} of ${population} mutants, by seed ${values.seed}`);
 
-const suite = await Suite.open(sources);
+const suite = await Suite.open(sources, budgetMs);
 const counts: Record<Fate, number> = { killed: 0, hung: 0, survived: 0, unreached: 0 };
 await suite.judge(mutants, (mutant, fate) => {
   counts[fate]++;

@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { Instrumenter } from "@stryker-mutator/instrumenter";
 import { Random } from "../kit/random.js";
+import { withQuickSwitches } from "./switches.js";
 
 const FOLDERS = ["agent/tcp", "agent/proxy"];
 const OPTIONS = { plugins: null, excludedMutations: [], ignorers: [] };
@@ -50,7 +51,7 @@ export async function drawSample(seed: number, size: number, paths: RegExp): Pro
   return {
     population,
     mutants: drawn.flatMap((mutant) => switched.get(keyOf(mutant)) ?? []),
-    sources: new Map(result.files.map(({ name, content }) => [resolve(name), content])),
+    sources: new Map(result.files.map(({ name, content }) => [resolve(name), withQuickSwitches(content)])),
   };
 }
 

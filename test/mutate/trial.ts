@@ -3,7 +3,9 @@
 import { setMaxListeners } from "node:events";
 import { BroadcastChannel } from "node:worker_threads";
 import { describe, inject, type RunnerTask, type RunnerTestCase, type RunnerTestSuite, TestRunner, test } from "vitest";
-import type { Coverage, Hits, Plan, Report, Trial } from "./suite.js";
+import { type KnownTest, Order, type Site } from "./order.js";
+import type { Coverage, Plan, Report } from "./suite.js";
+import { NO_MUTANT, Switches } from "./switches.js";
 
 declare module "vitest" {
   interface ProvidedContext {
@@ -11,18 +13,14 @@ declare module "vitest" {
   }
 }
 
-/** What the instrumented code reads and writes. */
-interface Stryker {
-  activeMutant?: string;
-  hitCount?: number;
-  hitLimit?: number;
-  currentTestId?: string;
-  mutantCoverage?: { static: Hits; perTest: Record<string, Hits> };
-}
+/** A mutant loops if a test takes this many steps, and a hundred times as many as without it. */
+const SPARE_STEPS = 200_000;
 
-const plan = inject("plan");
-const stryker: Stryker = { activeMutant: plan.trials?.[0].isStatic ? plan.trials[0].id : undefined };
-Object.assign(globalThis, { __stryker__: stryker });
+const { trials, ...plan } = inject("plan");
+const first = Number(trials?.sites[0].id);
+const switches = new Switches(trials?.coverage.reachedByLoading.has(first) ? first : NO_MUTANT);
+if (trials !== undefined) switches.stepsLeft = 100 * SPARE_STEPS;
+Object.assign(globalThis, { mutation: switches });
 const channel = new BroadcastChannel("mutate");
 const report = (news: Report): void => channel.postMessage(news);
 
@@ -50,31 +48,53 @@ async function failureOf(task: RunnerTestCase): Promise<string | undefined> {
 }
 
 async function learn(tests: RunnerTestCase[]): Promise<void> {
-  const known: Coverage["tests"] = [];
+  const known: KnownTest[] = [];
+  const reachedByLoading = switches.reached;
   for (const task of tests) {
-    stryker.currentTestId = task.id;
-    const start = performance.now();
+    Object.assign(switches, { reached: new Set(), steps: 0 });
+    const start = process.cpuUsage();
     const failure = await failureOf(task);
-    known.push({ failure, ms: performance.now() - start, hits: stryker.mutantCoverage?.perTest[task.id] ?? {} });
+    const { user, system } = process.cpuUsage(start);
+    known.push({ failure, cpuMs: (user + system) / 1000, steps: switches.steps, reached: switches.reached });
   }
-  report({ tests: known, staticHits: stryker.mutantCoverage?.static ?? {} });
+  report({ tests: known, reachedByLoading });
 }
 
-async function killerOf({ id, hitLimit, order }: Trial, tests: RunnerTestCase[]): Promise<RunnerTestCase | undefined> {
-  Object.assign(stryker, { activeMutant: id, hitCount: 0, hitLimit });
-  for (const index of order) if ((await failureOf(tests[index])) !== undefined) return tests[index];
-  return undefined;
+async function judge(tests: RunnerTestCase[], coverage: Coverage, sites: Site[]): Promise<void> {
+  const order = new Order(coverage.tests, sites);
+  const fails = async (index: number, active: number): Promise<boolean> => {
+    const { cpuMs, steps } = coverage.tests[index];
+    report({ expectedCpuMs: cpuMs });
+    Object.assign(switches, { active, stepsLeft: SPARE_STEPS + 100 * steps });
+    return (await failureOf(tests[index])) !== undefined;
+  };
+  const killerOf = async (site: Site, candidates: number[]): Promise<number | undefined> => {
+    let leftMs = plan.budgetMs;
+    for (const index of candidates) {
+      if (coverage.tests[index].cpuMs > leftMs) continue;
+      leftMs -= coverage.tests[index].cpuMs;
+      if (await fails(index, Number(site.id))) return index;
+    }
+    return undefined;
+  };
+  for (const site of sites) {
+    const candidates = order.for(site, coverage.reachedByLoading.has(Number(site.id)));
+    const killer = await killerOf(site, candidates);
+    if (killer === undefined) {
+      report({ fate: candidates.length > 0 ? "survived" : "unreached" });
+      continue;
+    }
+    // An earlier mutant may have spoilt a module's state. Then this one gets a new thread.
+    if (site !== sites[0] && (await fails(killer, NO_MUTANT))) return;
+    order.noteKill(site, killer);
+    report({ fate: "killed" });
+  }
 }
 
 test("mutants", async ({ task }) => {
   const tests = testsIn(task.file).filter((each) => each !== task && !plan.leftOut.test(each.name));
-  if (plan.trials === undefined) await learn(tests);
-  for (const [index, trial] of plan.trials?.entries() ?? []) {
-    const killer = await killerOf(trial, tests);
-    stryker.activeMutant = undefined;
-    // An earlier mutant may have spoilt a module's state. Then this one gets a new thread.
-    if (killer !== undefined && index > 0 && (await failureOf(killer)) !== undefined) break;
-    report({ fate: killer === undefined ? "survived" : "killed" });
-  }
+  if (trials === undefined) await learn(tests);
+  // A mutant that stops a file from loading is dead, and would shift the tests' numbers.
+  else if (tests.length === trials.coverage.tests.length) await judge(tests, trials.coverage, trials.sites);
   channel.close();
 });
