@@ -1,14 +1,10 @@
 import { describe, expect, it } from "vitest";
-import { createReplayMemory } from "../../agent/tcp/fast-open/replay-memory.js";
 import { option } from "../kit/index.js";
 import { pattern } from "./support/application.js";
+import { ACCEPTED, expectFallback, fastOpens, REQUEST } from "./support/fast-open.js";
 import { fastOpenCookie } from "./support/front.js";
 import { lines, textOf } from "./support/peer.js";
 import { MINUTE, Rig, SECOND } from "./support/rig.js";
-import { reach } from "./support/states.js";
-
-const REQUEST = "GET / HTTP/1.1\r\n\r\n";
-const ACCEPTED = 1 + REQUEST.length;
 
 const answering = (answer) => (app) => {
   app.onData = () => {
@@ -16,16 +12,6 @@ const answering = (answer) => (app) => {
     app.end(answer);
   };
 };
-
-/** Whether the SYN-ACK took the data. */
-const fastOpens = (peer) => peer.fastOpen(REQUEST)[0].ack === ACCEPTED;
-
-/** Sends the request again with the last ACK, as a client does whose SYN data was not taken. */
-function expectFallback(peer) {
-  expect([peer.engineSyn.ack, peer.app]).toEqual([1, undefined]);
-  peer.send("A", { seq: 1, data: REQUEST });
-  expect([peer.app.text, peer.app.stream.fastOpened]).toEqual([REQUEST, false]);
-}
 
 describe.each([4, 6])("Fast Open cookies over IPv%i", (family) => {
   it.each(["fastOpen", "fastOpenExperimental"])("answers a request in the client's form, %s", (form) => {
@@ -298,98 +284,6 @@ describe("pending fast opens", () => {
   });
 });
 
-describe("replayed SYN data", () => {
-  function transact(peer) {
-    const accepted = fastOpens(peer);
-    peer.send("FA");
-    peer.end();
-    peer.send("A");
-    return accepted;
-  }
-
-  it("is read once when the same SYN comes three times", () => {
-    const peer = new Rig().peer();
-    const syn = peer.frame("S", { data: REQUEST, options: [option.fastOpen(fastOpenCookie(peer.address))] });
-    peer.rig.deliver(syn, syn);
-    peer.send("A");
-    peer.rig.deliver(syn);
-    expect(peer.rig.applications.map(({ text }) => text)).toEqual([REQUEST]);
-    expect(peer.state).toBe("ESTABLISHED");
-  });
-
-  it.each([0, 59, 119])("gets a normal handshake %i seconds after the close", (seconds) => {
-    const rig = new Rig();
-    expect(transact(rig.peer({ port: 5000 }))).toBe(true);
-    rig.wait(seconds * SECOND);
-    const copy = rig.peer({ port: 5000 });
-    copy.fastOpen(REQUEST);
-    expect(rig.fastOpens).toEqual({ accepted: 1, replayed: 1 });
-    expectFallback(copy);
-  });
-
-  it.each([false, true])("is not taken from a slow SYN that the bare one overtook; stateless: %s", (stateless) => {
-    const rig = new Rig({ stateless });
-    const peer = rig.peer({ port: 5000 }).open();
-    peer.send("FA", { data: REQUEST });
-    peer.end();
-    peer.send("A");
-    expect([fastOpens(rig.peer({ port: 5000 })), rig.fastOpens]).toEqual([false, { replayed: 1 }]);
-  });
-
-  it("is not taken from such a SYN while the server is in TIME-WAIT", () => {
-    const rig = new Rig();
-    const peer = reach(rig.peer({ port: 5000 }), "FIN-WAIT-2");
-    peer.send("FA");
-    const late = rig.peer({ port: 5000, timestamps: false });
-    expect([late.fastOpen(REQUEST).map(({ flags }) => flags), rig.applications.length]).toEqual([["A"], 1]);
-  });
-
-  it("is not taken from a copy of a SYN that fell back", () => {
-    const rig = new Rig({ listener: { maxPending: 1 } });
-    const [holder, peer] = [rig.peer(), rig.peer({ port: 5000 })];
-    expect([holder, peer].map(fastOpens)).toEqual([true, false]);
-    expectFallback(peer);
-    peer.send("R", { seq: ACCEPTED });
-    holder.send("A");
-    expect([fastOpens(rig.peer({ port: 5000 })), rig.fastOpens.replayed]).toEqual([false, 1]);
-  });
-
-  it.each([false, true])("is not crowded out by ordinary handshakes; stateless: %s", (stateless) => {
-    const rig = new Rig({ stateless, replayMemory: createReplayMemory(16) });
-    for (let count = 0; count < 100; count++) rig.peer().open(1);
-    expect([rig.applications.length, fastOpens(rig.peer())]).toEqual([100, true]);
-  });
-
-  it("is known to every worker", () => {
-    const replayMemory = createReplayMemory(1024);
-    expect(transact(new Rig({ replayMemory, seed: 1 }).peer())).toBe(true);
-    expect(fastOpens(new Rig({ replayMemory, seed: 2 }).peer())).toBe(false);
-  });
-
-  it("is not confused with a new request from the same port", () => {
-    const rig = new Rig();
-    expect([1, 2, 3].map((isn) => transact(rig.peer({ port: 5000, isn })))).toEqual([true, true, true]);
-  });
-
-  it("is never forgotten for lack of room, and the room comes back", () => {
-    const rig = new Rig({ replayMemory: createReplayMemory(64) });
-    const ports = Array.from({ length: 640 }, (_, index) => 2000 + index);
-    const delivered = ports.filter((port) => {
-      const peer = rig.peer({ port });
-      const accepted = fastOpens(peer);
-      peer.send("A", { seq: peer.engineSyn.ack });
-      peer.send("R", { seq: peer.engineSyn.ack });
-      return accepted;
-    });
-    expect(rig.fastOpens).toEqual({ accepted: delivered.length, replay_memory_full: 640 - delivered.length });
-    expect(delivered.length).toBeGreaterThan(30);
-    expect(delivered.length).toBeLessThan(640);
-    expect(delivered.filter((port) => fastOpens(rig.peer({ port })))).toEqual([]);
-    rig.wait(5 * MINUTE);
-    expect(fastOpens(rig.peer())).toBe(true);
-  });
-});
-
 describe("a cautious listener", () => {
   it("holds the response until the handshake ends, without early_response", () => {
     const peer = new Rig({ listener: { earlyResponse: false }, serve: answering("response") }).peer();
@@ -422,113 +316,6 @@ describe("a cautious listener", () => {
     expect(peer.app?.text ?? "").not.toContain("POST");
     peer.send("A", { seq: synAck.ack, data: requests.slice(synAck.ack - 1) });
     expect(peer.app.text).toBe(requests);
-  });
-});
-
-describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
-  /** 400 clients from as many addresses; each `loses` one needs a second SYN-ACK. */
-  function crowd(rig, loses) {
-    const peers = Array.from({ length: 400 }, (_, host) => rig.peer({ address: `198.19.${host >> 8}.${host & 255}` }));
-    for (const peer of peers) peer.fastOpen(REQUEST);
-    for (const peer of peers.filter((_, index) => !loses(index))) peer.send("A");
-    rig.wait(1500);
-    for (const peer of peers.filter((_, index) => loses(index))) peer.send("A");
-  }
-
-  it("pauses Fast Open for a while, and says so", () => {
-    const rig = new Rig();
-    crowd(rig, () => true);
-    const during = rig.peer();
-    during.fastOpen(REQUEST);
-    expectFallback(during);
-    expect([rig.fastOpens.paused, rig.gauge("pausedBy")]).toEqual([1, 1]);
-    expect(rig.warnings).toMatchObject([{ message: expect.stringMatching(/paus/i) }]);
-    rig.wait(10 * MINUTE);
-    expect([rig.gauge("pausedBy"), fastOpens(rig.peer())]).toEqual([0, true]);
-  });
-
-  /** Ends handshakes that each needed a second SYN-ACK, from so many sources in turn. */
-  function lose(rig, count, sources = count) {
-    const peers = Array.from({ length: count }, (_, index) => rig.peer({ address: `198.19.7.${index % sources}` }));
-    for (const peer of peers) peer.fastOpen(REQUEST);
-    rig.wait(1100);
-    for (const peer of peers) peer.send("A");
-    return rig.gauge("pausedBy");
-  }
-
-  it("takes 32 losses, and at most four from a source", () => {
-    expect([lose(new Rig(), 31), lose(new Rig(), 32, 8), lose(new Rig(), 70, 7)]).toEqual([0, 1, 0]);
-  });
-
-  it.each([
-    [96, 1],
-    [97, 0],
-  ])("takes a quarter of the handshakes: 32 beside %i others make %i pauses", (others, pauses) => {
-    const rig = new Rig();
-    for (let count = 0; count < others; count++) {
-      const peer = rig.peer();
-      peer.fastOpen(REQUEST);
-      peer.send("A");
-    }
-    expect(lose(rig, 32)).toBe(pauses);
-  });
-
-  it.each([
-    [5, 1],
-    [10, 0],
-  ])("is counted over ten seconds: two bursts %i s apart make %i pauses", (seconds, pauses) => {
-    const rig = new Rig();
-    lose(rig, 16);
-    rig.wait(seconds * SECOND);
-    expect(lose(rig, 16)).toBe(pauses);
-  });
-
-  it("pauses for a minute, and then counts afresh", () => {
-    const rig = new Rig();
-    lose(rig, 32, 8);
-    rig.wait(MINUTE - SECOND);
-    expect([rig.gauge("pausedBy"), rig.events.fast_open_paused]).toEqual([1, 1]);
-    expect(rig.warnings[0].fields).toEqual({ listener: ":80", losses: 32, handshakes: 32, seconds: 60 });
-    rig.wait(SECOND);
-    expect([lose(rig, 1), lose(rig, 32, 8)]).toEqual([0, 1]);
-  });
-
-  it.each([
-    ["a reload that keeps the listener", (rig) => rig.listen(), 1],
-    ["the listener's removal", (rig) => rig.engine.setListeners([]), 0],
-    ["another listener in its slot", (rig) => rig.listen({ name: ":8080" }), 0],
-    ["the engine's end", (rig) => rig.engine.abortAll(), 0],
-  ])("after %s, leaves the right pause and timer", (_, change, paused) => {
-    const rig = new Rig();
-    lose(rig, 32);
-    change(rig);
-    expect([rig.gauge("pausedBy"), rig.engine.usage().timers]).toEqual([paused, paused]);
-  });
-
-  it("is not seen in a round trip of over a second", () => {
-    const rig = new Rig();
-    const peers = Array.from({ length: 64 }, (_, host) => rig.peer({ address: `198.19.0.${host}` }));
-    const synAcks = peers.map((peer) => peer.fastOpen(REQUEST)[0]);
-    rig.wait(1500);
-    for (const [index, peer] of peers.entries()) peer.send("A", peer.echoing(synAcks[index]));
-    expect([fastOpens(rig.peer()), rig.warnings]).toEqual([true, []]);
-  });
-
-  it("is not seen in a loss of 2%", () => {
-    const rig = new Rig();
-    crowd(rig, (index) => index % 50 === 0);
-    expect([fastOpens(rig.peer()), rig.warnings]).toEqual([true, []]);
-  });
-
-  it("cannot be feigned by one source that never answers", () => {
-    const rig = new Rig();
-    for (let round = 0; round < 20; round++) {
-      for (let count = 0; count < 64; count++) rig.peer().fastOpen(REQUEST);
-      rig.wait(10 * SECOND);
-      const honest = rig.peer({ address: "198.18.0.3" });
-      expect(fastOpens(honest)).toBe(true);
-      honest.send("A");
-    }
   });
 });
 
