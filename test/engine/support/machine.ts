@@ -15,6 +15,7 @@ import type { EngineLimits, EngineListener, Flow, NextHop } from "../../../agent
 import { memoryOf } from "../../../agent/wire/memory.js";
 import { Random } from "../../kit/index.js";
 import { CuttingSink } from "./burst-sink.js";
+import { brokenInvariant } from "./invariants.js";
 
 const TAGGED_LINK_HEADER = 22;
 /** The ledger here stops after this many source buckets, which makes it cheap to create and to check. */
@@ -63,7 +64,7 @@ function nonZero(names: readonly string[], cell: (index: number) => number): Rec
   return Object.fromEntries(names.map((name, index) => [name, cell(index)]).filter(([, count]) => count !== 0));
 }
 
-/** An engine with the world around it. It throws where the engine breaks its side of EngineHost. */
+/** An engine with the world around it. It throws where the engine breaks its side of EngineHost, or an invariant. */
 export class Machine {
   engine: Engine;
   readonly ledger: Int32Array;
@@ -163,6 +164,7 @@ export class Machine {
     this.engine.dispatch();
     this.woken = false;
     if (this.engine.transmit()) this.woken = true;
+    if (!this.woken) this.breach ??= brokenInvariant(this.engine.core);
     if (this.breach) throw new Error(this.breach);
     const { sent } = this;
     this.sent = [];
