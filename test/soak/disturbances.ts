@@ -12,7 +12,8 @@ const FLOOD_RATE = 10_000;
 const FLOOD_SECONDS = 2;
 
 export interface Restart {
-  /** By the wall clock: when the old upstream had closed everything. */
+  /** By the wall clock: when the old upstream began to close its sockets, and when it had closed them all. */
+  readonly stoppingAt: number;
   readonly stoppedAt: number;
   /** The agent reported a refusal meanwhile. */
   readonly noticed: boolean;
@@ -30,13 +31,14 @@ export interface Disturbances {
 const pause = (aboutMs: number) => sleep(randomInt(aboutMs / 2, aboutMs * 1.5));
 
 async function restartUpstream({ upstream, agent }: Soak): Promise<Restart> {
+  const stoppingAt = Date.now();
   upstream.stop();
   const stoppedAt = Date.now();
   await pause(300);
   const refusing = agent.metric("tfoctl_upstream_last_answer", { answer: "refused" });
   await sleep(50);
   await upstream.start();
-  return { stoppedAt, noticed: (await refusing) > 0 };
+  return { stoppingAt, stoppedAt, noticed: (await refusing) > 0 };
 }
 
 async function flapLink({ agent, server, neighbour }: Soak): Promise<void> {

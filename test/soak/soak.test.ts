@@ -24,10 +24,13 @@ function loadSeconds(): number {
 
 const nameOf = ({ kind, listener, family }: ClientReport) => `${kind} ${listener} IPv${family}`;
 
-/** A restart may cut the connections that the old upstream had. Those that come while it is away must wait for it. */
+/**
+ * A restart may cut the connections that the old upstream had. Those that come while it is away must wait for it.
+ * A client in another process can hear of its cut before the upstream has closed its other sockets.
+ */
 function unexcusedOf({ listener, failures }: ClientReport, { upstreamRestarts }: Disturbances): Failure[] {
   const isExcused = ({ kind, from, to }: Failure) =>
-    kind === "cut" && upstreamRestarts.some(({ stoppedAt }) => from <= stoppedAt && stoppedAt <= to);
+    kind === "cut" && upstreamRestarts.some(({ stoppingAt, stoppedAt }) => from <= stoppedAt && stoppingAt <= to);
   return failures.filter((failure) => listener !== "engine" || !isExcused(failure));
 }
 
