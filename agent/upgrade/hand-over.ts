@@ -14,6 +14,7 @@ import { FORMAT, type Messages } from "./messages.js";
 import { NewProcess, startUpFailure } from "./new-process.js";
 import { Channel, type Descriptors, Silence } from "./state/channel.js";
 import { Gate } from "./state/gate.js";
+import { setbackFrom, throwRootCause } from "./state/setback.js";
 import type { Supervision } from "./supervision.js";
 
 /** For each of the new agent's steps that the old one serves through. The verifier is slow on a small host. */
@@ -142,9 +143,7 @@ export class HandOver {
     const giving = [...workers.keys()]
       .reverse()
       .map((at) => workers[at].give({ ...shared, channel: this.workerChannels[at], ...(at === 0 && { commit }) }));
-    const failures = (await Promise.allSettled(giving)).flatMap((each) => ("reason" in each ? [each.reason] : []));
-    if (failures.length > 0)
-      throw failures.find((error) => !/went away|gave up/.test(messageOf(error))) ?? new Silence();
+    throwRootCause(await Promise.all(giving.map((given) => given.catch(setbackFrom))));
   }
 
   private commit(programs: Descriptors<number>): void {

@@ -10,6 +10,7 @@ import type { ProxyService } from "../proxy/service.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
+import { type Setback, setbackFrom } from "../upgrade/state/setback.js";
 import { type Giving, giveWorker, takeWorker } from "../upgrade/state/worker-state.js";
 import type { Memory } from "../wire/memory.js";
 import type { Selection } from "../wire/selection.js";
@@ -54,7 +55,7 @@ export interface Worker {
   kill(selection: Selection): Promise<number>;
   trace(request: WorkerTrace | undefined): Promise<void>;
   /** These two are the sides of an upgrade, and block the worker's thread. */
-  give(giving: Giving): Promise<void>;
+  give(giving: Giving): Promise<Setback | undefined>;
   take(channel: number): Promise<void>;
   close(): Promise<void>;
 }
@@ -141,8 +142,13 @@ export class LocalWorker implements Worker {
     this.driver.sink.tap = request?.frames ? capture : undefined;
   }
 
-  async give(giving: Giving): Promise<void> {
-    giveWorker(this.driver, this.proxies, giving);
+  async give(giving: Giving): Promise<Setback | undefined> {
+    try {
+      giveWorker(this.driver, this.proxies, giving);
+      return undefined;
+    } catch (error) {
+      return setbackFrom(error);
+    }
   }
 
   async take(channel: number): Promise<void> {

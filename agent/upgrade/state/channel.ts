@@ -13,7 +13,11 @@ export const PATIENCE_SECONDS = 10;
 const HEADER_BYTES = 4;
 
 /** The other process is gone, or has stopped answering. */
-export class Silence extends Error {}
+export class Silence extends Error {
+  constructor(readonly why: "gone" | "unanswering") {
+    super(why === "gone" ? "it went away" : `it did not answer for ${PATIENCE_SECONDS} s`);
+  }
+}
 
 /** Descriptors by name or number. The receiver gets copies of its own, under the same keys. */
 export type Descriptors<Key = string> = ReadonlyMap<Key, number>;
@@ -105,7 +109,7 @@ export class Channel<Messages extends Protocol> {
     const bytes = Buffer.allocUnsafeSlow(length);
     for (let got = 0; got < length; ) {
       const count = orSilence(() => receiveWithDescriptors(this.fd, bytes.subarray(got), fds));
-      if (count === 0) throw new Silence("it went away");
+      if (count === 0) throw new Silence("gone");
       got += count;
     }
     return bytes;
@@ -116,7 +120,7 @@ function orSilence(call: () => number): number {
   try {
     return call();
   } catch (error) {
-    if (hasErrorCode(error, "EAGAIN")) throw new Silence(`it did not answer for ${PATIENCE_SECONDS} s`);
-    throw hasErrorCode(error, "EPIPE", "ECONNRESET") ? new Silence("it went away") : error;
+    if (hasErrorCode(error, "EAGAIN")) throw new Silence("unanswering");
+    throw hasErrorCode(error, "EPIPE", "ECONNRESET") ? new Silence("gone") : error;
   }
 }

@@ -1,8 +1,15 @@
-import { PATIENCE_SECONDS, Silence } from "./channel.js";
+import { PATIENCE_SECONDS } from "./channel.js";
 
 // The gate is one word: a count of arrivals, and these flags.
 const COMMITTED = 1 << 29;
 const CANCELLED = 1 << 30;
+
+/** Another worker failed, or did not come in time. */
+export class Cancelled extends Error {
+  constructor() {
+    super("the old agent's workers did not all get ready");
+  }
+}
 
 /** Keeps the old agent's workers in step while their threads stand still. Either all give up their state, or none. */
 export class Gate {
@@ -48,7 +55,7 @@ export class Gate {
 
   private waitFor(reached: (word: number) => boolean, patienceMs: number): void {
     for (let word = Atomics.load(this.word, 0); ; word = Atomics.load(this.word, 0)) {
-      if (word & CANCELLED) throw new Silence("another worker gave up");
+      if (word & CANCELLED) throw new Cancelled();
       if (reached(word)) return;
       // Once the last worker has come, the decision may be under way, and nobody may leave.
       if (Atomics.wait(this.word, 0, word, patienceMs) !== "timed-out") continue;
