@@ -2,24 +2,29 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { option } from "../kit/index.js";
 import { endOf, listenerStatus, listenerToml } from "../support/control.js";
 import {
   type Agent,
   connect,
   expectBytes,
   noise,
+  ScriptedClients,
   serve,
   sharedNetwork,
   startAgent,
+  startFlood,
+  testNetwork,
   waitFor,
 } from "../support/index.js";
-import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream } from "./echo.js";
+import { ECHO_LISTENER, ECHO_PORT, expectEcho, openEcho, serveEchoUpstream, startEchoAgent } from "./echo.js";
 
 const MIB = 1 << 20;
 const BUDGET = 4 * MIB;
 const PLACES = 20;
-const PORT = { deaf: 80, echo: 81, download: 82, few: 83, impatient: 84 };
+const SYN_RATE = 500;
+const PORT = { deaf: 80, echo: 81, download: 82, few: 83, impatient: 84, flooded: 85 };
 const OTHER_SOURCE = "198.18.0.3";
 const DOWNLOAD = noise(MIB / 4);
 
@@ -42,6 +47,7 @@ beforeAll(async () => {
     listenerToml(PORT.echo, 7007),
     listenerToml(PORT.download, 8082),
     listenerToml(PORT.few, 7007, `max_connections = ${PLACES}`),
+    listenerToml(PORT.flooded, 7007, `max_connections = ${PLACES}`, `pressure_syn_rate = ${SYN_RATE}`),
     listenerToml(PORT.impatient, 8082, 'user_timeout = "1s"'),
   ];
   agent = await startAgent(server, { toml: toml.join("") });
@@ -85,6 +91,72 @@ test("an address that fills max_connections with idle connections gives one up t
   expect([await firstEnd, await counted("connection_evicted")]).toEqual(["ECONNRESET", 1]);
   expect((await listenerStatus(agent, PORT.few)).connections).toBe(PLACES);
   await Promise.all(hog.slice(1).map((socket) => expectEcho(socket)));
+});
+
+describe("forged SYNs at max_connections", () => {
+  const port = PORT.flooded;
+  const status = () => listenerStatus(agent, port);
+  const real: Socket[] = [];
+
+  async function expectNoneCut(): Promise<void> {
+    for (const socket of real) expect(socket.errored).toBeNull();
+    await Promise.all(real.map((socket) => expectEcho(socket)));
+    expect((await status()).connections).toBe(PLACES);
+  }
+
+  test("fast opens that took the last places give them up to real clients", async () => {
+    while (real.length < PLACES - 2) real.push(await openEcho(network, { port }));
+    const scripted = new ScriptedClients(network);
+    const forged = [scripted.create(4, port), scripted.create(4, port)];
+    for (const client of forged) {
+      const { fastOpen } = await scripted.create(4, port, client.flow.src).open({ options: [option.fastOpen()] });
+      await client.open({ data: "forged", options: [option.fastOpen(fastOpen)] });
+    }
+    for (const client of forged) await client.next("a second SYN-ACK", ({ flags }) => flags === "SA");
+    scripted.tap.close();
+    expect(await status()).toMatchObject({ connections: PLACES, pending: 2 });
+    while (real.length < PLACES) real.push(await openEcho(network, { port, sourceAddress: OTHER_SOURCE }));
+    await expectNoneCut();
+  });
+
+  test.each(["syn", "valid-cookie"] as const)("a %s flood cuts nobody, and stops in XDP", async (kind) => {
+    while (real.length < PLACES) real.push(await openEcho(network, { port }));
+    const [before, evicted] = [await status(), await counted("connection_evicted")];
+    const flood = await startFlood(network, { kind, port, rate: 40 * SYN_RATE, seconds: 60 });
+    onTestFinished(async () => void (await flood.stop()));
+    await waitFor("XDP to answer", async () => (await status()).syns.xdp > before.syns.xdp + 10_000);
+    await expectNoneCut();
+    const { syns } = await status();
+    expect(syns.engine - before.syns.engine).toBeLessThan((syns.xdp - before.syns.xdp) / 10);
+
+    const idlestEnd = Promise.race(real.map((socket) => endOf(socket).then(() => socket)));
+    const newcomer = await openEcho(network, { port, sourceAddress: OTHER_SOURCE });
+    real[real.indexOf(await idlestEnd)] = newcomer;
+    await expectNoneCut();
+    expect(await counted("connection_evicted")).toBe(evicted + 1);
+  });
+});
+
+test("with two workers, an address that fills max_connections on one gives way to another on either", async () => {
+  const [places, newcomers] = [32, 8];
+  const net = await testNetwork({ queues: 2 });
+  net.client.exec(["ip", "address", "add", `${OTHER_SOURCE}/24`, "dev", "eth0"]);
+  await serveEchoUpstream(net.server);
+  const pair = await startEchoAgent(net.server, "workers = 2", `max_connections = ${places}`);
+  const openMany = (length: number, options = {}) => Promise.all(Array.from({ length }, () => openEcho(net, options)));
+  // A veth receives on the queue that its peer sent from, which the peer picks by a hash of the flow.
+  const useQueues = (count: number) => net.client.exec(["ethtool", "-L", "eth0", "tx", String(count)]);
+  useQueues(1);
+  const hog = await openMany(places);
+  useQueues(2);
+  const others = await openMany(newcomers, { sourceAddress: OTHER_SOURCE });
+  const left = () => hog.filter(({ destroyed }) => !destroyed);
+  await waitFor("the resets", () => left().length <= places - newcomers);
+  await Promise.all([...left(), ...others].map((socket) => expectEcho(socket)));
+  const metrics = await pair.metrics();
+  expect(metrics.sum("tfoctl_connections")).toBe(places);
+  expect(metrics.sum("tfoctl_engine_events_total", { event: "connection_evicted" })).toBe(newcomers);
+  expect(metrics.sum("tfoctl_drops_total", { reason: "max_connections" })).toBe(0);
 });
 
 test.each([

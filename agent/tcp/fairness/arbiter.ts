@@ -42,8 +42,7 @@ export class Arbiter {
     const choice = census.choose(claimant, spared);
     if (choice === undefined) return undefined;
     census.charge(claimant);
-    census.reclaim(choice);
-    return choice.connection;
+    return census.reclaim(choice);
   }
 
   /** Makes the listener's greatest holder give way, for a claimant that another worker has. */

@@ -1,5 +1,5 @@
 import type { Endpoints } from "../../wire/endpoints.js";
-import type { Connection } from "../connection/connection.js";
+import { type Connection, WAS_ESTABLISHED } from "../connection/connection.js";
 import type { Core } from "../core.js";
 import type { Listener } from "../listener.js";
 import { Holder, Ranking } from "./holder.js";
@@ -40,6 +40,12 @@ export interface Choice {
 
 const NOBODY = new Holder();
 
+/** Nobody answered its SYN-ACK, or it is an accelerated open, which never proves its address. */
+function isLikelyForged({ listener, handshake }: Connection): boolean {
+  if (listener === undefined || handshake === undefined) return false;
+  return handshake.timeouts > 0 || handshake.transaction !== undefined;
+}
+
 /**
  * Who holds how much of one resource. It is taken only when the resource is short, so that a connection carries no
  * account of its own and costs nothing to open while there is room.
@@ -49,6 +55,7 @@ export class Census {
   size = 0;
   private readonly groups = new Map<Listener | undefined, Group>();
   private movingGroups = 0;
+  private readonly suspects: Choice[] = [];
 
   constructor(
     private readonly core: Core,
@@ -89,11 +96,14 @@ export class Census {
     return this.find(group, group.all, 0, 0, undefined);
   }
 
-  reclaim({ connection, group, holder }: Choice): void {
+  /** Returns the connection that gave way, which may be another. */
+  reclaim(choice: Choice): Connection {
+    const { connection, group, holder } = this.standInFor(choice.connection) ?? choice;
     const amount = this.resource.amountOf(connection);
     group.amount -= amount;
     holder.amount -= amount;
     this.resource.reclaim(connection);
+    return connection;
   }
 
   /** The claimant has been given one more. */
@@ -101,6 +111,15 @@ export class Census {
     const group = this.groupOf(listener);
     group.amount++;
     this.holderIn(group, endpoints).amount++;
+  }
+
+  /** What a forged SYN holds must not cost a real connection its life, whichever source holds more. */
+  private standInFor(chosen: Connection): Choice | undefined {
+    if (!chosen.has(WAS_ESTABLISHED)) return undefined;
+    for (let suspect = this.suspects.pop(); suspect !== undefined; suspect = this.suspects.pop()) {
+      if (isLikelyForged(suspect.connection) && this.resource.amountOf(suspect.connection) > 0) return suspect;
+    }
+    return undefined;
   }
 
   private chooseWithin(group: Group, mine: Holder, needy: boolean, spared: Connection | undefined): Choice | undefined {
@@ -136,6 +155,7 @@ export class Census {
     const holder = this.holderIn(group, connection.endpoints);
     if (!slow && holder.moving === 0 && group.moving++ === 0) this.movingGroups++;
     holder.add(connection, amount, lag, slow);
+    if (isLikelyForged(connection)) this.suspects.push({ connection, group, holder });
     group.amount += amount;
     this.size++;
   }
