@@ -11,7 +11,8 @@ export const EngineDrop = enumeration("engine_drop", {
   unsupported: "A fragment, an IPv6 extension header, or a protocol or ICMP type that the engine does not take",
   bad_flags: "A combination of flags that the connection's state does not allow",
   no_listener: "The listener was removed while the segment was on its way",
-  no_connection: "A segment of a connection that nobody holds",
+  no_connection:
+    "A segment of a connection that nobody holds. Most are repeats or resets that came just behind its close",
   early_follower: "Followed a verified ACK that opened no connection",
   max_connections: "The listener is at max_connections",
   flow_limit: "The engine holds as many flows as it may",
