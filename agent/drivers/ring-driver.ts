@@ -4,6 +4,7 @@ import { Verdict } from "../abi/verdict.js";
 import { now } from "../base/clock.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
+import { trimHeapAfterCollection } from "../linux/heap.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { MemoryMap } from "../linux/memory-map.js";
 import { COUNTER_COUNT } from "../tcp/counters.js";
@@ -192,6 +193,10 @@ export class RingDriver implements EngineHost, PacketSink {
     } catch (error) {
       this.warn({ remote: flow.remoteAddress, error: messageOf(error) }, "could not look up a stalled flow's next hop");
     }
+  }
+
+  shrank(): void {
+    trimHeapAfterCollection();
   }
 
   warn(fields: Record<string, string | number>, message: string): void {

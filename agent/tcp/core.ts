@@ -3,6 +3,7 @@ import { Queue } from "../base/queue.js";
 import { Header } from "../wire/segment.js";
 import { StarvedWriters } from "./buffers/back-pressure.js";
 import { BufferBudget } from "./buffers/budget.js";
+import { SpareSweeper } from "./buffers/spares.js";
 import { GapSweeper } from "./buffers/stale-gaps.js";
 import { Connection } from "./connection/connection.js";
 import { type TimeWait, TimeWaitList } from "./connection/time-wait.js";
@@ -66,6 +67,7 @@ export class Core {
   readonly sendable: Queue<Connection> = new Queue();
   readonly starved: StarvedWriters = new StarvedWriters(this);
   readonly gapSweeper: GapSweeper = new GapSweeper(this);
+  readonly spareSweeper: SpareSweeper;
   readonly arbiter: Arbiter = new Arbiter(this);
   readonly places: Places = new Places();
   readonly connectionLimit: ConnectionLimit = new ConnectionLimit(this);
@@ -88,6 +90,15 @@ export class Core {
     this.receiveShares = new BufferShares(this, this.budget.receiving);
     this.replayMemory = new ReplayMemory(options.replayMemory, this.secrets);
     this.flows = new FlowTable(this.secrets.flowHash);
+    const { budget, scoreboards } = this;
+    this.spareSweeper = new SpareSweeper(this, [
+      budget.spareChunks,
+      budget.sending.spareQueues,
+      budget.receiving.spareQueues,
+      scoreboards.scoreboards,
+      scoreboards.segments,
+      this.flows,
+    ]);
   }
 
   count(event: Event, times = 1): void {

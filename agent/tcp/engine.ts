@@ -96,6 +96,7 @@ export class Engine {
     while (!blocked && core.sendable.length > 0)
       blocked = this.serve(core.sendable.shift() as Connection) === SINK_FULL;
     core.awake = false;
+    core.spareSweeper.watch();
     if (core.eventful.length > 0 || core.starved.canBeFed) core.wake();
     return blocked;
   }

@@ -1,5 +1,6 @@
 import { FlowKey } from "../abi/verdict.js";
 import { Endpoints } from "../wire/endpoints.js";
+import type { Shrinkable } from "./buffers/spares.js";
 import type { Flow } from "./host.js";
 import type { KeyedHash } from "./support/keyed-hash.js";
 
@@ -16,12 +17,14 @@ export class FlowId extends Endpoints implements Flow {
 
 const EMPTY = 0;
 const FIRST_CAPACITY = 64;
+/** A table of this size is not worth shrinking. */
+const KEPT_CAPACITY = 4096;
 
 /**
  * Open addressing, at most half full. A probe reads only the array of hashes until one matches, so a look-up touches
  * about two cache lines however many flows there are. The hash is keyed, so a peer cannot aim for collisions.
  */
-export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
+export class FlowTable<Entry extends { readonly endpoints: FlowId }> implements Shrinkable {
   size = 0;
   private hashes = new Int32Array(FIRST_CAPACITY);
   private entries: (Entry | undefined)[] = new Array(FIRST_CAPACITY).fill(undefined);
@@ -30,6 +33,16 @@ export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
 
   get slots(): number {
     return this.hashes.length;
+  }
+
+  get oversized(): boolean {
+    return this.slots > KEPT_CAPACITY && 16 * this.size < this.slots;
+  }
+
+  shrink(): boolean {
+    const { oversized } = this;
+    while (this.oversized) this.resize(this.slots >> 1);
+    return oversized;
   }
 
   identify(endpoints: Endpoints): FlowId {
@@ -51,7 +64,7 @@ export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
 
   /** Adds an entry, or replaces the one with the same FlowId. True if the flow is new. */
   put(entry: Entry): boolean {
-    if (2 * this.size >= this.hashes.length) this.grow();
+    if (2 * this.size >= this.hashes.length) this.resize(2 * this.slots);
     const slot = this.slotOf(entry.endpoints);
     const added = this.hashes[slot] === EMPTY;
     this.hashes[slot] = entry.endpoints.hash;
@@ -103,11 +116,11 @@ export class FlowTable<Entry extends { readonly endpoints: FlowId }> {
     return slot;
   }
 
-  private grow(): void {
+  private resize(slots: number): void {
     const { hashes, entries } = this;
-    const mask = 2 * hashes.length - 1;
-    this.hashes = new Int32Array(mask + 1);
-    this.entries = new Array(mask + 1).fill(undefined);
+    const mask = slots - 1;
+    this.hashes = new Int32Array(slots);
+    this.entries = new Array(slots).fill(undefined);
     for (let old = 0; old < hashes.length; old++) {
       if (hashes[old] === EMPTY) continue;
       let slot = hashes[old] & mask;

@@ -74,6 +74,8 @@ export interface EngineHost {
   wake(): void;
   /** A retransmission or probe went unanswered, so the next hop's MAC may have changed. */
   stalled(flow: NextHop): void;
+  /** The engine has left memory to the garbage collector, after a burst. */
+  shrank?(): void;
   /** Something an operator should hear of, such as a pause of Fast Open or a fault. The message is constant. */
   warn(fields: Record<string, string | number>, message: string): void;
 }

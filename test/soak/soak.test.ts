@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
 import { geometryFor } from "../../agent/drivers/geometry.js";
-import type { Metrics } from "../../cli/lab/agent.js";
+import type { Agent, Metrics } from "../../cli/lab/agent.js";
 import { createNetwork } from "../../cli/lab/network.js";
 import { type ClientReport, runClients } from "./clients.js";
 import type { Failure } from "./conversation.js";
@@ -108,16 +108,23 @@ test("under every disturbance no byte is corrupt, and at rest the agent holds wh
   expect.soft(metrics.sum("tfoctl_engine_events_total", { event: "fault" }), "faults").toBe(0);
 
   const restEnds = performance.now() + MOST_REST_MS;
-  let held: Holdings;
-  do held = await sleep(3000, agent).then(holdings);
-  while (!isDeepStrictEqual(held, start.held) && performance.now() < restEnds);
-  const rest = { held, memory: await memory(agent) };
+  const settle = async <Level>(measure: (of: Agent) => Promise<Level>, isBack: (level: Level) => boolean) => {
+    for (;;) {
+      const level = await sleep(3000, agent).then(measure);
+      if (isBack(level) || performance.now() >= restEnds) return level;
+    }
+  };
+  const excessOf = (now: Record<string, number>) =>
+    Object.entries(KEPT_MIB_PER_WORKER).filter(([name, kept]) => now[name] >= start.memory[name] + WORKERS * kept);
+  const rest = {
+    held: await settle(holdings, (held) => isDeepStrictEqual(held, start.held)),
+    // The kernel gets its pages back a moment after the collection that a measurement causes.
+    memory: await memory(agent).then(() => settle(memory, (now) => excessOf(now).length === 0)),
+  };
   start.held["receive frames"] = WORKERS * geometryFor("copy", 1500, WORKERS).receiveFrames;
   rest.held["receive frames"] = await countReceiveFrames(soak);
   printLevels({ start, "after the load": loaded, "at rest": rest });
   expect.soft(rest.held).toEqual(start.held);
-  for (const [name, kept] of Object.entries(KEPT_MIB_PER_WORKER)) {
-    expect.soft(rest.memory[name], name).toBeLessThan(start.memory[name] + WORKERS * kept);
-  }
+  expect.soft(excessOf(rest.memory), "over the MiB that a worker may keep").toEqual([]);
   expect((await agent.stop()).code).toBe(0);
 });

@@ -1,8 +1,8 @@
 import { type Memory, memoryOf } from "../../wire/memory.js";
 import type { Clock } from "../support/clock.js";
 import { ByteQueue, CHUNK_BYTES, type ChunkSource } from "./byte-queue.js";
+import { Spares } from "./spares.js";
 
-/** Beyond these, what is returned goes to the garbage collector, so a burst's memory does not stay. */
 const SPARE_CHUNKS = 4096;
 const SPARE_QUEUES = 1024;
 const FEWEST_CHUNKS = 4;
@@ -11,7 +11,7 @@ const FEWEST_CHUNKS = 4;
 export class BufferBudget {
   readonly sending: BufferAccount;
   readonly receiving: BufferAccount;
-  readonly spareChunks: Memory[] = [];
+  readonly spareChunks: Spares<Memory> = new Spares(SPARE_CHUNKS);
   readonly chunks: number;
 
   constructor(
@@ -40,7 +40,7 @@ export class BufferBudget {
 export class BufferAccount implements ChunkSource {
   usedChunks = 0;
   readonly mostChunks: number;
-  private readonly spareQueues: ByteQueue[] = [];
+  readonly spareQueues: Spares<ByteQueue> = new Spares(SPARE_QUEUES);
 
   constructor(private readonly budget: BufferBudget) {
     this.mostChunks = budget.chunks - (budget.chunks >> 2);
@@ -65,24 +65,24 @@ export class BufferAccount implements ChunkSource {
   }
 
   takeQueue(sequence: number): ByteQueue {
-    const queue = this.spareQueues.pop() ?? new ByteQueue(this);
+    const queue = this.spareQueues.take() ?? new ByteQueue(this);
     queue.startAt(sequence);
     return queue;
   }
 
   returnQueue(queue: ByteQueue): void {
     queue.clear();
-    if (this.spareQueues.length < SPARE_QUEUES) this.spareQueues.push(queue);
+    this.spareQueues.give(queue);
   }
 
   takeChunk(): Memory {
-    const chunk = this.budget.spareChunks.pop() ?? memoryOf(new Uint8Array(CHUNK_BYTES));
+    const chunk = this.budget.spareChunks.take() ?? memoryOf(new Uint8Array(CHUNK_BYTES));
     this.usedChunks++;
     return chunk;
   }
 
   returnChunk(chunk: Memory): void {
     this.usedChunks--;
-    if (this.budget.spareChunks.length < SPARE_CHUNKS) this.budget.spareChunks.push(chunk);
+    this.budget.spareChunks.give(chunk);
   }
 }

@@ -1,5 +1,6 @@
 import { type Aged, AgeList } from "../../base/age-list.js";
 import { after, before, distance, later, plus } from "../../wire/sequence.js";
+import { Spares } from "../buffers/spares.js";
 
 const IN_FLIGHT = 0;
 const LOST = 1;
@@ -43,27 +44,27 @@ export class Delivery {
 
 export class ScoreboardPool {
   readonly delivery: Delivery = new Delivery();
-  private readonly segments: SentSegment[] = [];
-  private readonly scoreboards: Scoreboard[] = [];
+  readonly segments: Spares<SentSegment> = new Spares(SPARE_SEGMENTS);
+  readonly scoreboards: Spares<Scoreboard> = new Spares(SPARE_SCOREBOARDS);
 
   take(sequence: number): Scoreboard {
-    const scoreboard = this.scoreboards.pop() ?? new Scoreboard(this);
+    const scoreboard = this.scoreboards.take() ?? new Scoreboard(this);
     scoreboard.startAt(sequence);
     return scoreboard;
   }
 
   give(scoreboard: Scoreboard): void {
     scoreboard.clear();
-    if (this.scoreboards.length < SPARE_SCOREBOARDS) this.scoreboards.push(scoreboard);
+    this.scoreboards.give(scoreboard);
   }
 
   takeSegment(): SentSegment {
-    return this.segments.pop() ?? new SentSegment();
+    return this.segments.take() ?? new SentSegment();
   }
 
   giveSegment(segment: SentSegment): void {
     segment.next = undefined;
-    if (this.segments.length < SPARE_SEGMENTS) this.segments.push(segment);
+    this.segments.give(segment);
   }
 }
 

@@ -45,6 +45,7 @@ export const FATES: Readonly<Parts> = {
   eventful: "rebuilt from the connections",
   starved: "rebuilt, as each writer that waits is told to try again",
   gapSweeper: "started again",
+  spareSweeper: "starts by itself",
   connectionLimit: "started again",
   counters: "carried over by name, with all other counts",
   replies: "sent before the save",
