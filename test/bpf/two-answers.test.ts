@@ -1,12 +1,31 @@
 // A fast open over a limit gets XDP's SYN cookie, and its bare repeat may find the listener calm.
 import { beforeAll, describe, expect, it } from "vitest";
+import { matchSynCookie } from "../cookies/syn-cookie.js";
 import { FAMILIES, serve, sharedNetwork } from "../support/index.js";
-import { ackOf, fastOpenSyn, newFlow, PORT, sharedRig, syn } from "./rig.js";
+import {
+  ackOf,
+  endpointsOfFlow,
+  fastOpenSyn,
+  monotonicMs,
+  newFlow,
+  PORT,
+  SYN_COOKIE_KEY,
+  sharedRig,
+  syn,
+} from "./rig.js";
 
 const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
 const ENGINE_ISN = 5000;
 const TCPCT = { inAlways: false, timestampBits: 32, synAckDataLimit: 0, maxTransactions: 0 } as const;
+
+/** With another acknowledgment. One in 128 would pass for the cookie of a later segment, so those are left out. */
+function withoutCookie(ack) {
+  const handshake = { endpoints: endpointsOfFlow(ack), sequence: ack.seq, hasTimestamps: true, now: monotonicMs() };
+  let other = ack.ack + 1;
+  while (matchSynCookie(SYN_COOKIE_KEY, handshake, other)) other++;
+  return { ...ack, ack: other };
+}
 
 beforeAll(async () => {
   net.server.setSysctls({ "net.ipv4.tcp_fastopen": 3 });
@@ -25,7 +44,7 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
       rig.publishFlow(flow, 0, ENGINE_ISN + 1, 1);
 
       const later = { ...ack, seq: ack.seq + 100, data: "more" };
-      expect(rig.outcome({ ...ack, ack: ack.ack + 1 })).toBe("engine: segment");
+      expect(rig.outcome(withoutCookie(ack))).toBe("engine: segment");
       expect(rig.outcome(later)).toBe("drop: early_segment");
       expect(rig.run(ack).verdict).toMatchObject({ kind: "cookieAck", sack: true, windowScale: 9 });
       expect(rig.outcome(later)).toBe("engine: segment");

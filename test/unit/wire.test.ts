@@ -34,6 +34,7 @@ describe("sequence numbers", () => {
         expect([distance(start, end), before(start, end), after(end, start)]).toEqual([step, true, true]);
         expect([within(end, start, end), within(plus(end, 1), start, end)]).toEqual([true, false]);
       }),
+      { seed: 1 },
     );
   });
 });
@@ -50,6 +51,7 @@ describe("checksums", () => {
         const expected = concat(Buffer.alloc(to), data, [0]);
         expect([summed.bytes, copied.bytes]).toEqual([expected, expected]);
       }),
+      { seed: 1 },
     );
   });
 
@@ -164,7 +166,7 @@ describe("options", () => {
         expect([flaw, readExtension(segment), segment.length, memory.bytes[end]]).toEqual([undefined, true, 0, 0xee]);
         expect(segment.options).toMatchObject(wanted);
       }),
-      { numRuns: 500 },
+      { numRuns: 500, seed: 1 },
     );
   });
 });
