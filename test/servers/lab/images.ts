@@ -55,8 +55,14 @@ function debianSources(): string[] {
   return ["/etc/apt/sources.list.d/debian.sources", "/etc/apt/sources.list"].filter(existsSync).slice(0, 1);
 }
 
+/** A machine whose mirror lags has apt accept old indexes, and mmdebstrap reads none of the machine's settings. */
+function dateChecks(): string[] {
+  return call(["apt-config", "dump"]).match(/^Acquire::Check-(Valid-Until|Date) .*/gm) ?? [];
+}
+
 function buildRoot(root: string): void {
   const options = ["--quiet", "--variant=apt", `--include=${PACKAGES}`, "--dpkgopt=force-unsafe-io"];
+  options.push(...dateChecks().map((setting) => `--aptopt=${setting}`));
   // Its mounts end with the mount namespace, however the build ends.
   call(["unshare", "--mount", "mmdebstrap", ...options, "bookworm", root, ...debianSources()]);
   place(join(GUEST_FILES, "lab-shell"), join(root, "usr/sbin/lab-shell"));
