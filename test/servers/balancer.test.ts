@@ -87,7 +87,7 @@ async function startServer(name) {
 async function startAgents() {
   const start = (name) => `ip netns exec ${name} tfoctl run --config /run/${name}.toml --socket /run/${name}.sock \\
     >/run/${name}.log 2>&1 & ${name}=$!`;
-  const wait = (name) => `until [ -S /run/${name}.sock ]; do
+  const wait = (name) => `until grep -qs '"msg":"serving"' /run/${name}.log; do
     kill -0 $${name} || { cat /run/${name}.log; exit 1; }; sleep 3; done`;
   await net.server.run([...NAMES.map(start), ...NAMES.map(wait)].join("\n"));
   for (const name of NAMES) await scrape(name);

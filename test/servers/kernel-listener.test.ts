@@ -1,11 +1,12 @@
 import { once } from "node:events";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { forgetCookies, kernelListener } from "../e2e/kernel-listener.js";
+import { kernelListener } from "../e2e/kernel-listener.js";
 import {
+  apartFromPriming,
   connect,
   curl,
+  expectFastOpen,
   FAMILIES,
-  GREETING,
   type GuestAgent,
   makeRequests,
   noise,
@@ -21,6 +22,8 @@ import {
 const net = sharedGuest({ kernel: "6.1" });
 const [GUARDED, UNGUARDED] = [80, 81];
 const PATIENCE_MS = 60_000;
+/** Below the range that clients draw from, since a SYN that reuses a flow in TIME-WAIT is the kernel's to answer. */
+const UNUSED_PORT = 20_000;
 let agent: GuestAgent;
 
 const sysctls = async () =>
@@ -41,6 +44,8 @@ async function floodGuarded(family) {
 }
 
 beforeAll(async () => {
+  // Or the forged handshakes would all expire after a minute, and the kernel would answer until the queue refilled.
+  await net.server.run("sysctl net.ipv4.tcp_synack_retries=20");
   await startGuestNginx(
     net.server,
     [GUARDED, UNGUARDED].map((port) => `[::]:${port} ipv6only=off fastopen=32 backlog=128`),
@@ -59,16 +64,10 @@ test("without a listener, the flood turns Fast Open off", async () => {
 describe.each(FAMILIES)("in a flood over IPv%i", (family) => {
   test("curl gets a cookie and fast-opens, and plain clients connect", async () => {
     await floodGuarded(family);
-    forgetCookies(net.client);
-    const visit = () => curl(net.client, net.server, { port: GUARDED, family, fastOpen: true });
-    const visits = [await visit(), await visit()];
-    expect(visits.map(({ body, synDataAcked }) => [String(body), synDataAcked])).toEqual([
-      [GREETING, false],
-      [GREETING, true],
-    ]);
-    const fast = await requests({ family, fastOpen: true, count: 20 });
-    // One may fall into the instant in which the agent primes the socket.
-    expect([fast.answered, fast.fastOpened >= 19]).toEqual([20, true]);
+    await expectFastOpen(net, GUARDED, family);
+    await apartFromPriming(net, async () => {
+      expect(await requests({ family, fastOpen: true, count: 20 })).toMatchObject({ answered: 20, fastOpened: 20 });
+    });
     const before = await verified();
     expect((await requests({ family, fastOpen: false, count: 20 })).answered).toBe(20);
     expect(await verified()).toBeGreaterThan(before + 15);
@@ -78,15 +77,14 @@ describe.each(FAMILIES)("in a flood over IPv%i", (family) => {
   test("both ends agree on window scale and SACK, and bytes flow both ways", async () => {
     await floodGuarded(family);
     const before = await verified();
-    const socket = connect(net.client, net.server, {
-      port: GUARDED,
-      family,
-      data: "GET / HTTP/1.1\r\nHost: a\r\n\r\n",
-    });
+    const sourcePort = UNUSED_PORT + family;
+    const socket = connect(net.client, net.server, { port: GUARDED, family, sourcePort });
+    // The request waits for this. Right behind the ACK, a slow guest might verify the cookie in both.
+    const far = await waitFor("the server's end", () => net.server.run(`ss -tinoH dport = ${sourcePort}`), PATIENCE_MS);
+    socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
     await once(socket, "data");
     expect(await verified()).toBe(before + 1);
-    const near = net.client.exec(["ss", "-tinoH", `sport = ${socket.localPort}`]);
-    const far = await net.server.run(`ss -tinoH dport = ${socket.localPort}`);
+    const near = net.client.exec(["ss", "-tinoH", `sport = ${sourcePort}`]);
     socket.destroy();
     const [, sends, receives] = /ts sack .*wscale:([1-9]\d*),([1-9]\d*)/.exec(near);
     expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));

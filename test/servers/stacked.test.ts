@@ -62,6 +62,13 @@ async function plugInto({ inside, outside, switchPort }: (typeof LINKS)[number])
 
 const hasXdp = async (device) => /\bxdp/.test(await net.server.run(`ip link show ${device}`));
 
+/** One end of a cable begins to send a moment before the other takes frames, and a SYN that is lost is no fast open. */
+async function untilLacpAgrees() {
+  const states = (...nics) => `cat ${nics.map((nic) => `/sys/class/net/${nic}/bonding_slave/state`).join(" ")}`;
+  const read = () => net.server.run(`${states("eth3", "eth4")}; ip netns exec switch ${states("eth5", "eth6")}`);
+  await expect.poll(read, { timeout: PATIENCE_MS, interval: 500 }).toBe("active\n".repeat(4));
+}
+
 beforeAll(async () => {
   net.client.ip(
     ...bridge("plain", ["tap1", "tap2"]),
@@ -149,6 +156,7 @@ describe.each([
       await waitFor(`the program to be on ${member}`, () => hasXdp(member), PATIENCE_MS);
     }
     await finish();
+    await untilLacpAgrees();
     await untilServed(net);
     await expectService(net);
   });

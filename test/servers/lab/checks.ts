@@ -36,25 +36,47 @@ const FLOOD_RATE = 100;
 /** Sent before any client comes, and more than the backlog holds. */
 const FIRST_SYNS = 100;
 const FILE = noise(200_000);
+const SYSCTL_JOURNAL = "/run/tfoctl/control.sock.sysctls";
 
 const eachTarget = (ports: readonly number[]) => ports.flatMap((port) => FAMILIES.map((family) => ({ port, family })));
 
 /** The agent follows a change of links or addresses a moment later. */
 export async function untilServed(net: GuestNetwork): Promise<void> {
-  for (const target of eachTarget([PORTS.engine])) {
+  for (const target of eachTarget(Object.values(PORTS))) {
+    const where = net.server.endpoint(target.port, target.family);
     const answers = async () => (await makeRequests(net, { ...target, fastOpen: false, count: 1 })).answered;
-    await waitFor(`an answer over IPv${target.family} on ${net.server.port.name}`, answers, PATIENCE_MS);
+    await waitFor(`an answer from ${where} on ${net.server.port.name}`, answers, PATIENCE_MS);
+  }
+}
+
+/**
+ * On Linux 6.1 the agent sets tcp_syncookies to 2 for an instant every 80 s, and Linux takes no fast open meanwhile.
+ * Emulation stretches that instant. So a check that fails is void, and made once more, if the agent changed a sysctl
+ * while it ran.
+ */
+export async function apartFromPriming({ server }: GuestNetwork, check: () => Promise<void>): Promise<void> {
+  const started = performance.now();
+  try {
+    await check();
+  } catch (error) {
+    const age = await server.attempt(`changed=$(stat -c %Y ${SYSCTL_JOURNAL}); echo $(($(date +%s) - changed))`);
+    const seconds = Math.ceil((performance.now() - started) / 1000) + 1;
+    if (server.options.kernel !== "6.1" || age.code !== 0 || Number(age.output) > seconds) throw error;
+    await check();
   }
 }
 
 /** A client with no cookie gets one, and then has its SYN's data taken. */
-export async function expectFastOpen({ client, server }: GuestNetwork, port: number, family: Family): Promise<void> {
-  client.ip("tcp_metrics flush all");
-  for (const synDataAcked of [false, true]) {
-    const { body, ...result } = await curl(client, server, { port, family, fastOpen: true });
-    const expected = { error: "", text: GREETING, synDataAcked };
-    expect({ ...result, text: body.toString() }, server.endpoint(port, family)).toMatchObject(expected);
-  }
+export function expectFastOpen(net: GuestNetwork, port: number, family: Family): Promise<void> {
+  const { client, server } = net;
+  return apartFromPriming(net, async () => {
+    client.ip("tcp_metrics flush all");
+    for (const synDataAcked of [false, true]) {
+      const { body, ...result } = await curl(client, server, { port, family, fastOpen: true });
+      const expected = { error: "", text: GREETING, synDataAcked };
+      expect({ ...result, text: body.toString() }, server.endpoint(port, family)).toMatchObject(expected);
+    }
+  });
 }
 
 async function expectBytesBothWays(net: GuestNetwork, port: number, family: Family, fastOpen: boolean) {
@@ -97,8 +119,10 @@ export async function expectServiceInFlood(net: GuestNetwork, agent: GuestAgent,
     const flood = await startFlood(net, syns);
     try {
       await expectFastOpen(net, port, family);
-      const results = await makeRequests(net, { port, family, fastOpen: true, count: 10, timeoutMs: PATIENCE_MS });
-      expect(results, net.server.endpoint(port, family)).toMatchObject({ answered: 10, fastOpened: 10 });
+      await apartFromPriming(net, async () => {
+        const results = await makeRequests(net, { port, family, fastOpen: true, count: 10, timeoutMs: PATIENCE_MS });
+        expect(results, net.server.endpoint(port, family)).toMatchObject({ answered: 10, fastOpened: 10 });
+      });
       await expectBytesBothWays(net, port, family, false);
     } finally {
       await flood.stop();
