@@ -6,6 +6,7 @@
 #include "kernel/probe.h"
 #include "kernel/segments.h"
 #include "packet/icmp.h"
+#include "short_path.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
@@ -114,6 +115,11 @@ static __always_inline int serve_frame(struct xdp_md *context)
 		return drop(packet, DROP_HEADER_CHAIN);
 	if (contents == CONTENTS_OTHER || !port_is_watched(&visit) || is_for_upper_device(context, &visit))
 		return XDP_PASS;
+	if (contents == CONTENTS_TCP && may_take_short_path(&visit)) {
+		int action = take_short_path(context);
+		if (action != TAKES_LONG_PATH)
+			return action;
+	}
 
 	struct flow_state *flow = find_flow(&visit);
 	if (flow && !find_way_in(context, packet))

@@ -55,9 +55,9 @@ static __always_inline bool find_endpoint(const struct visit *visit)
 	return true;
 }
 
-static __always_inline bool enter_slot(struct visit *visit)
+static __always_inline bool enter_slot(struct visit *visit, __u32 slot)
 {
-	__u32 slot = visit->packet->last_endpoint.slot % MAX_LISTENERS;
+	slot %= MAX_LISTENERS;
 	visit->slot = slot;
 	visit->counters = entry(&listener_counters, slot);
 	if (!visit->counters)
@@ -69,13 +69,13 @@ static __always_inline bool enter_slot(struct visit *visit)
 
 static __always_inline bool find_listener(struct visit *visit)
 {
-	return find_endpoint(visit) && enter_slot(visit);
+	return find_endpoint(visit) && enter_slot(visit, visit->packet->last_endpoint.slot);
 }
 
 /* For a function that is verified alone, and so cannot be given the visit's pointers. The listener has been found. */
 static __always_inline bool resume_visit(struct visit *visit)
 {
-	return find_maps(visit) && enter_slot(visit);
+	return find_maps(visit) && enter_slot(visit, visit->packet->last_endpoint.slot);
 }
 
 static __always_inline bool source_is_denied(const struct visit *visit)

@@ -18,7 +18,7 @@ static __always_inline void offer_cookie(struct verdict *verdict, __u64 cookie)
 /* Judges the SYN's option against the first `keys` keys, and puts the cookie to send, if any, in the verdict. */
 VERIFIED_ALONE int judge_cookie(struct packet *packet, const struct settings *settings, __u32 keys)
 {
-	if (!packet || !settings || !keys || !packet->options.fast_open_kind)
+	if (!packet || !settings || !keys)
 		return FAST_OPEN_VERDICT_NONE;
 	struct hash *hash = &packet->hash;
 	__u64 presented = *(__u64 *)option_at(packet, packet->options.fast_open_at);
@@ -46,7 +46,7 @@ VERIFIED_ALONE int judge_cookie(struct packet *packet, const struct settings *se
 
 static __always_inline void judge_fast_open(const struct visit *visit)
 {
-	if (!listener_has(visit, LISTENER_FAST_OPEN))
+	if (!listener_has(visit, LISTENER_FAST_OPEN) || !visit->packet->options.fast_open_kind)
 		return;
 	__u32 keys = visit->settings->fast_open_key_count;
 	if (listener_has(visit, LISTENER_KERNEL))

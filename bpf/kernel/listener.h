@@ -48,20 +48,17 @@ static __always_inline void note_time(__u32 *last, __u32 now)
 		*last = now | 1;
 }
 
-/* Leaves in the packet only the options that the connection will have. Returns whether it has ECN. */
-VERIFIED_ALONE int agree_options(struct packet *packet, const struct server *server)
+static __always_inline struct terms terms_of(const struct visit *visit, const struct server *server)
 {
-	if (!packet || !server)
-		return false;
-	struct options *options = &packet->options;
-	if (!server->timestamps)
-		options->timestamp_bytes = 0;
-	bool recorded = options->timestamp_bytes || !server->needs_linux_cookie;
-	if (!recorded || !server->sack)
-		options->sack = false;
-	if (!recorded || !server->window_scaling)
-		options->window_scale = NO_WINDOW_SCALE;
-	return server->ecn && asks_for_ecn(packet);
+	return (struct terms){
+		.mss = at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss),
+		.hop_limit = server->hop_limit ?: DEFAULT_HOP_LIMIT,
+		.timestamps = server->timestamps,
+		.sack = server->sack,
+		.window_scaling = server->window_scaling,
+		.ecn = server->ecn,
+		.fast_open = server->max_pending,
+	};
 }
 
 static __always_inline bool awaits_priming(const struct visit *visit, const struct server *server)
@@ -86,9 +83,12 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	if (reason == STATELESS_REASON_FAST_OPEN_LIMIT)
 		remember_fallback(visit);
 
-	limit_mss(packet, at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss));
-	packet->hop_limit = server->hop_limit ?: DEFAULT_HOP_LIMIT;
-	bool ecn = agree_options(packet, server);
+	struct terms terms = terms_of(visit, server);
+	if (!server->needs_linux_cookie)
+		note_precedent(context, visit, &terms, reason);
+	else if (!terms.timestamps || !packet->options.timestamp_bytes)
+		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
+	bool ecn = agree_to(packet, &terms);
 	struct syn_cookie cookie;
 	if (server->needs_linux_cookie) {
 		note_time(&visit->load->last_syn_cookie, packet->now);

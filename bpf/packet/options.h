@@ -128,7 +128,10 @@ VERIFIED_ALONE int walk_options(struct packet *packet, __u32 at, __u32 end)
 	return 0;
 }
 
-/* Most SYNs start as Linux's do: MSS, SACK-permitted, Timestamps, a NOP, window scale. Returns the bytes read. */
+/*
+ * Most SYNs start as Linux's do: MSS, SACK-permitted, Timestamps, a NOP, window scale, and perhaps a Fast Open cookie
+ * and its padding. Returns the bytes read.
+ */
 static __always_inline __u32 read_usual_start(struct packet *packet, __u32 bytes)
 {
 	struct options *options = &packet->options;
@@ -141,7 +144,10 @@ static __always_inline __u32 read_usual_start(struct packet *packet, __u32 bytes
 	options->timestamps_count = 1;
 	note_timestamps(packet, 8, 4);
 	options->window_scale = MIN(start[19], MAX_WINDOW_SCALE);
-	return 20;
+	if (bytes != 32 || read_be16(start + 20) != (OPTION_FAST_OPEN << 8 | 10) || (start[30] | start[31]) > OPTION_NOP)
+		return 20;
+	note_fast_open(options, OPTION_FAST_OPEN, 22, 8);
+	return bytes;
 }
 
 /* Copies the options out of the frame, summing them on the way, and reads them. The lengths must have been checked. */

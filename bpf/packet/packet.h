@@ -109,6 +109,32 @@ struct tunnel {
 	bool changes_family;
 };
 
+/* What a stateless SYN-ACK may agree to. */
+struct terms {
+	__u16 mss; /* 0 for no limit */
+	__u8 hop_limit;
+	bool timestamps;
+	bool sack;
+	bool window_scaling;
+	bool ecn;
+	bool fast_open;
+};
+
+/* The last SYN of a flood that was judged in full, and answered with our own cookie. */
+struct precedent {
+	__u32 generation; /* of the settings; 0 for none */
+	__u32 time;
+	__u32 interface;
+	__u32 macs[3];
+	__be32 local_address[4];
+	__be16 local_port;
+	__u16 slot;
+	struct choice route;
+	__u16 route_mtu;
+	__u16 route_mss;
+	struct terms terms;
+};
+
 /* Too large for the stack, so each CPU has one. The flow is named from the listener's side. */
 struct packet {
 	struct flow_key flow;
@@ -127,6 +153,7 @@ struct packet {
 	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
 	__u8 hop_limit; /* of the reply */
 	struct last_endpoint last_endpoint;
+	struct precedent precedent;
 	struct tunnel tunnel;
 	struct choice choice;
 	struct hop way; /* how answers leave */

@@ -2,6 +2,7 @@
 /* The stateless SYN-ACK. */
 #pragma once
 
+#include "admission/precedent.h"
 #include "cookies/fast_open.h"
 #include "cookies/syn_cookie.h"
 #include "replies/mss.h"
@@ -44,6 +45,27 @@ static __always_inline bool asks_for_ecn(const struct packet *packet)
 	return (packet->tcp.flags & (TCP_ECE | TCP_CWR)) == (TCP_ECE | TCP_CWR) && packet->options.timestamp_bytes;
 }
 
+/* Leaves in the packet only the options that the connection will have. Returns whether it has ECN. */
+static __always_inline bool apply_terms(struct packet *packet, const struct terms *terms)
+{
+	struct options *options = &packet->options;
+	limit_mss(packet, terms->mss);
+	packet->hop_limit = terms->hop_limit;
+	if (!terms->timestamps)
+		options->timestamp_bytes = 0;
+	if (!terms->sack)
+		options->sack = false;
+	if (!terms->window_scaling)
+		options->window_scale = NO_WINDOW_SCALE;
+	return terms->ecn && asks_for_ecn(packet);
+}
+
+/* The same in a function of its own, so that its branches do not multiply those that follow. */
+VERIFIED_ALONE int agree_to(struct packet *packet, const struct terms *terms)
+{
+	return packet && terms && apply_terms(packet, terms);
+}
+
 /* `result` is the enum fast_open_result to count, or NO_RESULT. */
 static __always_inline int send_syn_cookie(struct xdp_md *context, const struct visit *visit, struct syn_cookie cookie,
 					   bool ecn, enum stateless_reason reason, __u32 result)
@@ -63,7 +85,16 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 	struct packet *packet = visit->packet;
 	if (!checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
-	limit_mss(packet, visit->listener->mss);
-	bool ecn = asks_for_ecn(packet);
+	struct terms terms = {
+		.mss = visit->listener->mss,
+		.hop_limit = DEFAULT_HOP_LIMIT,
+		.timestamps = true,
+		.sack = true,
+		.window_scaling = true,
+		.ecn = true,
+		.fast_open = true,
+	};
+	note_precedent(context, visit, &terms, reason);
+	bool ecn = apply_terms(packet, &terms);
 	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), ecn, reason, result);
 }

@@ -86,6 +86,15 @@ static __always_inline bool came_that_way(const struct packet *packet, const str
 	return way->exit != EXIT_HERE || (way->tags[0] == tags[0] && way->tags[1] == tags[1]);
 }
 
+/* Sets `packet->choice`. `routing` is NULL until the agent has published it. */
+static __always_inline void find_route(const struct routing *routing, struct packet *packet)
+{
+	if (routing)
+		descend(routing, packet, packet->ipv6 ? &routing->routes[1] : &routing->routes[0]);
+	else
+		packet->choice = (struct choice){ .kind = CHOICE_KIND_NOTHING };
+}
+
 /* Sets `packet->way`. With no route, or no neighbour yet, it leads back to where the frame came from. */
 VERIFIED_ALONE int find_way(struct xdp_md *context, struct packet *packet)
 {
@@ -93,10 +102,8 @@ VERIFIED_ALONE int find_way(struct xdp_md *context, struct packet *packet)
 		return 0;
 	struct hop *way = &packet->way;
 	struct routing *routing = find_routing();
-	packet->choice.kind = CHOICE_KIND_NOTHING;
 	packet->interface = context->ingress_ifindex;
-	if (routing)
-		descend(routing, packet, packet->ipv6 ? &routing->routes[1] : &routing->routes[0]);
+	find_route(routing, packet);
 	struct {
 		struct macs macs;
 		__u32 tags[MAX_VLAN_TAGS];

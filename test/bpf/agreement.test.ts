@@ -13,9 +13,20 @@ import { fastOpenCookie } from "../cookies/fast-open-cookie.js";
 import { makeSynCookie, matchSynCookie, type Terms } from "../cookies/syn-cookie.js";
 import { responderCookie } from "../cookies/tcpct-cookie.js";
 import { parseTcp, Random, splitVerdict, tcpFrame } from "../kit/index.js";
-import { subnetAddress } from "../support/index.js";
+import { FAMILIES, subnetAddress } from "../support/index.js";
 import { hostileSegment, mutate, randomFlow } from "./hostile.js";
-import { ackOf, coarseMs, KEYS, monotonicMs, PORT, SYN_COOKIE_KEY, sharedRig, TCPCT_SECRETS } from "./rig.js";
+import {
+  ackOf,
+  coarseMs,
+  KEYS,
+  monotonicMs,
+  newFlow,
+  PORT,
+  SYN_COOKIE_KEY,
+  sharedRig,
+  syn,
+  TCPCT_SECRETS,
+} from "./rig.js";
 import { testRun, XdpAction } from "./test-run.js";
 
 const RUNS = Number(process.env.FUZZ_RUNS ?? 40_000);
@@ -23,6 +34,8 @@ const SEED = Number(process.env.FUZZ_SEED ?? 1);
 const BATCH = 1000;
 const TCPCT = { inAlways: false, timestampBits: 128, synAckDataLimit: 0, maxTransactions: 0 } as const;
 const ADDRESSES = [subnetAddress(4, 0, 1), subnetAddress(6, 0, 1)];
+
+const PRECEDENTS = FAMILIES.map((family) => tcpFrame(syn(newFlow(family))));
 
 const rig = sharedRig();
 const segment = new Segment();
@@ -127,10 +140,13 @@ function check(frame: Buffer): string {
 
 function checkRun(run: number): string {
   const chance = new Random(SEED * 2 ** 24 + run);
-  const sound = tcpFrame(hostileSegment(chance, randomFlow(chance)));
+  const flow = randomFlow(chance);
+  const sound = tcpFrame(hostileSegment(chance, flow));
   const frame = chance.chance(0.4) ? mutate(chance, sound) : sound;
   try {
-    return check(frame);
+    if (run % 2 === 0) return check(frame);
+    const { value, extended } = rig.behind(PRECEDENTS[ADDRESSES.indexOf(flow.dst)], () => check(frame));
+    return value === "SYN cookie" && !extended ? "short path" : value;
   } catch (cause) {
     throw new Error(`Run ${run} of FUZZ_SEED=${SEED} failed on the frame ${text(frame)}`, { cause });
   }
@@ -138,6 +154,7 @@ function checkRun(run: number): string {
 
 it(`agrees with TypeScript on ${RUNS} hostile and mutated frames`, { timeout: 60_000 + RUNS }, async () => {
   await rig.listen({ synCookies: "always", tcpct: TCPCT });
+  rig.setGauge("halfOpen", 1024);
   const seen = new Set<string>();
   for (let first = 0; first < RUNS; first += BATCH) {
     rig.host.inside(() => {
@@ -145,5 +162,7 @@ it(`agrees with TypeScript on ${RUNS} hostile and mutated frames`, { timeout: 60
     });
     await setImmediate();
   }
-  expect(seen).toEqual(new Set(["SYN cookie", "TCPCT cookie", "fast open", "bad SYN", "reset", "stray", "unreadable"]));
+  expect(seen).toEqual(
+    new Set(["SYN cookie", "short path", "TCPCT cookie", "fast open", "bad SYN", "reset", "stray", "unreadable"]),
+  );
 });

@@ -34,6 +34,20 @@ function randomOptions(chance: Random, flow: Flow, room: number): Buffer[] {
   return [Buffer.concat(options).subarray(0, room)];
 }
 
+/** XDP reads Linux's order of options at fixed offsets, so that needs cases of its own, and near misses. */
+function linuxOptions(chance: Random, flow: Flow): Buffer[] {
+  const start = [
+    option.mss(chance.int(0, 0xffff)),
+    option.sackPermitted(),
+    option.timestamps(chance.uint32(), chance.uint32()),
+    option.nop(),
+    option.windowScale(chance.int(0, 17)),
+  ];
+  const cookie = option.fastOpen(chance.chance(0.5) ? cookieFor(flow, chance.pick(KEYS)) : chance.bytes(8));
+  const padding = chance.pick([option.nop(2), Buffer.alloc(2), option.fastOpen(), option.raw(19, Buffer.alloc(0))]);
+  return [...start, ...chance.pick([[], [cookie, padding], randomOptions(chance, flow, 20)])];
+}
+
 function randomExtension(chance: Random, flow: Flow): ExtensionSpec {
   return {
     bits: chance.pick([32, 64, 128] as const),
@@ -49,12 +63,14 @@ function randomExtension(chance: Random, flow: Flow): ExtensionSpec {
 export function hostileSegment(chance: Random, flow: Flow): SegmentSpec {
   const flags = chance.pick(["S", "S", "S", "S", "SEC", "A", "A", "FA", "R", "SA", "SF", ""]);
   const extension = !flags.includes("S") && chance.chance(0.4) ? randomExtension(chance, flow) : undefined;
+  const anyOptions = () =>
+    !extension && chance.chance(0.3) ? linuxOptions(chance, flow) : randomOptions(chance, flow, extension ? 36 : 40);
   return {
     ...flow,
     flags,
     seq: chance.uint32(),
     ack: chance.uint32(),
-    options: extension && chance.chance(0.7) ? [] : randomOptions(chance, flow, extension ? 36 : 40),
+    options: extension && chance.chance(0.7) ? [] : anyOptions(),
     extension,
     data: chance.bytes(chance.pick([0, 0, chance.int(1, 300)])),
     vlans: chance.pick([[], [], [5], [5, 7]]),

@@ -166,6 +166,17 @@ export class Rig {
     this.front.map("flows").set(key.bytes, Uint32Array.of(ownerQueue, firstAck, ackRange, 0));
   }
 
+  /**
+   * Runs `act` behind `precedent`, on a listener that is at `pressureHalfOpen`, in the host's namespace. A SYN that
+   * is answered and has not `extended` the pressure took the short path, which does not count half-open connections.
+   */
+  behind<Value>(precedent: Uint8Array, act: () => Value): { value: Value; extended: boolean } {
+    testRun(this.front.xdp, precedent);
+    const until = (monotonicMs() + 500) | 1;
+    this.setGauge("pressureUntil", until);
+    return { value: act(), extended: this.gauge("pressureUntil") !== until };
+  }
+
   counters(): Tally {
     return sumTallies(Object.values(this.front.listenerTallies(this.slot)));
   }

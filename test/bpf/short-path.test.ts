@@ -1,0 +1,99 @@
+import { beforeAll, describe, expect, it } from "vitest";
+import { parsePrefix } from "../../agent/wire/address.js";
+import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
+import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap } from "../support/index.js";
+import { ackOf, cookieFor, fastOpenSyn, LINUX_OPTIONS, newFlow, PORT, sharedRig, syn } from "./rig.js";
+import { publishHost } from "./routing.js";
+import { testRun, XdpAction } from "./test-run.js";
+
+const net = sharedNetwork();
+const rig = sharedRig(() => net.server);
+const [DENIED, ROUTED] = [7, 8];
+/** A precedent lasts for one tick of the kernel's clock, so now and then a try misses it. */
+const TRIES = 30;
+
+beforeAll(async () => {
+  const { server, neighbour } = net;
+  for (const family of FAMILIES) {
+    server.ip(
+      `neighbour replace ${neighbour.address[family]} lladdr ${neighbour.mac} dev eth0`,
+      `route add ${forgedAddress(family, ROUTED)} via ${neighbour.address[family]} advmss 1000`,
+    );
+  }
+  await serve(server, { port: PORT, fastOpenQueue: 1024 }, () => {});
+  await publishHost(rig);
+});
+
+const frameOf = (spec: SegmentSpec) => tcpFrame({ srcMac: net.neighbour.mac, dstMac: net.server.port.mac, ...spec });
+const run = (spec: SegmentSpec) => testRun(rig.front.xdp, frameOf(spec));
+
+describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode", (mode) => {
+  describe.each(FAMILIES)("over IPv%i", (family) => {
+    const held = newFlow(family);
+    const fresh = (spec = {}, source = 2) => syn(newFlow(family, source), spec);
+    const handedOn = mode === "engine" ? XdpAction.redirect : XdpAction.pass;
+
+    beforeAll(async () => {
+      await rig.listen({ mode, pressureHalfOpen: 1, deny: [parsePrefix(forgedAddress(family, DENIED))] });
+      rig.setGauge("halfOpen", 1);
+      if (mode === "engine") return rig.publishFlow(held);
+      const tap = new Tap(net.neighbour);
+      tap.send(frameOf(syn(held)));
+      await tap.next("the kernel's SYN-ACK", (frame) =>
+        frame.includes(Buffer.of(0, PORT, held.sport >> 8, held.sport)),
+      );
+    });
+
+    function tries(make: () => SegmentSpec) {
+      const precedent = frameOf(fresh());
+      return Array.from({ length: TRIES }, () =>
+        net.server.inside(() => {
+          const request = make();
+          const frame = frameOf(request);
+          const { value, extended } = rig.behind(precedent, () => testRun(rig.front.xdp, frame));
+          return { ...value, request, extended };
+        }),
+      );
+    }
+
+    it("another takes the short path, and gets both cookies", () => {
+      const options = [...LINUX_OPTIONS, option.fastOpen(Buffer.alloc(8))];
+      const before = rig.counters();
+      const results = tries(() => fresh({ options, flags: "SEC" }));
+      expect(results.map(({ extended }) => extended)).toContain(false);
+      expect(rig.counters()).toMatchObject({ xdp: before.xdp + 2 * TRIES, invalid_cookie: TRIES });
+      for (const { frame, request } of results) {
+        const reply = parseTcp(frame);
+        expect(reply).toMatchObject({ flags: "SAE", mss: family === 4 ? 1460 : 1440, fastOpen: cookieFor(request) });
+        expect(rig.run(ackOf(reply)).counted).toEqual({ syn_cookie_verified: 1 });
+      }
+    });
+
+    it("one with another route gets that route's MSS", () => {
+      for (const { frame } of tries(() => fresh({}, ROUTED))) expect(parseTcp(frame).mss).toBe(1000);
+    });
+
+    function repeatOfFastOpen(): SegmentSpec {
+      const flow = newFlow(family, 3);
+      run(fastOpenSyn(flow));
+      return syn(flow);
+    }
+
+    it.each<[string, () => SegmentSpec, number]>([
+      ["from a denied source", () => fresh({}, DENIED), XdpAction.drop],
+      ["from the listener's own address", () => fresh({ src: held.dst }), XdpAction.drop],
+      ["with a wrong checksum", () => fresh({ checksum: "wrong" }), XdpAction.drop],
+      ["that repeats a fast open", repeatOfFastOpen, XdpAction.drop],
+      ["with a valid cookie", () => fastOpenSyn(newFlow(family, 4)), handedOn],
+      ["of a flow that is held", () => syn(held), handedOn],
+      ["for another address", () => fresh({ dst: subnetAddress(family, 0, 9) }), XdpAction.pass],
+    ])("one %s is judged in full", (_name, make, expected) => {
+      expect(new Set(tries(make).map(({ action }) => action))).toEqual(new Set([expected]));
+    });
+
+    it("one from another router is not answered through that", () => {
+      const results = tries(() => fresh({ srcMac: "02:00:00:00:00:bb" }));
+      for (const { frame } of results) expect(parseTcp(frame).dstMac).toBe(net.neighbour.mac);
+    });
+  });
+});
