@@ -14,13 +14,15 @@ const BATCH = 64;
 const STANDARD_INPUT = [0];
 const PACING_MS = 1;
 const FIRST_PORT = 1024;
+/** Frames take these ports in turn, so that one source repeats no flow by chance. Cookies are asked for above them. */
+const PORT_COUNT = 64_000;
 
 async function obtainCookie(order: FloodOrder, flow: ForgedFlow, source: number): Promise<number[]> {
   const socket = new PacketSocket(order.interfaceIndex);
   const forge = new Forge(flow, "cookie-request");
   const request = new FrameBatch(forge.template, 1);
   return waitFor("a Fast Open cookie", () => {
-    forge.stamp(request.frames[0], source, randomInt(FIRST_PORT, 65536), randomInt(2 ** 31));
+    forge.stamp(request.frames[0], source, randomInt(FIRST_PORT + PORT_COUNT, 65536), randomInt(2 ** 31));
     socket.sendBatch(request, 1);
     for (let reply = socket.receive(); reply; reply = socket.receive()) {
       const cookie = forge.cookieIn(reply, flow.source);
@@ -36,6 +38,7 @@ function flood(order: FloodOrder, forge: Forge, source: number | undefined): Flo
   const limitMs = Math.min(order.seconds, MOST_SECONDS) * 1000;
   const count = Math.min(order.count ?? MOST_FRAMES, MOST_FRAMES);
   const started = performance.now();
+  const portOffset = randomInt(PORT_COUNT);
   let random = randomInt(1, 2 ** 31);
   let [sent, elapsed, lastListened] = [0, 0, 0];
   for (; sent < count && elapsed < limitMs; elapsed = performance.now() - started) {
@@ -45,7 +48,7 @@ function flood(order: FloodOrder, forge: Forge, source: number | undefined): Flo
       random ^= random << 13; // xorshift32
       random ^= random >>> 17;
       random ^= random << 5;
-      const port = order.sourcePort ?? FIRST_PORT + ((random >>> 16) % 64_000);
+      const port = order.sourcePort ?? FIRST_PORT + ((portOffset + sent + index) % PORT_COUNT);
       forge.stamp(batch.frames[index], source ?? random & 0xffff, port, random);
     }
     if (size > 0) sent += socket.sendBatch(batch, size);
