@@ -1,4 +1,5 @@
 import { type ChildProcessWithoutNullStreams, spawn } from "node:child_process";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { packageRoot } from "../../agent/base/package.js";
 import { waitFor } from "./wait.js";
@@ -73,6 +74,14 @@ export class LabProcess {
 
   signal(signal: NodeJS.Signals): void {
     this.child.kill(signal);
+  }
+
+  /** Resolves once every thread has stopped, which is some time after the signal. SIGCONT undoes it. */
+  freeze(): Promise<void> {
+    this.signal("SIGSTOP");
+    const threads = `/proc/${this.pid}/task`;
+    const hasStopped = (id: string): boolean => /^State:\s+T/m.test(readFileSync(`${threads}/${id}/status`, "utf8"));
+    return this.until("it stopped", () => readdirSync(threads).every(hasStopped));
   }
 
   /** Ends it and its children at once. */

@@ -51,7 +51,7 @@ test("while the agent is frozen XDP answers floods and passes other traffic, and
   const net = await echoNetwork({}, "", 'syn_cookies = "always"');
   await serve(net.server, { port: 22 }, (socket) => socket.pipe(socket));
   const before = await openEcho(net);
-  net.agent.process.signal("SIGSTOP");
+  await net.agent.process.freeze();
   const thaw = sleep(5000);
   const [stalled, during] = [expectEcho(before, 1 << 20), openEcho(net)];
   const { sent } = await (await startFlood(net, { kind: "syn", port: ECHO_PORT, rate: 10_000, seconds: 2 })).finished;
@@ -64,7 +64,7 @@ test("while the agent is frozen XDP answers floods and passes other traffic, and
 
 test("frames that overrun the ring of a frozen agent are counted", async () => {
   const net = await echoNetwork({}, "", "pressure_syn_rate = 1000000");
-  net.agent.process.signal("SIGSTOP");
+  await net.agent.process.freeze();
   await (await startFlood(net, { kind: "syn", port: ECHO_PORT, rate: 50_000, count: 10_000, seconds: 20 })).finished;
   net.agent.process.signal("SIGCONT");
   const metrics = await net.agent.metrics();
@@ -89,6 +89,8 @@ test("a download goes on when the next hop's MAC changes while the client is sil
   const accepted = once(upstream, "connection");
   const download = exchange(net.client, net.server, { port: ECHO_PORT });
   const [socket] = await accepted;
+  // The engine takes the new address once the kernel has confirmed it, which by default begins after five seconds.
+  net.server.setSysctls({ "net.ipv4.neigh.eth0.delay_first_probe_time": 0 });
   net.client.setSysctls({ "net.ipv4.conf.eth0.arp_notify": 1 });
   net.client.ip("link set eth0 address 02:00:00:00:77:77");
   socket.end("late answer");

@@ -59,7 +59,12 @@ async function visit(port: number, family: Family = 4): Promise<boolean> {
   return synDataAcked;
 }
 
-const attachments = () => net.server.exec(["bpftool", "link", "show", "--json"]);
+/** By its id: a listing of all the machine's links fails while any process is in the midst of making one. */
+async function linkExists(id: string): Promise<boolean> {
+  const { code, stderr } = await net.server.run(["bpftool", "link", "show", "id", id]);
+  if (code !== 0) expect(stderr).toContain("No such file or directory");
+  return code === 0;
+}
 
 /** A download that moves only while `advance` runs. */
 function download(family: Family) {
@@ -110,15 +115,16 @@ it("downloads survive the agent's start, reload, SIGKILL and restart", async () 
 
 it("both programs go when the agent is killed", async () => {
   const agent = await start(kernelListener(WEB, ALWAYS));
+  // A running agent may close a descriptor between the listing and the read.
+  await agent.process.freeze();
   const programs = readdirSync(`/proc/${agent.process.pid}/fdinfo`)
     .map((fd) => readFileSync(`/proc/${agent.process.pid}/fdinfo/${fd}`, "utf8"))
     .flatMap((info) => /link_type:\s+(\w+)\s+link_id:\s+(\d+)/.exec(info)?.slice(1).join(" ") ?? []);
   expect(programs.map((link) => link.split(" ")[0]).sort()).toEqual(["tcx", "xdp"]);
-  const ids = programs.map((link) => Number(link.split(" ")[1]));
-  const remaining = () => JSON.parse(attachments()).filter(({ id }) => ids.includes(id));
-  expect(remaining()).toHaveLength(2);
+  const remaining = () => Promise.all(programs.map((link) => linkExists(link.split(" ")[1])));
+  expect(await remaining()).toEqual([true, true]);
   agent.process.signal("SIGKILL");
-  await waitFor("the links to go", () => remaining().length === 0);
+  await waitFor("the links to go", async () => !(await remaining()).includes(true));
   await visit(WEB);
 });
 

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { NAMESPACE_FOLDER } from "../../cli/lab/leftovers.js";
 import {
@@ -70,7 +70,7 @@ describe("a lab whose owner ends", () => {
     const owner = new LabProcess([process.execPath, "--input-type=module", "-e", script]);
     await owner.untilOutput(/\n/);
     const { folder, sleeper } = JSON.parse(owner.stdout);
-    await waitFor("the sleeper", () => existsSync(`/proc/${sleeper}/ns/net`));
+    await waitFor("the sleeper to enter its host", () => readFileSync(`/proc/${sleeper}/comm`, "utf8") === "sleep\n");
     const remains = () => ({
       namespace: readdirSync(NAMESPACE_FOLDER).some((name) => name.startsWith(`tfolab-${owner.pid}-`)),
       folder: existsSync(folder),

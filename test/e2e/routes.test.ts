@@ -57,7 +57,7 @@ test("a fast open that a stalled engine has yet to read survives its repeat, und
     "data",
   );
 
-  agent.process.signal("SIGSTOP");
+  await agent.process.freeze();
   const repeats = () => net.client.kernelCounter("TcpExtTCPSynRetrans");
   const before = repeats();
   const echo = once(

@@ -34,7 +34,7 @@ test("a SYN that a stalled worker has yet to read, and its repeat's SYN cookie o
   const net = await twoQueues({}, 2, "pressure_syn_rate = 300");
   const scripted = new ScriptedClients(net);
   const clients = Array.from({ length: CONNECTIONS }, () => scripted.create(4, ECHO_PORT));
-  net.agent.process.signal("SIGSTOP");
+  await net.agent.process.freeze();
   try {
     // The first round is calm and waits for the engine. The repeats bring pressure, so XDP answers.
     await waitFor("XDP's answers", () => {
@@ -68,6 +68,11 @@ test("limits and metrics hold across workers", async () => {
 
   await (await startFlood(net, { kind: "valid-cookie", port: ECHO_PORT, count: 200, rate: 5000, seconds: 20 }))
     .finished;
+  await waitFor("both workers to read their SYNs", async () => {
+    const metrics = await net.agent.metrics();
+    const counted = (result) => metrics.sum("tfoctl_fast_open_total", { result });
+    return counted("accepted") + counted("over_limit") >= CONNECTIONS + 200;
+  });
   const metrics = await net.agent.metrics();
   expect(metrics.sum("tfoctl_pending_fast_opens")).toBe(10);
   expect(metrics.sum("tfoctl_fast_open_total", { result: "accepted" })).toBe(CONNECTIONS + 10);
