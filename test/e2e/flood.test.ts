@@ -5,6 +5,7 @@ import {
   FAMILIES,
   type FloodOptions,
   makeRequests,
+  serve,
   sharedNetwork,
   startAgent,
   startFlood,
@@ -89,6 +90,8 @@ describe.each(["native", "generic"] as const)("forged segments in %s mode", (xdp
   let agent: Agent;
 
   beforeAll(async () => {
+    // For an ACK that guesses a cookie. A dead upstream would add a drop to a later test's count.
+    await serve(net.server, { address: "127.0.0.1", port: 8080 }, () => {});
     const toml = '[[listener]]\nlisten = ":80"\nupstream = "127.0.0.1:8080"\nsyn_cookies = "always"';
     agent = await startAgent(net.server, { toml });
     // With cookies lately issued, XDP has to check each ACK rather than rule them all out.

@@ -27,7 +27,8 @@ const unusedPorts = [...PORTS];
 let agent: Agent;
 
 beforeAll(async () => {
-  const listen = [UNGUARDED_PORT, ...PORTS].map((port) => `[::]:${port} ipv6only=off fastopen=32 backlog=128`);
+  // A source gets a quarter of the queue, and each place for 2 ms. On a fast machine one client outruns eight places.
+  const listen = [UNGUARDED_PORT, ...PORTS].map((port) => `[::]:${port} ipv6only=off fastopen=128 backlog=128`);
   await startNginx(net.server, { listen });
   agent = await startAgent(net.server, { toml: PORTS.map((port) => kernelListener(port)).join("") });
 });
@@ -90,6 +91,17 @@ describe.each(FAMILIES)("stock nginx behind a kernel listener, over IPv%i", (fam
     expect(await counted(port, "tfoctl_xdp_events_total", { event: "syn_cookie_verified" })).toBeGreaterThan(35);
   });
 
+  it("works behind a stateful firewall during a flood", async () => {
+    const port = unusedPorts.shift();
+    onTestFinished(addRules(net.server, STATEFUL_FIREWALL));
+    await flood({ kind: "syn", rate: 40_000, port, family });
+    await untilPressure(port);
+    await expectFullService(port, family);
+  });
+});
+
+// These come last: a flooding source keeps its seats for a minute, and by chance they may be a later client's too.
+describe.each(FAMILIES)("stock nginx behind a kernel listener, with a cookie in bad hands over IPv%i", (family) => {
   it("keeps Fast Open while one source floods with a valid cookie", async () => {
     const port = unusedPorts.shift();
     await flood({ kind: "valid-cookie", rate: 20_000, port, family });
@@ -107,14 +119,6 @@ describe.each(FAMILIES)("stock nginx behind a kernel listener, over IPv%i", (fam
     const before = resets();
     await flood({ kind: "valid-cookie", rate: 2000, port, family, source: 2 });
     await waitFor("more resets than nginx's queue holds", () => resets() > before + 200);
-    await expectFullService(port, family);
-  });
-
-  it("works behind a stateful firewall during a flood", async () => {
-    const port = unusedPorts.shift();
-    onTestFinished(addRules(net.server, STATEFUL_FIREWALL));
-    await flood({ kind: "syn", rate: 40_000, port, family });
-    await untilPressure(port);
     await expectFullService(port, family);
   });
 });
