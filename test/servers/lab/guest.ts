@@ -10,8 +10,9 @@ import type { LabProcess } from "../../../cli/lab/process.js";
 import { imageOf, type Kernel, makeDisk } from "./images.js";
 
 const ANSWER_LIMIT_MS = 400_000;
-/** KVM only on request: a nested or paravirtual one may open, and then never get a stock kernel through its boot. */
-const ACCELERATOR = process.env.GUEST_ACCEL || "tcg";
+/** A paravirtual KVM has the device without the CPU's support, and a stock kernel never gets through its boot there. */
+const HAS_KVM = existsSync("/dev/kvm") && /\b(vmx|svm)\b/.test(readFileSync("/proc/cpuinfo", "utf8"));
+const ACCELERATORS = process.env.GUEST_ACCEL ? [process.env.GUEST_ACCEL] : [...(HAS_KVM ? ["kvm"] : []), "tcg"];
 
 export interface Nic {
   readonly model: "virtio-net-pci" | "e1000e" | "vmxnet3";
@@ -87,7 +88,8 @@ export class Guest {
     this.#console = join(folder, "console");
     this.#qemu = host.spawn([
       ...["qemu-system-x86_64", "-nodefaults", "-display", "none", "-no-reboot", "-machine", "q35"],
-      ...["-accel", ACCELERATOR, "-cpu", "qemu64", "-smp", String(options.cpus ?? 1), "-m", "1536"],
+      ...ACCELERATORS.flatMap((name) => ["-accel", name]),
+      ...["-cpu", "qemu64", "-smp", String(options.cpus ?? 1), "-m", "1536"],
       ...["-kernel", vmlinuz, "-initrd", initrd, "-serial", `file:${this.#console}`],
       ...["-append", "console=ttyS0 quiet net.ifnames=0 mitigations=off panic=-1 cryptomgr.notests no_timer_check"],
       ...disks.flatMap((file) => ["-drive", `file=${file},format=raw,if=virtio,snapshot=on`]),
