@@ -13,10 +13,13 @@
 #define REPEAT_MS 500
 /* Covers the repeats after one, three and seven seconds. */
 #define LATE_REPEAT_MS 8000
+/* They go round pressure, and a full listener makes no flow that would limit them. */
+#define MAX_LATE_REPEATS 8
 
 struct recent_fast_open {
 	__u32 tag;
 	__u32 time;
+	__u32 late_repeats;
 };
 
 struct {
@@ -43,7 +46,7 @@ static __always_inline void remember_tag(__u32 tag)
 {
 	struct recent_fast_open *recent = recent_fast_open(tag);
 	if (recent)
-		*recent = (struct recent_fast_open){ tag, coarse_ms() };
+		*recent = (struct recent_fast_open){ tag, coarse_ms(), 0 };
 }
 
 static __always_inline bool tag_is_recent(__u32 tag, __u32 now, __u32 span_ms)
@@ -65,7 +68,10 @@ static __always_inline bool repeats_fast_open(const struct packet *packet)
 /* A stalled engine may not have read the first yet, so it must be the one to answer this too. */
 static __always_inline bool repeats_fast_open_late(const struct packet *packet)
 {
-	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS);
+	if (packet->data_bytes || !tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS))
+		return false;
+	struct recent_fast_open *recent = recent_fast_open(syn_tag(packet));
+	return recent && recent->late_repeats++ < MAX_LATE_REPEATS;
 }
 
 /*

@@ -113,6 +113,15 @@ it("the repeat of a Fast Open SYN gets no SYN cookie before the engine has publi
   await expect.poll(() => rig.outcome(syn(flow)), { timeout: 20_000 }).toBe("engine: syn");
 });
 
+it("only a few such repeats get round pressure, however many come", async () => {
+  await rig.listen({ synCookies: "always" });
+  const flow = newFlow();
+  expect(rig.outcome(fastOpenSyn(flow))).toBe("engine: syn");
+  await expect.poll(() => rig.outcome(syn(flow)), { timeout: 20_000 }).toBe("engine: syn");
+  const outcomes = Array.from({ length: 20 }, () => rig.outcome(syn(flow)));
+  expect(outcomes.slice(7)).toEqual(Array(13).fill("reply"));
+});
+
 it("a valid cookie without data, or during a pause, is no way round pressure", () => {
   rig.setGauge("pausedBy", 1);
   expect(rig.run(fastOpenSyn(newFlow())).verdict.fastOpen).toBe("valid");
