@@ -1,5 +1,7 @@
 import { describe, expect, it } from "vitest";
+import { FastOpenPause } from "../../agent/tcp/fast-open/pause.js";
 import { expectFallback, fastOpens, REQUEST } from "./support/fast-open.js";
+import { LISTENER_DEFAULTS } from "./support/machine.js";
 import { MINUTE, Rig, SECOND } from "./support/rig.js";
 
 describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
@@ -80,6 +82,41 @@ describe("heavy handshake loss (RFC 7413 section 7.2)", () => {
     lose(rig, 32);
     change(rig);
     expect([rig.gauge("pausedBy"), rig.engine.usage().timers]).toEqual([paused, paused]);
+  });
+
+  const pauseOf = ({ engine: { core } }) => new FastOpenPause(core, core.listeners[LISTENER_DEFAULTS.slot]);
+
+  it.each([
+    [9, 1],
+    [10, 0],
+  ])("%i seconds into its window, a 32nd loss makes %i pauses", (seconds, pauses) => {
+    const rig = new Rig();
+    const pause = pauseOf(rig);
+    for (let source = 0; source < 31; source++) pause.observe(true, source);
+    rig.engine.advance(rig.now + seconds * SECOND);
+    pause.observe(true, 31);
+    expect(rig.gauge("pausedBy")).toBe(pauses);
+  });
+
+  it("remembers at most 4,096 sources", () => {
+    const pause = pauseOf(new Rig());
+    for (let handshake = 0; handshake < 25_000; handshake++) pause.observe(handshake % 5 === 0, handshake);
+    expect(pause.lossesBySource.size).toBe(4096);
+  });
+
+  it("does not pause the listener that took the slot, nor give back a pause that it never took", () => {
+    const rig = new Rig();
+    const pause = pauseOf(rig);
+    rig.listen({ name: ":8080" });
+    for (let source = 0; source < 32; source++) pause.observe(true, source);
+    pause.resume();
+    expect([rig.gauge("pausedBy"), rig.warnings]).toEqual([0, []]);
+  });
+
+  it("is not seen in ordinary handshakes", () => {
+    const rig = new Rig();
+    rig.peer().open();
+    expect(rig.engine.core.listeners[LISTENER_DEFAULTS.slot].pause).toBeUndefined();
   });
 
   it("is not seen in a round trip of over a second", () => {

@@ -320,6 +320,70 @@ describe("a cautious listener", () => {
 });
 
 describe("the edges of a fast open", () => {
+  it.each([
+    ["invalid", [option.fastOpen(Buffer.alloc(8))], true, true],
+    ["invalid", [option.fastOpen(Buffer.alloc(8))], false, false],
+    ["valid", [option.fastOpen(Buffer.alloc(8))], true, false],
+    ["none", [option.fastOpen()], true, false],
+    ["cookieless", [], true, false],
+  ])(
+    "the verdict %s offers a cookie only if XDP made one and the client needs it (%#)",
+    (fastOpen, options, hasCookie, offers) => {
+      const peer = new Rig().peer();
+      peer.rig.front.decide = () => ({
+        verdict: { kind: "syn", fastOpen, hasCookie, cookie: Buffer.alloc(8, 1), listener: 3 },
+      });
+      expect(peer.syn({ options })[0].fastOpen !== undefined).toBe(offers);
+    },
+  );
+
+  it("a listener that has turned Fast Open off offers no cookie that XDP made before", () => {
+    const peer = new Rig({ listener: { fastOpen: false } }).peer();
+    peer.rig.front.fastOpen = true;
+    expect(peer.syn({ options: [option.fastOpen()] })[0].fastOpen).toBeUndefined();
+  });
+
+  it.each([
+    [12_288, { accepted: 1 }],
+    [12_289, { over_limit: 1 }],
+  ])("%i bytes, where the budget has 12,288, are counted as %j", (length, counted) => {
+    const rig = new Rig({ limits: { bufferBytes: 16_384 } });
+    rig.peer().fastOpen(pattern(length));
+    expect(rig.fastOpens).toEqual(counted);
+  });
+
+  it("a SYN without data has nothing to replay or to hold back", () => {
+    const peer = new Rig({ listener: { synData: "safe-http" } }).peer();
+    for (const _ of [1, 2]) [peer.fastOpen(""), peer.send("R")];
+    expect([peer.rig.fastOpens, peer.rig.events.syn_data_held]).toEqual([{ accepted: 2 }, undefined]);
+  });
+
+  it("a plain SYN is in none of Fast Open's counters, nor in its trace", () => {
+    const rig = new Rig();
+    const traced = [];
+    rig.engine.observer = (event) => traced.push("fastOpen" in event);
+    rig.peer().syn();
+    expect([traced, rig.counters.reduce((sum, count) => sum + count)]).toEqual([[false], 2]);
+  });
+
+  it("early data that is acknowledged after a second SYN-ACK was not lost", () => {
+    const peer = new Rig({ serve: answering(pattern(5000)) }).peer();
+    peer.fastOpen(REQUEST);
+    peer.next();
+    expect([peer.send("A", { ack: 1001 }), peer.info.congestionWindow]).toEqual([[], 10]);
+  });
+
+  it("a second SYN-ACK means a loss where no timestamp says otherwise, and one SYN-ACK never does", () => {
+    const windows = [0, 1100].map((wait) => {
+      const peer = new Rig({ serve: answering(pattern(5000)) }).peer({ timestamps: false });
+      peer.fastOpen(REQUEST);
+      peer.wait(wait);
+      peer.send("A", { ack: 1 });
+      return peer.info.congestionWindow;
+    });
+    expect(windows).toEqual([10, 1]);
+  });
+
   it("a valid cookie without data is served early, but is not marked as one", () => {
     const peer = new Rig().peer();
     peer.fastOpen("");

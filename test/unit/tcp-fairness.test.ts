@@ -21,6 +21,46 @@ test("a ranking gives the greatest holder, and among equals the slowest, while a
   }
 });
 
+describe("a holder's slowest connection", () => {
+  const resource = { amountOf: ({ amount }) => amount, lagOf: ({ lag }) => lag };
+
+  function holderOf(...specs) {
+    const holder = new Holder();
+    const connections = specs.map((spec) => ({
+      amount: 1,
+      proven: true,
+      has() {
+        return this.proven;
+      },
+      ...spec,
+    }));
+    for (const each of connections) holder.add(each, each.amount, each.lag, each.lag >= 1000);
+    return {
+      holder,
+      connections,
+      slowest: (lag, spared) => connections.indexOf(holder.slowest(resource, lag, spared)),
+    };
+  }
+
+  test("lags by at least what is asked, still holds something, and is not the one that asks", () => {
+    const { holder, connections, slowest } = holderOf({ lag: 30 }, { lag: 2000 }, { lag: 10 }, { lag: 20 });
+    expect([holder.moving, slowest(2001), slowest(2000)]).toEqual([3, -1, 1]);
+    connections[1].amount = 0;
+    expect([slowest(0), slowest(0, connections[0])]).toEqual([0, 3]);
+    for (const each of connections) each.amount = 0;
+    expect(slowest(0)).toBe(-1);
+  });
+
+  test("is an unproven one first, unless it must be slow, or has been proven or emptied since", () => {
+    const unproven = { lag: 0, proven: false };
+    const { connections, slowest } = holderOf({ lag: 2000 }, unproven, unproven, unproven);
+    expect([slowest(1000), slowest(0)]).toEqual([0, 3]);
+    connections[3].proven = true;
+    connections[2].amount = 0;
+    expect(slowest(0)).toBe(1);
+  });
+});
+
 describe("a census", () => {
   const [PATIENCE, EXCESS, POOL] = [1000, 50, 24];
 
@@ -52,6 +92,8 @@ describe("a census", () => {
 
   test.each([
     ["nobody who moves", ["B1 25", "B2 25", "A2 50 999"], undefined],
+    ["nobody of a listener that is just at the excess", ["B1 25", "B2 25"], undefined],
+    ["a slow source, past a greater one that moves", ["B1 9", "B2 5 1000"], "B2 5 1000"],
     ["a source over the excess, before a slow one", ["B1 51", "B2 9 5000"], "B1 51"],
     ["a slow source, before one at the excess", ["B1 50", "B2 9 1000"], "B2 9 1000"],
     ["the greatest source of a listener over the excess", ["B1 25", "B2 26"], "B2 26"],

@@ -27,6 +27,67 @@ describe("the replay memory", () => {
     expect(memory.witness(ends, -1, 121)).toBe("new");
   });
 
+  const HEADER_BYTES = 64;
+
+  test("has a cache line for every eight entries, and at least one", () => {
+    const lines = [0, 8, 9, 800].map((entries) => (createReplayMemory(entries).byteLength - HEADER_BYTES) / 64);
+    expect(lines).toEqual([1, 1, 2, 100]);
+  });
+
+  test("takes its keys from the first engine's seed, and writes nothing else", () => {
+    const shared = createReplayMemory(8);
+    for (const seed of [1, 2]) viewOf(shared, seed);
+    const secrets = new Secrets(new Random(1).bytes(32));
+    expect([...new Int32Array(shared, 0, 5)]).toEqual([...[1, 2, 3, 4].map(() => secrets.word()), 0]);
+  });
+
+  test("holds eight openings in a line, each for its own two minutes", () => {
+    const memory = viewOf(createReplayMemory(8));
+    const seen = [0, 1, 2, 3, 4, 5, 6, 7, 8].map((nonce) => memory.witness(ends, nonce, nonce));
+    expect(seen).toEqual([...Array(8).fill("new"), "full"]);
+    expect([0, 1, 8].map((nonce) => memory.knows(ends, nonce, 121))).toEqual([false, true, false]);
+    expect([9, 10].map((nonce) => memory.witness(ends, nonce, 121))).toEqual(["new", "full"]);
+  });
+
+  test("keeps half of its last tier, and of no other, from openings that would go ahead anyway", () => {
+    const noted = (entries, count) => {
+      const memory = viewOf(createReplayMemory(entries));
+      const nonces = Array.from({ length: count }, (_, nonce) => nonce);
+      for (const nonce of nonces) memory.note(ends, nonce, 0);
+      return nonces.filter((nonce) => memory.knows(ends, nonce, 0)).length;
+    };
+    expect([noted(8, 20), noted(16, 100), noted(8192, 20_000)]).toEqual([4, 8, 4096 + 2048]);
+  });
+
+  test("says how much of it is live: nothing, or up to the end of a tier of 512 or 4,096 lines", () => {
+    const memory = viewOf(createReplayMemory(8 * 8192));
+    const lines = (seconds) => (4 * memory.liveWords(seconds) - HEADER_BYTES) / 64;
+    const empty = lines(0);
+    for (let nonce = 0; nonce < 5000; nonce++) memory.note(ends, nonce, 0);
+    const spilt = lines(120);
+    memory.note(ends, -1, 121);
+    expect([empty, spilt, lines(121), lines(241), lines(242)]).toEqual([0, 4096, 512, 512, 0]);
+  });
+
+  test("is not shortened by a worker whose clock is a moment behind", () => {
+    const memory = viewOf(createReplayMemory(8));
+    memory.witness(ends, 1, 10);
+    memory.witness(ends, 2, 9);
+    expect(memory.knows(ends, 1, 130)).toBe(true);
+  });
+
+  test("lets only one of two workers that race with the same SYN take it", () => {
+    const shared = createReplayMemory(8);
+    const [slow, quick] = [viewOf(shared), viewOf(shared)];
+    const seen = [];
+    slow.claim = (...values) => {
+      seen.push(quick.witness(ends, 1, 0));
+      return quick.claim(...values);
+    };
+    seen.push(slow.witness(ends, 1, 0));
+    expect(seen).toEqual(["new", "replayed"]);
+  });
+
   test("touches memory in step with its load, not its size", () => {
     const shared = createReplayMemory();
     const memory = viewOf(shared);
@@ -44,6 +105,7 @@ describe("safe-http", () => {
     ["POST / HTTP/1.1\r\n\r\n", false],
     ["GETAWAY / HTTP/1.1\r\n\r\n", false],
     ["GET", false],
+    ["GET ", true],
     ["GET / HTTP/1.1\r\n\r\nDELETE / HTTP/1.1\r\n\r\n", false],
     ["GET / HTTP/1.1\n\nDELETE / HTTP/1.1\n\n", false],
   ])("%j may go early: %s", (request, safe) => {
@@ -76,6 +138,13 @@ describe("the client's cache", () => {
     expect(Array.from({ length: 8 }, minutesOff)).toEqual([1, 2, 4, 8, 16, 32, 60, 60]);
     cache.succeeded(web);
     expect(minutesOff()).toBe(1);
+  });
+
+  test("counts each port's failures apart", () => {
+    const cache = new FastOpenCache(() => 0);
+    cache.failed({ ...web, remotePort: 443 }, "reset");
+    cache.failed(web, "cookie_rejected");
+    expect(cache.advise(web).disabled).toBe(false);
   });
 
   test("excuses one rejected cookie, and a pause from before the clock stepped back", () => {

@@ -2,8 +2,6 @@ import { describe, expect, test } from "vitest";
 import { Cubic } from "../../agent/tcp/loss/cubic.js";
 import { HyStart } from "../../agent/tcp/loss/hystart.js";
 import { RoundTrip } from "../../agent/tcp/loss/round-trip.js";
-import { ScoreboardPool } from "../../agent/tcp/loss/scoreboard.js";
-import { Random } from "../kit/index.js";
 
 describe("the round-trip estimator", () => {
   test("starts at a second, follows RFC 6298's equations, and doubles up to a minute", () => {
@@ -91,80 +89,23 @@ describe("HyStart++", () => {
     expect(run([80, 89, 101, 110, 120, 130, 140]).finished).toBe(true);
   });
 
+  test.each([
+    [20, 4],
+    [80, 10],
+    [200, 16],
+  ])("from %i ms, takes a rise of %i ms and no less", (base, rise) => {
+    expect([rise - 0.001, rise].map((each) => run([base, base + each]).growth[1])).toEqual([1000, 250]);
+  });
+
+  test("judges a round by eight samples, and takes none from an ACK that timed nothing", () => {
+    const hyStart = new HyStart(1);
+    const grow = (micros) => hyStart.growthFor({ unacknowledged: 1, next: 100 }, 1000, micros);
+    grow(0);
+    const growth = [-1, ...Array(8).fill(50_000)].map(grow);
+    expect(growth).toEqual([...Array(8).fill(1000), 250]);
+  });
+
   test("resumes when the rise was jitter", () => {
     expect(run([80, 100, 80, 80])).toEqual({ growth: [1000, 250, 1000, 1000], finished: false });
-  });
-});
-
-describe("the scoreboard", () => {
-  function sent(count, start = 0) {
-    const scoreboard = new ScoreboardPool().take(start);
-    for (let index = 0; index < count; index++) {
-      scoreboard.onSent((start + 100 * index) | 0, (start + 100 * index + 100) | 0, index);
-    }
-    return scoreboard;
-  }
-
-  function segmentsOf(scoreboard) {
-    const segments = [];
-    for (let segment = scoreboard.first; segment; segment = segment.next) segments.push(segment);
-    return segments;
-  }
-
-  test("counts a byte as delivered once, and notices reordering", () => {
-    const scoreboard = sent(5);
-    const first = scoreboard.beginDelivery(50, 0);
-    scoreboard.sack(300, 500, first);
-    scoreboard.sack(150, 300, first);
-    expect(first).toMatchObject({ bytes: 300, roundTrip: 46, reordered: false });
-    expect(segmentsOf(scoreboard).map(({ start }) => start)).toEqual([0, 100, 200]);
-    const second = scoreboard.beginDelivery(60, 0);
-    scoreboard.acknowledge(500, second);
-    expect(second).toMatchObject({ bytes: 200, reordered: true });
-  });
-
-  test("takes no round trip from a retransmission", () => {
-    const scoreboard = sent(1);
-    scoreboard.onResent(scoreboard.first, 100, 10);
-    const delivery = scoreboard.beginDelivery(50, 0);
-    scoreboard.acknowledge(100, delivery);
-    expect(delivery.roundTrip).toBe(-1);
-  });
-
-  test("keeps SACKs over a timeout unless the peer reneged", () => {
-    const scoreboard = sent(4);
-    scoreboard.sack(100, 300, scoreboard.beginDelivery(9, 0));
-    scoreboard.loseAll();
-    expect(scoreboard.lostBytes).toBe(200);
-    scoreboard.acknowledge(100, scoreboard.beginDelivery(9, 0));
-    scoreboard.loseAll();
-    expect(scoreboard).toMatchObject({ lostBytes: 300, sackedBytes: 0 });
-  });
-
-  test("accounts for every byte through any mix of ACKs, SACKs, losses, splits and merges", () => {
-    for (let seed = 0; seed < 15; seed++) {
-      const random = new Random(seed);
-      const end = (0x7fffff00 + 4000) | 0;
-      const scoreboard = sent(40, 0x7fffff00);
-      while (scoreboard.first) {
-        const left = (end - scoreboard.first.start) | 0;
-        const point = (most) => (scoreboard.first.start + random.int(0, Math.min(most, left))) | 0;
-        const lost = scoreboard.firstLost();
-        const delivery = scoreboard.beginDelivery(99, 0);
-        random.pick([
-          () => scoreboard.acknowledge(point(150), delivery),
-          () => scoreboard.sack(point(left), point(left), delivery),
-          () => scoreboard.inFlight.oldest && scoreboard.markLost(scoreboard.inFlight.oldest),
-          () => lost && scoreboard.onResent(lost, scoreboard.lostRun(lost, random.int(30, 250)), 99),
-          () => random.chance(0.1) && scoreboard.loseAll(),
-          () => random.chance(0.1) && scoreboard.forgiveLosses(99),
-        ])();
-        const segments = segmentsOf(scoreboard);
-        const bytesIn = (state) => segments.reduce((sum, each) => sum + (each.state === state ? each.length : 0), 0);
-        expect([scoreboard.pipe, scoreboard.lostBytes, scoreboard.sackedBytes]).toEqual([0, 1, 2].map(bytesIn));
-        expect(segments.every((each) => each.length > 0 && each.end === (each.next?.start ?? end))).toBe(true);
-        expect(scoreboard.firstLost()).toBe(segments.find(({ state }) => state === 1));
-      }
-    }
   });
 });

@@ -85,6 +85,33 @@ test("a queue keeps its order as it wraps and grows", () => {
 });
 
 describe("the flow table", () => {
+  test("is never more than half full, nor larger than that needs", () => {
+    const table = new FlowTable(secretsOf(1).flowHash);
+    const slots = Array.from(
+      { length: 65 },
+      (_, port) => table.put({ endpoints: table.identify(from(port)) }) && table.slots,
+    );
+    expect([slots.indexOf(128), slots.indexOf(256)]).toEqual([32, 64]);
+  });
+
+  test("tells flows apart whose hashes are the same, even the hash that marks an empty slot", () => {
+    const table = new FlowTable({ ofEndpoints: () => 0 });
+    const entries = [1, 2, 3].map((port) => ({ endpoints: table.identify(from(port)) }));
+    for (const entry of entries) table.put(entry);
+    table.remove(entries[1]);
+    expect([1, 2, 3, 4].map((port) => entries.indexOf(table.find(from(port))))).toEqual([0, -1, 2, -1]);
+  });
+
+  test("writes a flow's key wherever it is asked to", () => {
+    const id = new FlowTable(secretsOf(1).flowHash).identify(from(1));
+    const [first, later] = [0, 8].map((offset) => {
+      const { view, bytes } = memoryOf(new Uint8Array(64));
+      id.writeKey(view, offset);
+      return bytes.slice(offset, offset + 48);
+    });
+    expect(later).toEqual(first);
+  });
+
   test.each([
     ["a keyed hash", secretsOf(1).flowHash],
     ["a hash that always collides at the table's end", { ofEndpoints: ({ remotePort }) => -1 - (remotePort % 3) }],

@@ -16,6 +16,15 @@ test.each([
   expect(timestamps.roundTripOf({ ...options, hasTimestamps: false }, clock)).toBe(0);
 });
 
+test.each([
+  [24 * 86_400 - 1, true],
+  [24 * 86_400, false],
+])("%i seconds after TS.Recent was set, an older timestamp is refused: %s (RFC 7323 section 5.5)", (age, refused) => {
+  const timestamps = new Timestamps(0);
+  timestamps.record(100, { seconds: 5000 });
+  expect(timestamps.isOld({ hasTimestamps: true, timestamp: 99 }, { seconds: 5000 + age })).toBe(refused);
+});
+
 describe("a wide timestamp", () => {
   function wide(prefix: number[], lowest = 0) {
     const timestamp = new WideTimestamp();

@@ -109,6 +109,11 @@ export class Peer {
     return this.rig.engine.connections(Number.MAX_SAFE_INTEGER).find((each) => each.remote === remote);
   }
 
+  /** The engine's own record, for a rule that is plainer in its variables than on the wire. */
+  get connection() {
+    return this.app.stream.connection;
+  }
+
   get state(): string {
     return this.info?.state ?? "CLOSED";
   }
