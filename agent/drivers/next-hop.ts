@@ -26,7 +26,8 @@ export class NextHopRefresher {
     const hop = hops.find(({ device, encapsulates }) => device === flow.link.interfaceIndex && !encapsulates);
     if (hop) {
       const neighbour = useNeighbour(hop.device, hop.gateway ?? remote);
-      if (neighbour?.trusted) flow.setNextHop(neighbour.mac);
+      // A stale entry serves too, as in Linux: between two timeouts that have backed off, any entry goes stale.
+      if (neighbour) flow.setNextHop(neighbour.mac);
     } else if (hops.length > 0) {
       // Until the peer's next segment.
       flow.link.interfaceIndex = ROUTED_BY_HOST;

@@ -89,8 +89,6 @@ test("a download goes on when the next hop's MAC changes while the client is sil
   const accepted = once(upstream, "connection");
   const download = exchange(net.client, net.server, { port: ECHO_PORT });
   const [socket] = await accepted;
-  // The engine takes the new address once the kernel has confirmed it, which by default begins after five seconds.
-  net.server.setSysctls({ "net.ipv4.neigh.eth0.delay_first_probe_time": 0 });
   net.client.setSysctls({ "net.ipv4.conf.eth0.arp_notify": 1 });
   net.client.ip("link set eth0 address 02:00:00:00:77:77");
   socket.end("late answer");
