@@ -1,4 +1,5 @@
 import { describe, expect, it } from "vitest";
+import { abort } from "../../agent/tcp/connection/lifecycle.js";
 import { FastOpenCache } from "../../agent/tcp/fast-open/cookie-cache.js";
 import { withVerdict } from "../kit/index.js";
 import { pattern } from "./support/application.js";
@@ -120,21 +121,50 @@ describe("a full flow table", () => {
   it("keeps no more closed connections waiting for a stuck link than twice its size, and every open one", () => {
     const rig = new Rig({ limits: { flows: 4 } });
     rig.sinkFrames = 0;
+    const syn = (peer) => rig.turn([withVerdict({ kind: "syn", listener: 3 }, peer.frame("S"))]);
     const open = rig.peer();
-    const syn = (peer) => withVerdict({ kind: "syn", listener: 3 }, peer.frame("S"));
-    rig.turn([syn(open)]);
-    const waiting = Array.from({ length: 11 }, () => {
+    syn(open);
+    const { core } = rig.engine;
+    const waiting = Array.from({ length: 10 }, () => {
       const peer = rig.peer();
-      rig.turn([syn(peer), withVerdict({}, peer.frame("R"))]);
-      return rig.engine.core.sendable.length;
+      syn(peer);
+      abort(
+        [...core.flows].find(({ endpoints }) => endpoints.remotePort === peer.port),
+        "aborted",
+      );
+      return core.sendable.length;
     });
-    expect(Math.max(...waiting)).toBeLessThanOrEqual(9);
+    expect(waiting).toEqual([2, 3, 4, 5, 6, 7, 8, 9, 2, 3]);
     rig.sinkFrames = 100;
     expect(lines(open.wait(0))).toEqual(["SA 0 ack 1"]);
   });
 });
 
+it("a released connection that was sent bytes which nobody read hears aborted", () => {
+  const peer = deaf().peer().open();
+  peer.send("A", { data: "unread" });
+  peer.act((app) => app.stream.release());
+  expect(peer.app.closed).toBe("aborted");
+});
+
 describe("the user timeout", () => {
+  it("runs once a window that closed over data in flight has left a retransmission unanswered", () => {
+    const peer = new Rig({ listener: { userTimeoutMs: 10 * SECOND } }).peer({ sack: false }).open();
+    peer.write("in flight");
+    peer.send("A", { ack: 1, window: 0 });
+    peer.next();
+    const { unansweredProbes } = peer.connection.deadlines;
+    peer.wait(10 * SECOND);
+    expect([unansweredProbes, peer.app.closed]).toEqual([1, "timed_out"]);
+  });
+
+  it("leaves the keep-alive probes their full number after retransmissions into an open window", () => {
+    const peer = new Rig().peer({ sack: false }).open();
+    peer.write("in flight");
+    peer.next();
+    expect(peer.connection.deadlines.unansweredProbes).toBe(0);
+  });
+
   it("runs for a peer that answers, with an open window, and acknowledges nothing", () => {
     const peer = new Rig({ listener: { userTimeoutMs: 10 * SECOND } }).peer().open();
     peer.write("never acknowledged");

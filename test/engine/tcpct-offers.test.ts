@@ -79,6 +79,12 @@ describe("a later SYN-ACK (RFC 6013 section 13)", () => {
   });
 });
 
+it("a repeated SYN has the data of the first, whatever was written since (RFC 6013 section 6.1)", () => {
+  const peer = dialled({ synDataLimit: 100 }, "ask");
+  peer.write(" more");
+  expect(lines(peer.next())).toEqual(["S 0+3"]);
+});
+
 describe("the first SYN-ACK", () => {
   it.each([
     ["", "SA", "tcpct", "ESTABLISHED"],

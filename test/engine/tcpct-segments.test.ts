@@ -131,6 +131,14 @@ describe("options that come with the pair later (section 2.5)", () => {
 });
 
 describe("a segment without the pair", () => {
+  it("may have a Cookie-less option, which is no pair", () => {
+    const peer = initiator().open();
+    const pair = option.cookieless();
+    peer.send("R", { pair });
+    peer.send("FA", { pair, options: [option.mss(500)] });
+    expect([peer.info, peer.rig.faulted]).toMatchObject([{ state: "ESTABLISHED", mss: 1000 }, false]);
+  });
+
   it("acknowledges only what it says, while our FIN is out", () => {
     const peer = initiator().open();
     peer.end("0123456789");
