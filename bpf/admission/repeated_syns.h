@@ -65,10 +65,15 @@ static __always_inline bool repeats_fast_open(const struct packet *packet)
 	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
 }
 
+static __always_inline bool may_repeat_fast_open(const struct packet *packet)
+{
+	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS);
+}
+
 /* A stalled engine may not have read the first yet, so it must be the one to answer this too. */
 static __always_inline bool repeats_fast_open_late(const struct packet *packet)
 {
-	if (packet->data_bytes || !tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS))
+	if (!may_repeat_fast_open(packet))
 		return false;
 	struct recent_fast_open *recent = recent_fast_open(syn_tag(packet));
 	return recent && recent->late_repeats++ < MAX_LATE_REPEATS;
