@@ -94,16 +94,18 @@ export async function holdings(agent: Agent): Promise<Holdings> {
   );
 }
 
-/** In MiB, after a garbage collection in each thread. */
-export async function memory(agent: Agent): Promise<{ heap: number; resident: number }> {
+/** In MiB, after a garbage collection in each thread. The heap is without its compiled code. */
+export async function memory(agent: Agent): Promise<{ heap: number; code: number; resident: number }> {
   const { process: running } = agent;
-  const heaps = () => running.stdout.match(/(?<=^heap )\d+\n/gm) ?? [];
+  const heaps = () => [...running.stdout.matchAll(/^heap (\d+) (\d+)\n/gm)];
   running.stdout = "";
   running.signal("SIGURG");
   await running.until("each thread reported its heap", () => heaps().length === WORKERS);
   const mebibytes = (bytes: number) => Math.round((10 * bytes) / 2 ** 20) / 10;
+  const total = (field: number) => mebibytes(heaps().reduce((sum, line) => sum + Number(line[field]), 0));
   return {
-    heap: mebibytes(heaps().reduce((sum, bytes) => sum + Number(bytes), 0)),
+    heap: total(1),
+    code: total(2),
     resident: mebibytes(await agent.metric("process_resident_memory_bytes")),
   };
 }

@@ -13,8 +13,8 @@ import { PORT, setUp, WORKERS } from "./setup.js";
 const MOST_SECONDS = 420;
 /** A forged handshake is given up after 63 s, and TIME-WAIT lasts 60. */
 const MOST_REST_MS = 100_000;
-/** What a worker keeps by design: compiled code, spare buffers, and the pages of its rings and replay memory. */
-const KEPT_MIB_PER_WORKER = { heap: 5, resident: 24 };
+/** What a worker keeps by design: a few spare objects, and the pages of its code, rings and replay memory. */
+const KEPT_MIB_PER_WORKER = { heap: 2.5, resident: 24 };
 
 function loadSeconds(): number {
   const seconds = Number(process.env.SOAK_SECONDS);
@@ -74,7 +74,7 @@ function printLoad(clients: ClientReport[], done: Disturbances, seen: Record<str
 function printLevels(levels: Record<string, { held: Holdings; memory: Record<string, number> }>): void {
   const rows = {};
   for (const [when, { held, memory }] of Object.entries(levels)) {
-    const all = { "heap MiB": memory.heap, "resident MiB": memory.resident, ...held };
+    const all = { "heap MiB": memory.heap, "code MiB": memory.code, "resident MiB": memory.resident, ...held };
     for (const [name, count] of Object.entries(all)) rows[name] = { ...rows[name], [when]: count };
   }
   console.table(rows);
