@@ -14,7 +14,7 @@ import {
   type Tally,
   withPause,
 } from "./conversation.js";
-import { PORT, type Soak } from "./setup.js";
+import { PORT, probeIfCutsAreDue, type Soak } from "./setup.js";
 
 const PAUSE_MS = 4000;
 
@@ -28,6 +28,7 @@ function kernelClient({ client, server }: Soak, port: number, family: Family, fa
   return async (data) => {
     const socket = connect(client, server, { port, family, fastOpen, data }).on("error", () => {});
     while (socket.info.connecting && !socket.destroyed) await sleep(1);
+    probeIfCutsAreDue(socket, port);
     return { socket, isOfItsKind: () => socket.info.synDataAcked === fastOpen };
   };
 }

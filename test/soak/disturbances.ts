@@ -23,7 +23,8 @@ export interface Disturbances {
   /** Frames sent, by "kind mode IPvN". */
   readonly floods: Record<string, number>;
   readonly upstreamRestarts: Restart[];
-  linkFlaps: number;
+  /** By the wall clock: when each began. */
+  readonly linkFlaps: number[];
   reloads: number;
 }
 
@@ -53,7 +54,7 @@ async function flapLink({ agent, server, neighbour }: Soak): Promise<void> {
 
 /** Runs every disturbance again and again for this long, and each at least once. Ends with the first configuration. */
 export async function disturb(soak: Soak, seconds: number): Promise<Disturbances> {
-  const done: Disturbances = { floods: {}, upstreamRestarts: [], linkFlaps: 0, reloads: 0 };
+  const done: Disturbances = { floods: {}, upstreamRestarts: [], linkFlaps: [], reloads: 0 };
   const end = performance.now() + seconds * 1000;
   const repeat = async (step: (round: number) => Promise<unknown>, fewestRounds = 1): Promise<void> => {
     for (let round = 0; round < fewestRounds || performance.now() < end; round++) await step(round);
@@ -81,8 +82,8 @@ export async function disturb(soak: Soak, seconds: number): Promise<Disturbances
     repeat(() => pause(6000).then(async () => done.upstreamRestarts.push(await restartUpstream(soak)))),
     repeat(() =>
       pause(10_000)
-        .then(() => flapLink(soak))
-        .then(() => done.linkFlaps++),
+        .then(() => done.linkFlaps.push(Date.now()))
+        .then(() => flapLink(soak)),
     ),
   ]);
   return done;

@@ -18,7 +18,16 @@ export const PORT = {
   calm: 83,
   kernel: 443,
 };
+const KEEP_ALIVE_MS = 3000;
 const UPSTREAM = { restarting: 8080, steady: 8081 };
+
+/**
+ * No TCP repeats a reset, so a client that only waits never hears of one that was sent while the link was down.
+ * Only the restarting upstream causes resets. Elsewhere a probe might wake a connection that hangs, and hide that.
+ */
+export function probeIfCutsAreDue(socket: { setKeepAlive(on: boolean, idleMs: number): unknown }, port: number): void {
+  if (port === PORT.engine) socket.setKeepAlive(true, KEEP_ALIVE_MS);
+}
 
 export interface Soak extends Network {
   readonly agent: Agent;

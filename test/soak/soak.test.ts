@@ -65,7 +65,7 @@ function printLoad(clients: ClientReport[], done: Disturbances, seen: Record<str
     "forged frames": Object.values(done.floods).reduce((sum, sent) => sum + sent),
     reloads: done.reloads,
     "upstream restarts": done.upstreamRestarts.length,
-    "link flaps": done.linkFlaps,
+    "link flaps": done.linkFlaps.length,
     ...seen,
   };
   console.log(Object.entries(counts).reduce((text, [name, count]) => `${text}${name}: ${count}\n`, ""));
@@ -100,6 +100,7 @@ test("under every disturbance no byte is corrupt, and at rest the agent holds wh
   console.log(metrics.text.match(/^tfoctl_drops_total.* [1-9]\d*$/gm)?.join("\n"));
   for (const client of clients) {
     const unexcused = unexcusedOf(client, done);
+    if (unexcused.length > 0) console.log(JSON.stringify({ restarts: done.upstreamRestarts, flaps: done.linkFlaps }));
     expect.soft(unexcused.slice(0, 5), `${unexcused.length} failures of ${nameOf(client)}`).toEqual([]);
     expect.soft(client.ofItsKind, nameOf(client)).toBeGreaterThan(client.completed / 2);
   }

@@ -4,6 +4,7 @@ import { connect } from "../../agent/index.js";
 import { type Family, subnetAddress } from "../../cli/lab/addresses.js";
 import { assertInsideLab } from "../../cli/lab/leftovers.js";
 import { converseUntil } from "./conversation.js";
+import { probeIfCutsAreDue } from "./setup.js";
 
 const MOST_MS = 600_000;
 
@@ -15,6 +16,7 @@ process.stdin.on("end", () => stop.abort()).resume();
 setTimeout(() => process.stdin.destroy() && stop.abort(), MOST_MS).unref();
 const tally = await converseUntil(stop.signal, async (data) => {
   const socket = await connect({ host, port, data, tcpct: true, allowHalfOpen: true });
+  probeIfCutsAreDue(socket, port);
   return { socket, isOfItsKind: () => socket.tcpct };
 });
 console.log(JSON.stringify(tally));
