@@ -40,7 +40,7 @@ export class Dialer extends Waiter {
   private pauseMs = FIRST_PAUSE_MS;
   private round: readonly Target[];
   private tried = 0;
-  /** The errno of the round's first address, which is the one most likely to be the server's. */
+  /** The errno of the round's first address, which is the one most likely to be the server's; 0 until there is one. */
   private firstError = 0;
   /** What was freed may be of no use to this one, so a round costs at most one other connection. */
   private madeRoom = false;
@@ -138,7 +138,7 @@ export class Dialer extends Waiter {
 
   private roundFailed(): void {
     const { choice, timeouts } = this.route;
-    const error = this.round.length > 0 ? this.firstError : 0;
+    const error = this.firstError;
     if (!choice.awaitsResolver) choice.failed(error === 0 ? "unresolved" : answerOf(getSystemErrorName(-error)));
     this.pause(error, choice.awaitsResolver ? timeouts.connectMs : timeouts.retryMs);
   }
