@@ -146,6 +146,12 @@ describe("an ACK", () => {
     expect(subject.connection.sender.scoreboard.sackedBytes).toBe(1000);
   });
 
+  it("brings no timestamps where they were not agreed", () => {
+    const peer = new Rig().peer({ timestamps: false }).open();
+    const [ack] = peer.sendAndWait("A", { data: "x", timestamps: { value: 5 } });
+    expect([ack.timestamps, peer.app.text]).toEqual([undefined, "x"]);
+  });
+
   it("may report a duplicate where nothing was ever lost", () => {
     const peer = new Rig().peer().open();
     peer.write(pattern(2000));
@@ -301,6 +307,12 @@ describe("a reset", () => {
       peer.send(flags, { ack: 1 });
       expect(peer.app.closed).toBe(closed);
     }
+  });
+
+  it("after both FINs of plain TCP is a reset", () => {
+    const peer = reach(new Rig().peer(), "LAST-ACK");
+    peer.send("R");
+    expect(peer.app.closed).toBe("reset");
   });
 
   it("of ours returns a pair in the size that it came in, but never a Cookie (RFC 6013 section 7)", () => {

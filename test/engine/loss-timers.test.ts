@@ -53,6 +53,15 @@ describe("a tail loss probe", () => {
     expect([numbers(peer.next()), peer.rig.events.tail_loss_probe]).toEqual([[2], 1]);
   });
 
+  it("in a recovery costs no second reduction", () => {
+    const peer = inFlight(4);
+    acknowledge(peer, 0, [1, 4]);
+    peer.next();
+    acknowledge(peer, 4);
+    peer.drain(peer.write(pattern(1000)));
+    expect([peer.rig.events.tail_loss_probe, peer.connection.sender.slowStartThreshold]).toEqual([1, 7000]);
+  });
+
   it("is not cleared of blame by an ACK that only SACKs later data (section 7.4)", () => {
     const peer = inFlight(2);
     peer.next();
@@ -135,12 +144,12 @@ describe("an echoed timestamp undoes nothing (RFC 3522 section 3.2)", () => {
   });
 });
 
-it.each([
-  [false, [0, 1, 2]],
-  [true, [0, 1, 2]],
-])("the next hop is asked for again from the second silence in a row; with a probe first: %s", (sack, asked) => {
-  const peer = inFlight(3, { sack });
-  let count = 0;
-  peer.rig.onStalled = () => count++;
-  expect(asked.map(() => peer.next() && count)).toEqual(asked);
-});
+it.each([false, true])(
+  "the next hop is asked for again from the second silence in a row; with a probe first: %s",
+  (sack) => {
+    const peer = inFlight(3, { sack });
+    let count = 0;
+    peer.rig.onStalled = () => count++;
+    expect([1, 2, 3].map(() => peer.next() && count)).toEqual([0, 1, 2]);
+  },
+);

@@ -1,5 +1,6 @@
 import { describe, expect, it } from "vitest";
-import { sourceIndex } from "../../agent/abi/ledger.js";
+import { SOURCE_BUCKETS, sourceIndex } from "../../agent/abi/ledger.js";
+import { Listener } from "../../agent/tcp/listener.js";
 import { LISTENER_DEFAULTS, SOURCES } from "./support/machine.js";
 import { Rig, SECOND } from "./support/rig.js";
 import { reach } from "./support/states.js";
@@ -89,6 +90,12 @@ describe("of two workers", () => {
     rig.listen({ maxConnections: 4 });
     expect(rig.engine.usage().timers).toBe(1);
   });
+});
+
+it("a source's gauge is found by the low bits of its bucket alone", () => {
+  const listener = new Listener(new Int32Array(sourceIndex(SOURCE_BUCKETS)), LISTENER_DEFAULTS);
+  listener.pendingFrom(SOURCE_BUCKETS + 6).add(1);
+  expect([6, 4, 0].map((bucket) => listener.pendingFrom(bucket).value)).toEqual([1, 0, 0]);
 });
 
 it("a lone worker has no debts to look for, even over a lowered limit", () => {

@@ -22,6 +22,11 @@ describe("new data", () => {
     expect([lines(first), lines(again), flagsOf(again)]).toEqual([sent, sent, flagsOf(first)]);
   });
 
+  it("of exactly an MSS takes the FIN along where there are no options", () => {
+    const peer = new Rig().peer({ timestamps: false, mss: 1000 }).open();
+    expect(lines(peer.end(pattern(1000)))).toEqual(["FA 1+1000 ack 1"]);
+  });
+
   it("has PSH on its last segment alone, and a bare FIN has neither that nor ECT", () => {
     const peer = new Rig().peer({ ecn: true }).open();
     const sent = [...peer.write(pattern(2000)), ...peer.end()];

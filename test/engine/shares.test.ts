@@ -158,14 +158,18 @@ describe("a writer", () => {
     expect(deadlines).toEqual([due, due, 0]);
   });
 
-  test("is woken by the read that frees a chunk", () => {
+  test.each([
+    ["read", (app) => app.read()],
+    ["abort of a stream that was cut", (app) => app.stream.abort()],
+  ])("is woken by the %s that frees a chunk", (name, free) => {
     const rig = budgeted();
     const upload = receiving(rig, 2, 1);
     for (const source of [3, 4]) receiving(rig, source, 31);
     for (const [source, chunks] of [33, 32].entries()) sending(rig, 10 + source, chunks);
     const writer = from(rig, 1);
     writer.write("pong");
-    upload.act((app) => app.read());
+    if (name !== "read") upload.send("R");
+    upload.act(free);
     expect(writer.take().map(({ text }) => text)).toEqual(["pong"]);
   });
 

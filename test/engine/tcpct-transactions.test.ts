@@ -40,6 +40,13 @@ describe("with a limit of 100 bytes, the SYN-ACK", () => {
     expect([tcpct_transaction, tcpct_transaction_declined]).toEqual(line.includes("+") ? [1, 0] : [0, 1]);
   });
 
+  it("of a service that answers before it reads leaves the request to be read", () => {
+    const peer = initiator((app) => Object.assign(app, { reading: false }).end("ok"));
+    peer.syn({ data: "ask" });
+    peer.act((app) => app.read());
+    expect([peer.app.text, peer.app.closed, peer.rig.held]).toEqual(["ask", "closed", {}]);
+  });
+
   it("still goes when the service aborts later", () => {
     const peer = initiator(() => {});
     peer.syn({ data: "ask" });

@@ -71,8 +71,9 @@ describe("a census", () => {
     return { text, listener: name[0], endpoints, amount: Number(amount), lag: Number(lag), has: () => true };
   }
 
-  function censusOf(texts: string[], yieldsToItself = true) {
-    const connections = texts.map(connectionOf);
+  const censusOf = (texts: string[], yieldsToItself = true) => censusAmong(texts.map(connectionOf), yieldsToItself);
+
+  function censusAmong(connections, yieldsToItself = true) {
     const core = {
       forEachConnection: (visit) => connections.map(visit),
       secrets: { flowHash: { ofWords: (_, low) => low } },
@@ -129,6 +130,27 @@ describe("a census", () => {
   ])("among %j gives a share of %i: by listener, then by source, and none to the slow", (connections, share) => {
     const census = censusOf(connections);
     expect(census.shareOf(claimant, census.holderOf(claimant))).toBe(share);
+  });
+
+  describe("in place of a real connection", () => {
+    /** Returns who gives way for "B1 9", beside a handshake that has had so many timeouts. */
+    function givesWay(timeouts: number, since = {}, chosenIsProven = true) {
+      const [real, forged] = ["B1 9 1000", "B2 1"].map(connectionOf);
+      real.has = () => chosenIsProven;
+      Object.assign(forged, { handshake: { timeouts }, has: () => false });
+      const census = censusAmong([real, forged]);
+      Object.assign(forged, since);
+      return census.reclaim(census.choose(claimant)).text;
+    }
+
+    test("takes one whose SYN-ACK went unanswered, unless that has since been proven or emptied", () => {
+      const spared = [givesWay(0), givesWay(1, { handshake: undefined }), givesWay(1, { amount: 0 })];
+      expect([givesWay(1), ...spared]).toEqual(["B2 1", ...Array(3).fill("B1 9 1000")]);
+    });
+
+    test("takes nobody else for one that is unproven itself, nor a handshake of our own", () => {
+      expect([givesWay(1, {}, false), givesWay(1, { listener: undefined })]).toEqual(Array(2).fill("B1 9 1000"));
+    });
   });
 
   test("stays true as one source takes from another", () => {
