@@ -4,6 +4,11 @@ import { drawCrowd, LIMITS, timeClient } from "./simulator/crowd.js";
 const { CROWD_RUNS = "4" } = process.env;
 const SIGNS_OF_A_LIMIT = ["max_connections", "flow_limit", "buffer_budget", "buffer_starved"];
 
+it.each([73, 108])("a client need not wait for crowd %i, none of which is slow yet", (seed) => {
+  const crowd = drawCrowd(seed);
+  expect(timeClient(crowd, crowd.members).ms).toBeLessThanOrEqual(3 * timeClient(crowd, []).ms);
+});
+
 it.each(LIMITS.map((limit, index) => ({ limit, index })))(
   "a crowd at ten times the limit of $limit costs a well-behaved client at most three times its time",
   { timeout: 0 },

@@ -157,8 +157,7 @@ describe("a census", () => {
     const census = censusOf([...Array(7).fill("B1 1 1000"), "B2 0"]);
     let taken = 0;
     for (let choice = census.choose(claimant); choice && taken < 9; choice = census.choose(claimant), taken++) {
-      census.reclaim(choice);
-      census.charge(claimant);
+      census.transfer(choice, claimant);
     }
     const holders = [claimant, connectionOf("B1 0")].map((each) => census.holderOf(each));
     expect([census.size, taken, holders]).toMatchObject([7, 3, [{ amount: 3 }, { amount: 4, slowAmount: 7 }]]);

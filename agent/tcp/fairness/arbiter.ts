@@ -39,10 +39,13 @@ export class Arbiter {
   /** Makes one connection other than `spared` give way, and returns it. The claimant must have proven its address. */
   displace(resource: Resource, claimant: Claimant, spared?: Connection): Connection | undefined {
     const census = this.censusOf(resource);
-    const choice = census.choose(claimant, spared);
-    if (choice === undefined) return undefined;
-    census.charge(claimant);
-    return census.reclaim(choice);
+    return census.transfer(census.choose(claimant, spared), claimant);
+  }
+
+  /** For when `displace` has found nobody, and the claimant cannot wait for a crowd to turn out slow. */
+  displaceInHaste(resource: Resource, claimant: Claimant): Connection | undefined {
+    const census = this.censusOf(resource);
+    return census.transfer(census.chooseInHaste(claimant), claimant);
   }
 
   /** Makes the listener's greatest holder give way, for a claimant that another worker has. */

@@ -72,7 +72,9 @@ export class BufferShares implements Resource {
       if (!connection.has(WAS_ESTABLISHED)) return false;
       const otherWouldHelp = account.usedChunks + chunks <= account.mostChunks;
       const [first, second] = other.account.usedChunks > account.usedChunks ? [other, this] : [this, other];
-      if (!(otherWouldHelp ? takeFrom(first) || takeFrom(second) : takeFrom(this))) return false;
+      if (otherWouldHelp ? takeFrom(first) || takeFrom(second) : takeFrom(this)) continue;
+      // A writer is woken as soon as there is room, but a segment that finds none costs its sender a timeout.
+      if (this === core.sendShares || core.arbiter.displaceInHaste(this, connection) === undefined) return false;
     }
     return true;
   }

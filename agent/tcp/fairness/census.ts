@@ -91,6 +91,13 @@ export class Census {
     return own && this.chooseWithin(own, mine, mine.amount < this.shareOf(claimant, mine), spared);
   }
 
+  /** For a source that holds nothing and cannot wait: one that is over its share, though it is not slow yet. */
+  chooseInHaste(claimant: Claimant): Choice | undefined {
+    const [own, mine] = [this.groups.get(claimant.listener), this.holderOf(claimant)];
+    if (own === undefined || mine.amount > 0) return undefined;
+    return this.find(own, own.all, Math.max(this.shareOf(claimant, mine), 1) + 1, 0, undefined);
+  }
+
   greatestOf(listener: Listener): Choice | undefined {
     const group = this.groupOf(listener);
     return this.find(group, group.all, 0, 0, undefined);
@@ -106,11 +113,13 @@ export class Census {
     return connection;
   }
 
-  /** The claimant has been given one more. */
-  charge({ listener, endpoints }: Claimant): void {
+  /** As `reclaim`, and the claimant is given one more. */
+  transfer(choice: Choice | undefined, { listener, endpoints }: Claimant): Connection | undefined {
+    if (choice === undefined) return undefined;
     const group = this.groupOf(listener);
     group.amount++;
     this.holderIn(group, endpoints).amount++;
+    return this.reclaim(choice);
   }
 
   /** What a forged SYN holds must not cost a real connection its life, whichever source holds more. */
