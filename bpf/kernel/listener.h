@@ -84,10 +84,13 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		remember_fallback(visit);
 
 	struct terms terms = terms_of(visit, server);
-	if (!server->needs_linux_cookie)
-		note_precedent(context, visit, &terms, reason);
-	else if (!terms.timestamps || !packet->options.timestamp_bytes)
+	if (!server->needs_linux_cookie) {
+		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
+		if (server->group_size == 1)
+			note_precedent(context, visit, &terms, reason);
+	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
 		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
+	}
 	bool ecn = agree_to(packet, &terms);
 	struct syn_cookie cookie;
 	if (server->needs_linux_cookie) {

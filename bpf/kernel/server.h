@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Reads the listening socket that a segment would reach, and its namespace's sysctls. They are read afresh for each
- * handshake, so XDP follows a server that restarts or a sysctl that changes with no word from the agent.
+ * Reads the listening socket that a segment would reach, and its namespace's sysctls. They are read afresh on the
+ * long path, so XDP follows a server that restarts or a sysctl that changes with no word from the agent.
  */
 #pragma once
 

@@ -1,7 +1,10 @@
 import { beforeAll, describe, expect, it } from "vitest";
+import { setSocketOption } from "../../agent/linux/libc.js";
+import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { parsePrefix } from "../../agent/wire/address.js";
+import { serveUploads, TCP } from "../e2e/hosts/servers.js";
 import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
-import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap } from "../support/index.js";
+import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap, waitFor } from "../support/index.js";
 import { ackOf, cookieFor, fastOpenSyn, LINUX_OPTIONS, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { testRun, XdpAction } from "./test-run.js";
@@ -96,4 +99,26 @@ describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode",
       for (const { frame } of results) expect(parseTcp(frame).dstMac).toBe(net.neighbour.mac);
     });
   });
+});
+
+it("each socket of a SO_REUSEPORT group answers a flood on its own terms", async () => {
+  const port = PORT + 1;
+  const prepare = (first: number) => setSocketOption(first, IPPROTO_TCP, TCP.maxSegment, 1200);
+  await serveUploads(net.server, port, { sockets: 2, backlog: 1024, prepare });
+  const many = () => Array.from({ length: 40 }, () => frameOf(syn({ ...newFlow(), dport: port })));
+  const tap = new Tap(net.neighbour);
+  for (const frame of many()) tap.send(frame);
+  const halfOpen = () => net.server.exec(["ss", "-tnH", "state", "syn-recv", `sport = ${port}`]);
+  await waitFor("both SYN queues to fill", () => halfOpen().trim().split("\n").length === 40);
+
+  const frames = many();
+  const offers = () =>
+    net.server
+      .inside(() => frames.map((frame) => testRun(rig.front.xdp, frame)))
+      .map(({ frame }) => parseTcp(frame).mss);
+  await rig.listen({ mode: "kernel", port, synCookies: "always" });
+  const calm = offers();
+  expect(new Set(calm)).toEqual(new Set([1200, 1460]));
+  await rig.listen({ mode: "kernel", port, pressureHalfOpen: 1 });
+  expect(offers()).toEqual(calm);
 });
