@@ -125,12 +125,20 @@ function checkStray(action: number, output: Uint8Array): string {
   return "reset";
 }
 
+/** Cookies change with the clock, so whatever the seed, a random ACK has a valid one now and then. */
+function guessesCookie(before: number): boolean {
+  const handshake = { endpoints, sequence: segment.sequence, hasTimestamps: options.hasTimestamps };
+  const matchAt = (now: number) => matchSynCookie(SYN_COOKIE_KEY, { ...handshake, now }, segment.acknowledgment);
+  return [before, monotonicMs()].some((now) => matchAt(now)?.position === 0);
+}
+
 function check(frame: Buffer): string {
   const before = coarseMs();
   const { action, frame: output } = testRun(rig.front.xdp, frame);
   if (action === XdpAction.pass) ok(frame.equals(output));
   if (readForListener(frame)) {
     const isSyn = (segment.flags & (SYN | ACK)) === SYN;
+    if (!isSyn && action === XdpAction.redirect && guessesCookie(before)) return "stray";
     return isSyn ? checkSyn(frame, action, output, before) : checkStray(action, output);
   }
   // The engine checks the checksums of what it is handed; XDP checks those of what it answers.
