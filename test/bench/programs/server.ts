@@ -62,6 +62,8 @@ if (stack === "tfoctl") {
     listen: `:${port}`,
     fastOpen: true,
     maxConnections: 200_000,
+    // The flood's counter swallows all TCP, so probes would go unanswered, and cost the server its connections.
+    keepAlive: "0s",
     keys: secretFile ? { secretFile } : {},
   };
   await library.createServer(options, accept).listen();

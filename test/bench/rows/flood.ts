@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { BpfObject } from "../../../agent/linux/libbpf.js";
 import { startFlood } from "../../../cli/lab/flood.js";
+import { Lab } from "../../../cli/lab/lab.js";
 import { createNetwork, type Network } from "../../../cli/lab/network.js";
 import { parseTcp } from "../../kit/parse.js";
 import { addRules } from "../../support/faults.js";
@@ -83,7 +84,7 @@ async function answerRates(
   port: number,
   { seconds }: Effort,
 ): Promise<Sample[]> {
-  await answerRate(network, peers, name, { kind: "syn", port, seconds: 1 });
+  await answerRate(network, peers, name, { kind: "syn", port, seconds: seconds / 2 });
   return [
     await answerRate(network, peers, name, { kind: "syn", port, seconds }),
     await answerRate(network, peers, name, { kind: "wrong-cookie", port, seconds }),
@@ -93,7 +94,7 @@ async function answerRates(
 export const flood: Row = {
   name: "flood",
   setup:
-    "Native XDP; the generator shares the server's core, and warms up for a second. An XDP program at the client counts the SYN-ACKs that acknowledge their SYN, and a sample is checked in full. Linux has tcp_syncookies=2; tfoctl has its defaults.",
+    "Native XDP; the generator shares the server's core, and warms up for half of a run. An XDP program at the client counts the SYN-ACKs that acknowledge their SYN, and a sample is checked in full. Linux has tcp_syncookies=2; tfoctl has its defaults.",
   run: (effort) =>
     withNetwork({}, async (network) => {
       const peers = await loadPeerPrograms(network.lab);
@@ -118,6 +119,8 @@ export const flood: Row = {
 
 const PORT = 80;
 const HELD = 100_000;
+/** A shared machine's speed can change from one second to the next, and these servers stay up between their turns. */
+const SLICES = 5;
 const [ENGINE, KERNEL] = ["engine listener", "kernel listener"];
 
 async function holdConnections(network: Network, portOf: (holder: number) => Promise<number> | number): Promise<void> {
@@ -145,21 +148,28 @@ const BUSY_SERVERS: Record<string, (network: Network, peers: BpfObject, secretFi
 
 export const busyFlood: Row = {
   name: "busy-flood",
-  setup: `As the flood's row, but each server has a link of its own, holds ${HELD} connections, and has a fleet's secret.`,
+  setup: `As the flood's row, but each server has a link and a table of sockets of its own, holds ${HELD} connections, and has a fleet's secret. A round is cut into ${SLICES}.`,
   async run(effort) {
     const started = new Map<string, [Network, BpfObject]>();
+    const nursery = new Lab();
     const networks: Network[] = [];
     try {
+      // Else one table of the kernel's would hold the connections of every client and server, as on no real host.
+      const parent = nursery.addHost("parent");
+      parent.setSysctls({
+        "net.ipv4.tcp_child_ehash_entries": Math.abs(Number(parent.sysctl("net.ipv4.tcp_ehash_entries"))),
+      });
       for (const [name, start] of Object.entries(BUSY_SERVERS).filter(([name]) => name.includes(effort.only))) {
-        const network = await createNetwork();
+        const network = await parent.inside(() => createNetwork());
         networks.push(network);
         const peers = await loadPeerPrograms(network.lab);
         await start(network, peers, network.lab.writeFile("secret", randomBytes(32).toString("hex")));
         attach(peers, "count_answers", network.neighbour);
         started.set(name, [network, peers]);
       }
-      const figures = await takeTurns(effort, [...started.keys()], (name) =>
-        answerRates(...(started.get(name) as [Network, BpfObject]), name, PORT, effort),
+      const sliced = { ...effort, rounds: effort.rounds * SLICES, seconds: effort.seconds / SLICES };
+      const figures = await takeTurns(sliced, [...started.keys()], (name) =>
+        answerRates(...(started.get(name) as [Network, BpfObject]), name, PORT, sliced),
       );
       const targets = [
         [0.85, 0.8],
@@ -172,6 +182,7 @@ export const busyFlood: Row = {
       }));
     } finally {
       for (const network of networks) network.lab.close();
+      nursery.close();
     }
   },
 };
