@@ -1,3 +1,4 @@
+import { openSync } from "node:fs";
 import { checkBpf, libbpf, withWarnings } from "./libbpf-calls.js";
 import { BpfMap } from "./libbpf-map.js";
 import { addressOf, close, errno, SystemError } from "./libc.js";
@@ -108,7 +109,11 @@ export class BpfProgram {
 }
 
 export class BpfObject {
-  private constructor(private readonly handle: bigint) {}
+  private constructor(
+    private readonly handle: bigint,
+    /** Stays open for `loadVariant`, since installing another release removes the file. */
+    private readonly file: number,
+  ) {}
 
   /** A failure's `detail` holds libbpf's and the verifier's words. */
   static load(path: string, prepare: (handle: bigint) => void = () => {}): BpfObject {
@@ -123,13 +128,13 @@ export class BpfObject {
       libbpf().closeObject(handle);
       throw new SystemError("bpf_object__load", -loaded.result, loaded.warnings.trim());
     }
-    return new BpfObject(handle);
+    return new BpfObject(handle, openSync(path, "r"));
   }
 
-  /** Loads one program again from `path`, this object's file, with other BPF_F_ flags. The two share every map. */
-  loadVariant(path: string, name: string, flags: number): BpfObject {
+  /** Loads one program again, with other BPF_F_ flags. The two share every map. */
+  loadVariant(name: string, flags: number): BpfObject {
     const { nextProgram, nextMap, findProgram, setAutoload, setProgramFlags, mapFd, reuseMap } = libbpf();
-    return BpfObject.load(path, (variant) => {
+    return BpfObject.load(`/proc/self/fd/${this.file}`, (variant) => {
       for (let each = nextProgram(variant, null); each; each = nextProgram(variant, each)) setAutoload(each, false);
       setAutoload(findProgram(variant, name), true);
       setProgramFlags(findProgram(variant, name), flags);
@@ -152,6 +157,7 @@ export class BpfObject {
 
   close(): void {
     libbpf().closeObject(this.handle);
+    close(this.file);
   }
 }
 

@@ -64,7 +64,6 @@ export class Front {
 
   private constructor(
     private readonly object: BpfObject,
-    private readonly path: string,
     readonly hasIngress: boolean,
   ) {
     this.xdp = object.program("tfoctl_front");
@@ -82,7 +81,6 @@ export class Front {
     try {
       return new Front(
         BpfObject.load(path, (handle) => reuseMaps(handle, maps)),
-        path,
         withIngress,
       );
     } catch (error) {
@@ -163,7 +161,7 @@ export class Front {
   /** It is loaded when first needed. */
   private variant(name: string, flags: number): BpfProgram {
     try {
-      const variant = this.variants.get(name) ?? this.object.loadVariant(this.path, name, flags);
+      const variant = this.variants.get(name) ?? this.object.loadVariant(name, flags);
       this.variants.set(name, variant);
       return variant.program(name);
     } catch (error) {

@@ -26,7 +26,11 @@ export class Ingress {
 
   keepOn(interfaces: readonly Link[]): void {
     const wanted = new Set(interfaces.map(arrivalOf));
-    for (const index of this.placed.keys()) if (!wanted.has(index)) this.leave(index);
+    for (const [index, { link }] of this.placed) {
+      if (wanted.has(index)) continue;
+      link.close();
+      this.placed.delete(index);
+    }
     for (const index of wanted) {
       try {
         this.putFirst(index);
@@ -47,25 +51,8 @@ export class Ingress {
     const place = old ? present.indexOf(old.program.id) : -1;
     if (place >= 0 && present.slice(0, place).every((id) => old?.overtaken.includes(id))) return;
     const { ingress } = this.front;
-    const spare = present.includes(ingress.id) ? this.twin() : ingress;
-    if (!spare) this.leave(index);
-    const program = spare ?? ingress;
-    const link = program.attachIngress(index);
-    this.leave(index);
-    this.placed.set(index, { program, overtaken: present, link });
-  }
-
-  /** Undefined if it cannot be loaded, as when an install has replaced its file. A short gap beats staying behind. */
-  private twin(): BpfProgram | undefined {
-    try {
-      return this.front.ingressTwin();
-    } catch {
-      return undefined;
-    }
-  }
-
-  private leave(index: number): void {
-    this.placed.get(index)?.link.close();
-    this.placed.delete(index);
+    const program = present.includes(ingress.id) ? this.front.ingressTwin() : ingress;
+    this.placed.set(index, { program, overtaken: present, link: program.attachIngress(index) });
+    old?.link.close();
   }
 }

@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { copyFileSync, rmSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
@@ -7,7 +8,7 @@ import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
 import { type BpfLink, BpfObject, BpfProgram, ingressPrograms, programName } from "../../agent/linux/libbpf.js";
 import { findLink } from "../../agent/linux/link.js";
-import { compileBpf } from "../../agent/xdp/compile.js";
+import { compileBpf, currentObjects } from "../../agent/xdp/compile.js";
 import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
@@ -282,44 +283,42 @@ it("the repeat of a Fast Open SYN gets no SYN cookie before the kernel has seen 
   expect([rig.outcome(fastOpenSyn(flow)), rig.outcome(syn(flow))]).toEqual(["pass", "drop: repeated_syn"]);
 });
 
-describe("the TC program moves ahead of each newcomer", () => {
-  /** Returns the device's programs at each moment that ours was attached anew. */
-  async function overtakeThree(): Promise<string[][]> {
-    const { lab, server } = await testNetwork();
-    const { index } = server.port;
-    const path = join(lab.folder, "accept-all.o");
-    await compileBpf(join(import.meta.dirname, "../e2e/hosts/accept-all.c"), path);
-    const names = () => ingressPrograms(index).map(programName);
-    const ingress = new Ingress(rig.front);
-    const attach = BpfProgram.prototype.attachIngress;
-    const during: string[][] = [];
-    onTestFinished(() => void vi.restoreAllMocks());
-    server.inside(() => {
-      const interfaces = [findLink(server.port.name)];
+it("moves the TC program ahead of each newcomer, and is never away meanwhile", async () => {
+  const { lab, server } = await testNetwork();
+  const { index } = server.port;
+  const path = join(lab.folder, "accept-all.o");
+  await compileBpf(join(import.meta.dirname, "../e2e/hosts/accept-all.c"), path);
+  const names = () => ingressPrograms(index).map(programName);
+  const ingress = new Ingress(rig.front);
+  const attach = BpfProgram.prototype.attachIngress;
+  server.inside(() => {
+    const interfaces = [findLink(server.port.name)];
+    ingress.keepOn(interfaces);
+    for (let newcomers = 1; newcomers <= 3; newcomers++) {
+      const object = BpfObject.load(path);
+      const link = object.program("accept_all").attachIngress(index);
+      lab.defer(() => [link, object].map((each) => each.close()));
+      let during: string[];
+      vi.spyOn(BpfProgram.prototype, "attachIngress").mockImplementationOnce(function (device) {
+        during = names();
+        return attach.call(this, device);
+      });
       ingress.keepOn(interfaces);
-      for (let newcomers = 1; newcomers <= 3; newcomers++) {
-        const object = BpfObject.load(path);
-        const link = object.program("accept_all").attachIngress(index);
-        lab.defer(() => [link, object].map((each) => each.close()));
-        vi.spyOn(BpfProgram.prototype, "attachIngress").mockImplementationOnce(function (device) {
-          during.push(names());
-          return attach.call(this, device);
-        });
-        ingress.keepOn(interfaces);
-        expect(names()).toEqual(["tfoctl_ingress", ...Array(newcomers).fill("accept_all")]);
-      }
-      ingress.close();
-      expect(names()).not.toContain("tfoctl_ingress");
-    });
-    return during;
-  }
-
-  it("and is never away meanwhile", async () => {
-    expect(await overtakeThree()).toEqual(Array(3).fill(expect.arrayContaining(["tfoctl_ingress"])));
+      expect(during).toContain("tfoctl_ingress");
+      expect(names()).toEqual(["tfoctl_ingress", ...Array(newcomers).fill("accept_all")]);
+    }
+    ingress.close();
+    expect(names()).not.toContain("tfoctl_ingress");
   });
+});
 
-  it("even once another release has replaced its file", async () => {
-    vi.spyOn(rig.front, "ingressTwin").mockImplementation(() => BpfObject.load("gone.o").program("tfoctl_ingress"));
-    expect(await overtakeThree()).toHaveLength(3);
-  });
+it("loads a program's twin after another release has replaced its file", async () => {
+  const path = join(net.lab.folder, "front.o");
+  copyFileSync((await currentObjects()).whole, path);
+  const object = BpfObject.load(path);
+  onTestFinished(() => object.close());
+  rmSync(path);
+  const twin = object.loadVariant("tfoctl_ingress", 0);
+  onTestFinished(() => twin.close());
+  expect(twin.program("tfoctl_ingress").id).not.toBe(object.program("tfoctl_ingress").id);
 });
