@@ -29,7 +29,6 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 		return drop(packet, DROP_BAD_SOURCE);
 
 	packet->now = coarse_ms();
-	packet->hop_limit = DEFAULT_HOP_LIMIT;
 	packet->verdict.listener = visit->slot;
 	read_options(packet, FRAME_OF(context));
 	if (!is_syn(packet))

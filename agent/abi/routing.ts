@@ -55,6 +55,8 @@ export const HopFlag = {
   HOP_KEEPS_TAGS: 2,
   /** Set by XDP on its own copy, once it knows that the reply can be sent. */
   HOP_SECURED: 4,
+  /** Its hop limit is only a copy of `ip_default_ttl`, which a listening socket leads to afresh. */
+  HOP_HAS_DEFAULT_TTL: 8,
 } as const;
 
 export const Hop = struct("hop", {
@@ -71,6 +73,8 @@ export const Hop = struct("hop", {
   mtu: u16,
   /** The route's advmss, or 0. */
   mss: u16,
+  /** The route's hoplimit, or else the device's (IPv6) or the host's (IPv4); 0 if unknown. */
+  hopLimit: u8,
 });
 
 /** What the host's routes and tunnels would decide. Like the settings, it is replaced whole. */

@@ -25,6 +25,9 @@ export const VERDICT_ECN = 2;
 /** `cookie` holds a Fast Open cookie for the SYN-ACK. */
 export const VERDICT_HAS_COOKIE = 4;
 
+/** Where the host's routes say nothing. */
+export const DEFAULT_HOP_LIMIT = 64;
+
 /** In place of an interface's index: the kernel must route the packet, and build its link header. */
 export const ROUTED_BY_HOST = 0x7fff_ffff;
 
@@ -40,7 +43,9 @@ export const Verdict = struct("verdict", {
   /** cookieAck: the client's shift, or NO_WINDOW_SCALE. */
   windowScale: u8,
   /** The listener's slot, for the kinds that open a connection. */
-  listener: u16,
+  listener: u8,
+  /** What the host would give its answers; 0 for DEFAULT_HOP_LIMIT. */
+  hopLimit: u8,
   /** The receive queue whose worker holds the flow; for a new flow, the queue that its handshake began on. */
   ownerQueue: u16,
   /** cookieAck: the client's MSS. */
@@ -91,6 +96,7 @@ export const verdictConstants = defines({
   VERDICT_ECN,
   VERDICT_HAS_COOKIE,
   ROUTED_BY_HOST,
+  DEFAULT_HOP_LIMIT,
   OUR_WINDOW_SCALE,
   STATELESS_WINDOW,
 });

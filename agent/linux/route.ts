@@ -20,7 +20,7 @@ const RTA = {
   destinationPort: 29,
 } as const;
 const FRA = { mark: 10, users: 20, sourcePorts: 23 } as const;
-const RTAX = { mtu: 2, advertisedMss: 8 } as const;
+const RTAX = { mtu: 2, advertisedMss: 8, hopLimit: 10 } as const;
 const RTN = { unicast: 1, local: 2 } as const;
 /** Links, and for each family its addresses, routes, rules and settings; then next hop objects. */
 const RTNL_GROUPS = [1, 5, 7, 8, 24, 9, 11, 19, 25, 32];
@@ -70,6 +70,7 @@ export interface Route {
   readonly hops: readonly NextHop[];
   readonly mtu: number | undefined;
   readonly advertisedMss: number | undefined;
+  readonly hopLimit: number | undefined;
 }
 
 export interface RouteQuery {
@@ -184,7 +185,7 @@ export function findRoute(query: RouteQuery): Route | undefined {
     let hops = body[7] === RTN.unicast ? nextHopsOf(found) : [];
     // Without nexthop_compat_mode a route gives only its next hop's id, but a plain lookup resolves that.
     if (body[7] === RTN.unicast && hops.length === 0) hops = nextHopsOf(attributesOf(askRoute(query, 0), HEADER_BYTES));
-    return { hops, mtu: metric(RTAX.mtu), advertisedMss: metric(RTAX.advertisedMss) };
+    return { hops, mtu: metric(RTAX.mtu), advertisedMss: metric(RTAX.advertisedMss), hopLimit: metric(RTAX.hopLimit) };
   } catch (error) {
     if (hasErrorCode(error, ...NO_ROUTE)) return undefined;
     throw error;

@@ -4,6 +4,7 @@ import { activeFeatures } from "../linux/ethtool.js";
 import { type Link, xdpFeatures } from "../linux/link.js";
 import { linkSetting, vlanTagOf } from "../linux/link-details.js";
 import type { NextHop, Route } from "../linux/route.js";
+import { readSysctl } from "../linux/sysctl.js";
 
 const MAX_VLAN_TAGS = 2;
 
@@ -24,7 +25,12 @@ export interface Hop {
   readonly tags: readonly number[] | undefined;
   readonly mtu: number;
   readonly mss: number;
+  readonly hopLimit: number;
+  readonly hasDefaultTtl: boolean;
 }
+
+/** What applies where a route has no metric of its own. */
+type Limits = Pick<Hop, "mtu" | "hopLimit">;
 
 export const BY_HOST: Hop = {
   exit: "host",
@@ -35,6 +41,8 @@ export const BY_HOST: Hop = {
   tags: undefined,
   mtu: 0,
   mss: 0,
+  hopLimit: 0,
+  hasDefaultTtl: true,
 };
 
 /** The host's devices, and how they are stacked on the inlets. */
@@ -44,6 +52,8 @@ export class Devices {
   private readonly redirectable: Set<number>;
   /** The inlets whose replies get the VLAN tags of their route, and not those of their request. */
   private readonly tagging: Set<number>;
+  private readonly defaultTtl = Number(readSysctl("net.ipv4.ip_default_ttl") ?? 0);
+  private readonly ipv6Limits = new Map<Link, Limits>();
 
   constructor(links: readonly Link[], inlets: readonly Inlet[]) {
     this.links = new Map(links.map((link) => [link.index, link]));
@@ -71,10 +81,15 @@ export class Devices {
   hop(inlet: Inlet, route: Route, next: NextHop, ipv6: boolean): Hop {
     const link = this.links.get(next.device);
     if (!link) return BY_HOST;
-    const linkMtu = Number((ipv6 && linkSetting("ipv6", link.name, "mtu")) || link.mtu);
-    const sizes = { mtu: Math.min(route.mtu ?? linkMtu, link.mtu), mss: route.advertisedMss ?? 0 };
-    if (!link.ethernet || next.encapsulates) return { ...BY_HOST, ...sizes, device: link.index };
-    const ends = { ...sizes, device: link.index, gateway: next.gateway && [...next.gateway], ownMac: [...link.mac] };
+    const limits = this.limitsOf(link, ipv6);
+    const metrics = {
+      mtu: Math.min(route.mtu ?? limits.mtu, link.mtu),
+      mss: route.advertisedMss ?? 0,
+      hopLimit: route.hopLimit ?? limits.hopLimit,
+      hasDefaultTtl: !ipv6 && route.hopLimit === undefined,
+    };
+    if (!link.ethernet || next.encapsulates) return { ...BY_HOST, ...metrics, device: link.index };
+    const ends = { ...metrics, device: link.index, gateway: next.gateway && [...next.gateway], ownMac: [...link.mac] };
 
     const stack = this.stackOn(inlet);
     const here = this.descend(link, ({ index }) => stack.some((each) => each.index === index));
@@ -83,6 +98,14 @@ export class Devices {
     const there = this.descend(link, ({ index }) => inlet.generic || this.redirectable.has(index));
     if (there) return { ...ends, exit: "redirect", outlet: there.index, tags: there.tags };
     return { ...ends, exit: "link", outlet: link.index, tags: [] };
+  }
+
+  private limitsOf(link: Link, ipv6: boolean): Limits {
+    if (!ipv6) return { mtu: link.mtu, hopLimit: this.defaultTtl };
+    const setting = (key: string): number => Number(linkSetting("ipv6", link.name, key) ?? 0);
+    const limits = this.ipv6Limits.get(link) ?? { mtu: setting("mtu") || link.mtu, hopLimit: setting("hop_limit") };
+    this.ipv6Limits.set(link, limits);
+    return limits;
   }
 
   /** The inlet, and the bond and the bridge that it is part of. */

@@ -2,6 +2,7 @@ import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { Routing } from "../abi/routing.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
+import { threadCpuMs } from "../linux/clock.js";
 import { BpfMap, readRingBuffer } from "../linux/libbpf-map.js";
 import { watchNeighbours } from "../linux/neighbour.js";
 import { watchRoutes } from "../linux/route.js";
@@ -135,10 +136,11 @@ export class RouteMirror {
     }
   }
 
+  /** Not by the clock, which would count the time that a flood takes from this thread. */
   private timed<Result>(work: () => Result): Result {
-    const start = performance.now();
+    const start = threadCpuMs();
     const result = work();
-    this.workedMs += performance.now() - start;
+    this.workedMs += threadCpuMs() - start;
     return result;
   }
 }

@@ -72,11 +72,15 @@ function encodeHop(into: Buffer, hop: Hop, neighbours: NeighbourSource): void {
   into.set((hop.gateway && neighbours(key)) ?? [], at.gateway);
   into.set(hop.ownMac, at.ownMac);
   into[at.exit] = abi.Exit.code[hop.exit];
-  into[at.flags] = (hop.gateway ? 0 : abi.HopFlag.HOP_ON_LINK) | (hop.tags ? 0 : abi.HopFlag.HOP_KEEPS_TAGS);
+  into[at.flags] =
+    (hop.gateway ? 0 : abi.HopFlag.HOP_ON_LINK) |
+    (hop.tags ? 0 : abi.HopFlag.HOP_KEEPS_TAGS) |
+    (hop.hasDefaultTtl ? abi.HopFlag.HOP_HAS_DEFAULT_TTL : 0);
   for (const [index, tag] of (hop.tags ?? []).entries()) into.writeUInt32BE(tag, at.tags + 4 * index);
   into.writeUInt32LE(hop.outlet, at.outlet);
   into.writeUInt16LE(Math.min(hop.mtu, 0xffff), at.mtu);
   into.writeUInt16LE(Math.min(hop.mss, 0xffff), at.mss);
+  into[at.hopLimit] = hop.hopLimit;
 }
 
 /** The value of the map `routing`. Throws TooManyRoutes if the trees do not fit. */

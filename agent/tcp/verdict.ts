@@ -1,4 +1,4 @@
-import { Verdict } from "../abi/verdict.js";
+import { DEFAULT_HOP_LIMIT, Verdict } from "../abi/verdict.js";
 import type { LinkHeader } from "../wire/link.js";
 import { copyBytes, type Memory } from "../wire/memory.js";
 import { NO_MEMORY } from "../wire/segment.js";
@@ -28,7 +28,7 @@ export class VerdictView {
   }
 
   get listener(): number {
-    return this.memory.view.getUint16(this.offset + at.listener, true);
+    return this.memory.bytes[this.offset + at.listener];
   }
 
   get mss(): number {
@@ -57,6 +57,7 @@ export class VerdictView {
     link.interfaceIndex = view.getInt32(this.offset + at.interfaceIndex, true);
     link.routeMtu = view.getUint16(this.offset + at.routeMtu, true);
     link.routeMss = view.getUint16(this.offset + at.routeMss, true);
+    link.hopLimit = view.getUint8(this.offset + at.hopLimit) || DEFAULT_HOP_LIMIT;
   }
 
   has(flag: number): boolean {

@@ -6,7 +6,7 @@ import type { Marks } from "./marks.js";
  * The version of every message, and of the state in them. A release that changes either raises it, and converts what
  * the earlier ones send.
  */
-export const FORMAT = 1;
+export const FORMAT = 2;
 
 /** Names the descriptor on which a new agent finds the old one. */
 export const CHANNEL_VARIABLE = "TFOCTL_UPGRADE_FD";

@@ -1,3 +1,4 @@
+import { DEFAULT_HOP_LIMIT } from "../abi/verdict.js";
 import { memoryOf } from "./memory.js";
 
 export const ETHERNET_HEADER = 14;
@@ -9,10 +10,11 @@ const isTag = (type: number): boolean => type === 0x8100 || type === 0x88a8;
 
 /** The Ethernet header of a reply: the arriving one with its addresses swapped and its VLAN tags kept. */
 export class LinkHeader {
-  /** The interface that the header is good for, and the sizes that the route allows, as in a Verdict. */
+  /** The interface that the header is good for, and what the route sets, as in a Verdict. */
   interfaceIndex = 0;
   routeMtu = 0;
   routeMss = 0;
+  hopLimit = DEFAULT_HOP_LIMIT;
   /** The destination and source addresses, as three big-endian words. */
   private word0 = 0;
   private word1 = 0;
@@ -50,6 +52,7 @@ export class LinkHeader {
     this.interfaceIndex = other.interfaceIndex;
     this.routeMtu = other.routeMtu;
     this.routeMss = other.routeMss;
+    this.hopLimit = other.hopLimit;
     this.word0 = other.word0;
     this.word1 = other.word1;
     this.word2 = other.word2;

@@ -5,7 +5,6 @@ import type { Memory } from "./memory.js";
 import { type Header, IPV4_HEADER, IPV6_HEADER, TCP_HEADER } from "./segment.js";
 import { EXTENDED_OPTION_BYTES, optionsLength, writeOptions } from "./write-options.js";
 
-const HOP_LIMIT = 64;
 const DONT_FRAGMENT = 0x4000;
 
 /** Where a frame goes. */
@@ -25,8 +24,8 @@ export function writeHeaders(memory: Memory, frame: number, route: Route, header
   const optionBytes = optionsLength(options);
   const tcpLength = TCP_HEADER + optionBytes + dataLength;
   const tcp = endpoints.ipv4
-    ? writeIpv4(view, link.write(view, frame, ETHERTYPE_IPV4), endpoints, header.ecn, tcpLength)
-    : writeIpv6(view, link.write(view, frame, ETHERTYPE_IPV6), endpoints, header.ecn, tcpLength);
+    ? writeIpv4(view, link.write(view, frame, ETHERTYPE_IPV4), route, header.ecn, tcpLength)
+    : writeIpv6(view, link.write(view, frame, ETHERTYPE_IPV6), route, header.ecn, tcpLength);
   // A header extension lies beyond the data offset (RFC 6013 section 3.4).
   const dataOffset = TCP_HEADER + (options.timestampWords === 0 ? optionBytes : EXTENDED_OPTION_BYTES);
   view.setInt32(tcp, (endpoints.ports << 16) | (endpoints.ports >>> 16));
@@ -54,9 +53,9 @@ export function leaveChecksum(view: DataView, frame: number, { link, endpoints }
 }
 
 /** A datagram that is never fragmented needs no identification (RFC 6864 section 4.1). */
-function writeIpv4(view: DataView, ip: number, endpoints: Endpoints, ecn: number, tcpLength: number): number {
+function writeIpv4(view: DataView, ip: number, { link, endpoints }: Route, ecn: number, tcpLength: number): number {
   const first = 0x45000000 | (ecn << 16) | (IPV4_HEADER + tcpLength);
-  const hopsAndProtocol = (HOP_LIMIT << 8) | PROTOCOL_TCP;
+  const hopsAndProtocol = (link.hopLimit << 8) | PROTOCOL_TCP;
   const sum = sumWord(first) + DONT_FRAGMENT + hopsAndProtocol + sumWord(endpoints.local3) + sumWord(endpoints.remote3);
   view.setInt32(ip, first);
   view.setInt32(ip + 4, DONT_FRAGMENT);
@@ -66,9 +65,9 @@ function writeIpv4(view: DataView, ip: number, endpoints: Endpoints, ecn: number
   return ip + IPV4_HEADER;
 }
 
-function writeIpv6(view: DataView, ip: number, endpoints: Endpoints, ecn: number, tcpLength: number): number {
+function writeIpv6(view: DataView, ip: number, { link, endpoints }: Route, ecn: number, tcpLength: number): number {
   view.setInt32(ip, 0x60000000 | (ecn << 20));
-  view.setInt32(ip + 4, (tcpLength << 16) | (PROTOCOL_TCP << 8) | HOP_LIMIT);
+  view.setInt32(ip + 4, (tcpLength << 16) | (PROTOCOL_TCP << 8) | link.hopLimit);
   endpoints.writeAddresses(view, ip + 24, ip + 8);
   return ip + IPV6_HEADER;
 }

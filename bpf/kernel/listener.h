@@ -52,7 +52,7 @@ static __always_inline struct terms terms_of(const struct visit *visit, const st
 {
 	return (struct terms){
 		.mss = at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss),
-		.hop_limit = server->hop_limit ?: DEFAULT_HOP_LIMIT,
+		.hop_limit = server->hop_limit,
 		.timestamps = server->timestamps,
 		.sack = server->sack,
 		.window_scaling = server->window_scaling,

@@ -21,7 +21,7 @@ struct server {
 	__u32 window_clamp;
 	__u32 buffer_space;
 	__u16 user_mss; /* TCP_MAXSEG, or 0 */
-	__u8 hop_limit; /* 0 if nothing sets it but the device */
+	__u8 hop_limit; /* of its answer to this packet; 0 if unknown */
 	__u8 syn_cookies; /* the sysctls of these names */
 	__u8 timestamps;
 	__u8 sack;
@@ -74,15 +74,21 @@ static __always_inline void read_queues(struct server *server, struct tcp_sock *
 	server->can_reclaim = oldest_reset && (long)(bpf_jiffies64() - oldest_reset->rsk_timer.expires) >= 0;
 }
 
-/* A peer may insist on 255, to be sure of its neighbour (RFC 5082). */
-static __always_inline __u8 hop_limit_of(struct tcp_sock *listener, bool ipv6)
+/* A peer may insist on 255, to be sure of its neighbour (RFC 5082). The socket's option comes before the route. */
+static __always_inline __u8 hop_limit_of(struct tcp_sock *listener, const struct packet *packet)
 {
 	struct inet_sock *inet = &listener->inet_conn.icsk_inet;
-	if (!ipv6)
-		return inet->uc_ttl > 0 ? inet->uc_ttl : inet->sk.__sk_common.skc_net.net->ipv4.sysctl_ip_default_ttl;
-	struct ipv6_pinfo *inet6 = inet->pinet6;
-	int hops = BPF_CORE_READ_BITFIELD(inet6, hop_limit);
-	return MAX(hops, 0);
+	const struct hop *way = &packet->way;
+	if (packet->ipv6) {
+		struct ipv6_pinfo *inet6 = inet->pinet6;
+		int hops = BPF_CORE_READ_BITFIELD(inet6, hop_limit);
+		return hops > 0 ? hops : way->hop_limit;
+	}
+	if (inet->uc_ttl > 0)
+		return inet->uc_ttl;
+	if (way->hop_limit && !(way->flags & HOP_HAS_DEFAULT_TTL))
+		return way->hop_limit;
+	return inet->sk.__sk_common.skc_net.net->ipv4.sysctl_ip_default_ttl;
 }
 
 static __always_inline void read_server(struct server *server, struct tcp_sock *listener)
@@ -132,7 +138,7 @@ VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *p
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
 	if (listener) {
 		read_server(server, listener);
-		server->hop_limit = hop_limit_of(listener, packet->ipv6);
+		server->hop_limit = hop_limit_of(listener, packet);
 	}
 	bpf_sk_release(socket);
 	return 0;

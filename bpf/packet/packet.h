@@ -151,7 +151,6 @@ struct packet {
 	bool traced;
 	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */
 	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
-	__u8 hop_limit; /* of the reply */
 	struct last_endpoint last_endpoint;
 	struct precedent precedent;
 	struct tunnel tunnel;

@@ -7,7 +7,6 @@
 #include "packet/options.h"
 #include "routing/courier.h"
 
-#define DEFAULT_HOP_LIMIT 64
 #define IPV4_DONT_FRAGMENT 0x4000
 
 static __always_inline void begin_reply(struct packet *packet, __u8 flags, __u32 sequence, __u32 acknowledgment)
@@ -39,12 +38,17 @@ static __always_inline void put_padded_option(struct reply *reply, __u8 kind, __
 	put_word(reply, OPTION_NOP << 24 | OPTION_NOP << 16 | kind << 8 | length);
 }
 
+static __always_inline __u32 reply_hop_limit(const struct packet *packet)
+{
+	return packet->way.hop_limit ?: DEFAULT_HOP_LIMIT;
+}
+
 /* Headers are written in whole words, each summed while it is still in a register. */
 static __always_inline void write_ipv4(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
 	__u64 sum = ip[0] = bpf_htonl(4 << 28 | 5 << 24 | (sizeof(struct iphdr) + segment_bytes));
 	sum += ip[1] = bpf_htonl(IPV4_DONT_FRAGMENT);
-	sum += ip[2] = bpf_htonl((__u32)packet->hop_limit << 24 | IPPROTO_TCP << 16);
+	sum += ip[2] = bpf_htonl(reply_hop_limit(packet) << 24 | IPPROTO_TCP << 16);
 	sum += ip[3] = packet->flow.local_address[3];
 	sum += ip[4] = packet->flow.remote_address[3];
 	((struct iphdr *)ip)->check = ~fold(sum);
@@ -53,7 +57,7 @@ static __always_inline void write_ipv4(const struct packet *packet, __be32 *ip, 
 static __always_inline void write_ipv6(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
 	ip[0] = bpf_htonl(6 << 28);
-	ip[1] = bpf_htonl(segment_bytes << 16 | IPPROTO_TCP << 8 | packet->hop_limit);
+	ip[1] = bpf_htonl(segment_bytes << 16 | IPPROTO_TCP << 8 | reply_hop_limit(packet));
 	__builtin_memcpy(ip + 2, packet->flow.local_address, sizeof(packet->flow.local_address));
 	__builtin_memcpy(ip + 6, packet->flow.remote_address, sizeof(packet->flow.remote_address));
 }

@@ -50,7 +50,7 @@ static __always_inline bool apply_terms(struct packet *packet, const struct term
 {
 	struct options *options = &packet->options;
 	limit_mss(packet, terms->mss);
-	packet->hop_limit = terms->hop_limit;
+	packet->way.hop_limit = terms->hop_limit;
 	if (!terms->timestamps)
 		options->timestamp_bytes = 0;
 	if (!terms->sack)
@@ -87,7 +87,7 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 		return drop(packet, DROP_BAD_CHECKSUM);
 	struct terms terms = {
 		.mss = visit->listener->mss,
-		.hop_limit = DEFAULT_HOP_LIMIT,
+		.hop_limit = packet->way.hop_limit,
 		.timestamps = true,
 		.sack = true,
 		.window_scaling = true,

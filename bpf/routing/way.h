@@ -175,4 +175,5 @@ static __always_inline void describe_way(struct packet *packet)
 		packet->verdict.interface_index = way->outlet;
 	packet->verdict.route_mtu = way->mtu;
 	packet->verdict.route_mss = way->mss;
+	packet->verdict.hop_limit = way->hop_limit;
 }

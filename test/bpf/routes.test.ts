@@ -1,5 +1,5 @@
 import type { Server } from "node:net";
-import { afterEach, beforeAll, beforeEach, describe, expect, it } from "vitest";
+import { afterEach, beforeAll, beforeEach, describe, expect, it, onTestFinished } from "vitest";
 import { PARCEL_RING_BYTES, Parcel } from "../../agent/abi/routing.js";
 import { ROUTED_BY_HOST } from "../../agent/abi/verdict.js";
 import { readRingBuffer } from "../../agent/linux/libbpf-map.js";
@@ -98,7 +98,7 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
   });
 
   it("the engine gets frames that seem to come from the gateway", async () => {
-    await add(family, `route ${clients} ${via(3)} mtu 1400 advmss 1300`);
+    await add(family, `route ${clients} ${via(3)} mtu 1400 advmss 1300 hoplimit 99`);
     await rig.listen();
     const first = fromBalancer();
     const { frame, verdict } = rig.run(first);
@@ -107,9 +107,20 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
       kind: "syn",
       routeMtu: 1400,
       routeMss: 1300,
+      hopLimit: 99,
     });
     rig.publishFlow(first);
     expect(parseTcp(rig.run({ ...first, flags: "A" }).frame).srcMac).toBe(macOf(3));
+  });
+
+  it("a SYN-ACK and a reset have the hop limit of the route, or else the host's", async () => {
+    const sysctl = family === 4 ? "net.ipv4.ip_default_ttl" : "net.ipv6.conf.eth0.hop_limit";
+    net.server.setSysctls({ [sysctl]: 200 });
+    onTestFinished(() => net.server.setSysctls({ [sysctl]: 64 }));
+    await publishHost(rig);
+    expect(["S", "A"].map((flags) => answer({ flags }).ttl)).toEqual([200, 200]);
+    await add(family, `route ${clients} ${via(3)} hoplimit 99`);
+    expect(["S", "A"].map((flags) => answer({ flags }).ttl)).toEqual([99, 99]);
   });
 
   it("a client on the link gets its answer itself", async () => {

@@ -278,6 +278,11 @@ describe("the route that XDP found", () => {
     expect(routed(new Rig().peer(), "S", route)[0].mss).toBe(mss);
   });
 
+  it.each([4, 6])("gives its hop limit to the answers over IPv%i", (family) => {
+    const [answer] = routed(new Rig().peer({ family }), "S", { hopLimit: 255 });
+    expect(answer).toMatchObject({ ttl: 255, family });
+  });
+
   it("is followed when its MTU or its interface changes", () => {
     const peer = new Rig().peer().open();
     routed(peer, "A", { routeMtu: 1300, interfaceIndex: 7 });

@@ -10,7 +10,8 @@ import { be16, concat, mappedAddress } from "./bytes.js";
 
 const WIDTHS = {
   windowScale: 1,
-  listener: 2,
+  listener: 1,
+  hopLimit: 1,
   ownerQueue: 2,
   mss: 2,
   roundTrip: 2,

@@ -76,7 +76,7 @@ export function engineKinds(engine: Engine, acceptorFor: AcceptorFor): Kinds {
     TimeWait: copied({ type: TimeWait, blank: () => new TimeWait(connection), rebuilt: ["older", "newer"] }),
     Stream: copied({ type: ConnectionStream, blank: () => new ConnectionStream(connection) }),
     FlowId: copied({ type: FlowId, blank: () => new FlowId() }),
-    LinkHeader: copied({ type: LinkHeader, blank: () => new LinkHeader() }),
+    LinkHeader: copied({ type: LinkHeader, blank: () => new LinkHeader(), added: ["hopLimit"] }),
     Handshake: copied({ type: Handshake, blank: () => new Handshake() }),
     Timestamps: copied({ type: Timestamps, blank: () => new Timestamps(0) }),
     Receiver: copied({ type: Receiver, blank: () => new Receiver() }),

@@ -8,6 +8,8 @@ export interface Copied<Item extends object = object> {
   blank(): Item;
   /** Fields that stay as in the blank, such as the links of a list that is built again. */
   readonly rebuilt?: readonly (keyof Item)[];
+  /** Fields that an earlier format lacks, and for which the blank's value is right. */
+  readonly added?: readonly (keyof Item)[];
 }
 
 /** Objects that belong to their process. They are saved as plain data from which the other finds or makes its own. */
@@ -127,7 +129,8 @@ function kindFor({ name, fields }: Graph["kinds"][number], kinds: Kinds): Copied
   const kind = kinds[name];
   if (kind === undefined) throw new Error(`the state has a ${name}, which this version does not know`);
   const wanted = "blank" in kind ? fieldsOf(kind.blank(), kind) : [];
-  const odd = [...wanted, ...fields].filter((field) => wanted.includes(field) !== fields.includes(field));
+  const given: readonly string[] = [...fields, ...(("blank" in kind && kind.added) || [])];
+  const odd = [...wanted, ...fields].filter((field) => wanted.includes(field) !== given.includes(field));
   if (odd.length > 0) throw new Error(`the state and this version differ in ${name}.${odd.join(` and ${name}.`)}`);
   return kind;
 }

@@ -1,8 +1,9 @@
+import { onTestFinished } from "vitest";
 import { enableGro } from "../../../agent/linux/ethtool.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
 import { TCP } from "./servers.js";
-import type { HostRow } from "./table.js";
+import { demandFullHopLimit, type HostRow } from "./table.js";
 
 const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
 
@@ -61,6 +62,24 @@ export const ROUTES: HostRow[] = [
     change(net) {
       narrowPath(net);
       net.server.ip(`route add ${net.client.address(6)} dev eth0 mtu 1280`);
+    },
+  },
+  {
+    name: "the route has a hop limit of 255, and the client takes no other",
+    change(net) {
+      const route = `${net.client.address()} dev eth0 hoplimit 255`;
+      net.server.ip(`route add ${route}`);
+      onTestFinished(() => void net.server.ip(`route del ${route}`));
+      demandFullHopLimit(net);
+    },
+  },
+  {
+    name: "the IPv6 device has a hop limit of 255, and the client takes no other",
+    family: 6,
+    alone: "before",
+    change(net) {
+      net.server.setSysctls({ "net.ipv6.conf.eth0.hop_limit": 255 });
+      demandFullHopLimit(net);
     },
   },
   {

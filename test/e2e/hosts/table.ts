@@ -277,7 +277,7 @@ const DEVICES: HostRow[] = [
 ];
 
 /** As a peer does that wants to be sure of a neighbour (RFC 5082). */
-const demandFullHopLimit = ({ client }: Network) =>
+export const demandFullHopLimit = ({ client }: Network) =>
   rules(client, input("meta l4proto tcp ip ttl != 255 drop; meta l4proto tcp ip6 hoplimit != 255 drop"));
 
 const SYSCTLS: HostRow[] = [
