@@ -1,5 +1,7 @@
 import { Socket } from "node:net";
 import { type Report, readMessages, type Wish } from "../control/adoption/protocol.js";
+import { isOfOurNetwork } from "../linux/borrow.js";
+import { listLegacyTables } from "../linux/xtables.js";
 import type { Adopter } from "./adopter.js";
 import { isWish, type Permit, permit } from "./permit.js";
 
@@ -16,6 +18,7 @@ export interface ServeOptions {
 
 /** Follows the agent's wishes until the signal, or until the last process that holds the connection's other end has gone. */
 export async function serveAgent(adopter: Adopter, { fd, configFile, signal }: ServeOptions): Promise<void> {
+  const sharesNetwork = isOfOurNetwork(fd);
   const agent = new Socket({ fd, signal });
   const gone = new AbortController();
   let wish: Wish | undefined;
@@ -38,7 +41,8 @@ export async function serveAgent(adopter: Adopter, { fd, configFile, signal }: S
       wish = undefined;
       if (latest) granted = await permit(latest, fd, configFile);
       const sockets = await adopter.follow(granted.targets, gone.signal);
-      const line = JSON.stringify({ id: granted.id, sockets, refused: granted.refused } satisfies Report);
+      const legacyTables = sharesNetwork ? listLegacyTables() : undefined;
+      const line = JSON.stringify({ id: granted.id, sockets, refused: granted.refused, legacyTables } satisfies Report);
       // An agent that is frozen hears the latest when it reads again.
       if (line !== told && agent.writable && agent.writableLength === 0) {
         told = line;

@@ -258,7 +258,7 @@ export class Agent {
       onLost: (error) => void this.close(error).catch(() => {}),
     });
     const { pool, sysctls, log } = this;
-    this.protection = new Protection(pool.attachment, sysctls, log);
+    this.protection = new Protection(pool.attachment, sysctls, log, () => this.servers?.adoption.legacyTables);
     this.servers = new Servers(config.control_socket, sysctls, log);
     // The old agent's adopter comes last, and no other may start before it.
     if (inherited) await this.servers.adoption.lend();
@@ -266,6 +266,8 @@ export class Agent {
       this.publisher = await Publisher.start(pool, setup, log, inherited?.keys);
     });
     await succession?.takeOver(pool, (estate) => this.settle(estate, setup));
+    // The adopter has now named the tables.
+    this.protection.glanceAtLegacy();
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt ??= performance.now();

@@ -1,4 +1,4 @@
-import type { Watch } from "./libc.js";
+import { hasErrorCode, type Watch } from "./libc.js";
 import {
   attribute,
   attributeList,
@@ -22,7 +22,7 @@ const RULE = { table: 1, chain: 2, handle: 3, expressions: 4 } as const;
 const SET = { table: 1, name: 2, flags: 3, elements: 3, interval: 4, changesItself: 0x30 } as const;
 const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1 } as const;
 const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 10: "ip6" };
-const HOOKS: Record<number, Hook> = { 5: "ingress", 0: "prerouting", 1: "input", 3: "output", 4: "postrouting" };
+export const HOOKS: Record<number, Hook> = { 5: "ingress", 0: "prerouting", 1: "input", 3: "output", 4: "postrouting" };
 
 export type Hook = "ingress" | "prerouting" | "input" | "output" | "postrouting";
 export type Attributes = ReadonlyMap<number, Buffer>;
@@ -31,6 +31,8 @@ export interface Table {
   readonly family: "inet" | "ip" | "ip6";
   readonly familyCode: number;
   readonly name: string;
+  /** A table of legacy iptables brings its rules along. */
+  readonly legacyRules?: (chain: string) => readonly Rule[];
 }
 
 export interface BaseChain {
@@ -71,12 +73,23 @@ function ask(what: number, flags: number, family: number, parts: Buffer[] = []):
   return request(NETLINK_NETFILTER, SUBSYSTEM | what, flags, [Uint8Array.of(family, 0, 0, 0), ...parts]);
 }
 
-function readBaseChains(): BaseChain[] {
-  const tables = ask(GET.table, NLM_F_DUMP, 0).flatMap((body): Table[] => {
+/** A kernel without nftables has none, and may still have legacy iptables. */
+function askForTables(): Buffer[] {
+  try {
+    return ask(GET.table, NLM_F_DUMP, 0);
+  } catch (error) {
+    if (hasErrorCode(error, "EPROTONOSUPPORT", "EINVAL")) return [];
+    throw error;
+  }
+}
+
+export function readBaseChains(): BaseChain[] {
+  const tables = askForTables().flatMap((body): Table[] => {
     const [family, found] = [FAMILIES[body[0]], attributesOf(body, HEADER_BYTES)];
     const dormant = (numberIn(found, TABLE.flags) ?? 0) & TABLE.dormant;
     return family && !dormant ? [{ family, familyCode: body[0], name: textOf(found.get(TABLE.name)) ?? "" }] : [];
   });
+  if (tables.length === 0) return [];
   return ask(GET.chain, NLM_F_DUMP, 0).flatMap((body) => {
     const found = attributesOf(body, HEADER_BYTES);
     const table = tables.find((each) => each.familyCode === body[0] && each.name === textOf(found.get(CHAIN.table)));
@@ -117,15 +130,12 @@ function parseElements(body: Buffer): SetElement[] {
 
 /** One reading of the rules. A chain or a set is fetched when first needed, since most of a large ruleset never is. */
 export class Ruleset {
-  readonly baseChains: readonly BaseChain[] = readBaseChains();
   private readonly fetched = new Map<string, unknown>();
 
-  get hasNat(): boolean {
-    return this.baseChains.some(({ nat }) => nat);
-  }
+  constructor(readonly baseChains: readonly BaseChain[]) {}
 
   rules(table: Table, chain: string): readonly Rule[] {
-    return this.fetch(GET.rule, table, chain, (bodies) => bodies.map(parseRule));
+    return table.legacyRules?.(chain) ?? this.fetch(GET.rule, table, chain, (bodies) => bodies.map(parseRule));
   }
 
   describeSet(table: Table, name: string): { intervals: boolean; changesItself: boolean } {

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
+import { dumpLegacyTable } from "../../agent/linux/xtables.js";
 import { option } from "../kit/index.js";
 import {
   type Agent,
@@ -17,13 +18,14 @@ import {
   waitFor,
 } from "../support/index.js";
 import { SO, type SocketOption, serveUploads, TCP, UPLOAD } from "./hosts/servers.js";
-import { addContainer, iptables } from "./hosts/table.js";
+import { addContainer, iptables, NEW_WITHOUT_SYN } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
 
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
-const [AUTOMATIC, ALWAYS] = [ports(8000, 6), ports(8100, 10)];
+// None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 9)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 let agent: Agent;
 
@@ -57,6 +59,13 @@ function attempt(port: number, sourceAddress?: string): void {
   onTestFinished(() => void socket.destroy());
 }
 
+/** The agent does not follow a rule that rewrites a header, so it takes this NAT to be for another port. */
+function hideNat(port: number, statement: string): void {
+  const chains = `chain disguise { type filter hook prerouting priority mangle; tcp dport ${port} tcp dport set 9; }
+    chain nat { type nat hook prerouting priority dstnat; tcp dport 9 ${statement}; }`;
+  onTestFinished(addRules(net.server, chains));
+}
+
 describe("the last guard", () => {
   it("is not tripped by forged segments, nor by a source that the firewall blocks", async () => {
     const port = await serveProtected(AUTOMATIC);
@@ -78,7 +87,8 @@ describe("the last guard", () => {
 
   it("steps aside for rules that the agent cannot read, says so everywhere, and tries again at a reload", async () => {
     const port = await serveProtected(AUTOMATIC);
-    iptables(net.server, "filter", ["-A INPUT -p tcp ! --syn -m state --state NEW -j DROP"], "legacy");
+    // Anything may have marked a packet, so the agent cannot know whether this rule applies.
+    const remove = dropAt(net.server, "input", `meta mark 0 tcp dport ${port} ct state new tcp flags != syn`);
     await flood({ port });
     for (const source of SOURCES) attempt(port, source);
     // By the log, since asking for the status would wake the agent.
@@ -88,7 +98,7 @@ describe("the last guard", () => {
     );
 
     const said = new RegExp(
-      `:${port} is not protected. Handshakes .* did not become connections.\\s+Look for a legacy`,
+      `:${port} is not protected. Handshakes .* did not become connections.\\s+Look for a firewall rule`,
     );
     const [status, doctor] = await Promise.all([
       agent.command("status"),
@@ -97,7 +107,7 @@ describe("the last guard", () => {
     expect([status.stdout, doctor.stdout]).toEqual([expect.stringMatching(said), expect.stringMatching(said)]);
     expect(await agent.metric("tfoctl_unprotected", { listener: `:${port}`, cause: "handshakes_fail" })).toBe(1);
 
-    net.server.exec(["iptables-legacy", "--flush"]);
+    remove();
     await agent.command("reload");
     expect(await upload(net, { port })).toBeDefined();
     expect(await agent.metric("tfoctl_unprotected", { listener: `:${port}` })).toBe(0);
@@ -106,12 +116,7 @@ describe("the last guard", () => {
   it("finds NAT that it cannot read by one client's second try", async () => {
     const port = await serveProtected(ALWAYS);
     const container = await addContainer(net, 80);
-    iptables(
-      net.server,
-      "nat",
-      [`-A PREROUTING -p tcp --dport ${port} -j DNAT --to ${container.endpoint(80)}`],
-      "legacy",
-    );
+    hideNat(port, `dnat ip to ${container.endpoint(80)}`);
     await waitFor("the cause", async () => {
       await upload(net, { port, timeoutMs: 500 });
       return (await causeOf(port)) === "nat";
@@ -123,7 +128,7 @@ describe("the last guard", () => {
 it("leaves alone a flood that rules which it cannot read send elsewhere", async () => {
   const [port, other] = [await serveProtected(AUTOMATIC), await serveProtected(AUTOMATIC)];
   await serveUploads(net.server, 80);
-  iptables(net.server, "nat", [`-A PREROUTING -p tcp --dport ${port} -j REDIRECT --to-ports 80`], "legacy");
+  hideNat(port, "redirect to 80");
   await Promise.all([flood({ port }), flood({ port: other })]);
   expect(await Promise.all([upload(net, { port }), upload(net, { port: other })])).not.toContain(undefined);
   expect((await listenerOf(agent, port)).syns.xdp).toBe(0);
@@ -147,6 +152,25 @@ it("steps aside only on the address that a rule names, and only while the rule i
   await untilCause(port);
   expect(await answeredByXdp(4)).toBe(true);
   expect(agent.log).toMatch(new RegExp(`:${port}.*"firewall".*is not protected.*:${port}.*is protected again`, "s"));
+});
+
+it("follows legacy iptables unasked, also when a table keeps its size, and creates no table", async () => {
+  const port = await serveProtected(ALWAYS);
+  const tables = () => net.server.exec(["cat", "/proc/net/ip_tables_names", "/proc/net/ip6_tables_names"]);
+  // By the log, since asking for the status would wake the agent.
+  const untilLogged = (words: string) => waitFor(words, () => new RegExp(`:${port}.*${words}`).test(agent.log));
+  expect(tables()).toBe("");
+  iptables(net.server, "filter", [`${NEW_WITHOUT_SYN} --dport ${port}`], "iptables-legacy");
+  await untilLogged("rule 1 of chain INPUT in iptables-legacy -t filter.*`iptables-legacy -t filter -nvL");
+  net.server.exec(["iptables-legacy", ...`${NEW_WITHOUT_SYN} --dport 9`.replace("-A INPUT", "-R INPUT 1").split(" ")]);
+  await untilLogged("is protected again");
+  expect(tables()).toBe("filter\n");
+
+  // Traffic moves the counters, which is no change.
+  const dump = () => net.server.inside(() => dumpLegacyTable({ family: "ip", name: "filter" }).entries);
+  const before = dump();
+  expect(await upload(net, { port })).toBeDefined();
+  expect(dump()).toEqual(before);
 });
 
 it("holds 16 sockets of one port to pressure_half_open together, and the gauge counts them all", async () => {

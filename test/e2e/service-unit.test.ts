@@ -6,6 +6,7 @@ import { beforeAll, expect, test } from "vitest";
 import { listenerToml } from "../support/control.js";
 import { answerRequest, FAMILIES, makeRequests, serve, sharedNetwork } from "../support/index.js";
 import { make } from "../support/installation.js";
+import { iptables, NEW_WITHOUT_SYN } from "./hosts/table.js";
 
 const USER = 65534;
 const [ENGINE, KERNEL] = [80, 443];
@@ -41,12 +42,16 @@ const words = (key) =>
     .match(/'.*'|\S+/g)
     .map((word) => word.replaceAll("'", ""));
 
-function asService(command: string[], capabilities = words("AmbientCapabilities")) {
+function asService(
+  command: string[],
+  capabilities = words("AmbientCapabilities"),
+  bounds = words("CapabilityBoundingSet"),
+) {
   const set = (names) => ["-all", ...names.map((name) => name.replace("CAP_", "+").toLowerCase())].join();
   return [
     ...["unshare", "--mount", "sh", "-c", SANDBOX, at("run")],
     ...["setpriv", `--reuid=${USER}`, `--regid=${USER}`, "--clear-groups", "--no-new-privs"],
-    ...[`--bounding-set=${set(words("CapabilityBoundingSet"))}`, `--inh-caps=${set(capabilities)}`],
+    ...[`--bounding-set=${set(bounds)}`, `--inh-caps=${set(capabilities)}`],
     ...[`--ambient-caps=${set(capabilities)}`, ...command],
   ];
 }
@@ -54,10 +59,10 @@ function asService(command: string[], capabilities = words("AmbientCapabilities"
 const execute = (key) => network.server.run(asService(words(key)));
 const tfoctl = (...args) => [at("usr/bin/tfoctl"), ...args, "--socket", at("run/control.sock")];
 
-async function startService(tracer: string[] = []) {
+async function startService(tracer: string[] = [], environment = {}) {
   const systemd = network.server.spawn(["python3", "-uc", HEAR_NOTIFICATION]);
   await systemd.untilOutput(/bound/);
-  const env = { NOTIFY_SOCKET: "@systemd" };
+  const env = { NOTIFY_SOCKET: "@systemd", ...environment };
   const agent = network.server.spawn(asService([...tracer, ...words("ExecStart")]), { env });
   await Promise.race([systemd.exited, agent.exited]);
   const { stdout } = await systemd.stop("SIGKILL");
@@ -132,6 +137,26 @@ test("an ordinary user serves, reloads and traces, within the unit's capabilitie
   const allowed = allowedCalls();
   expect(used(/(?<=^\d+ +)\w+(?=\()/gm).filter((call) => !allowed.has(call))).toEqual([]);
   expect(used(/(?<= socket(pair)?\()\w+/g)).toEqual(words("RestrictAddressFamilies").sort());
+});
+
+test("the service reads legacy iptables, whose list of tables only its adopter may open", async () => {
+  const { server } = network;
+  configure(CONFIGURATION);
+  iptables(server, "filter", [NEW_WITHOUT_SYN], "iptables-legacy");
+  expect((await server.run(asService(["cat", "/proc/net/ip_tables_names"]))).stderr).toMatch(/Permission denied/);
+  const socket = at("run/adopter.sock");
+  const adopter = asService(
+    [at("usr/bin/tfoctl"), "adopter", "--journal", at("run/adopted")],
+    ["CAP_DAC_READ_SEARCH"],
+    ["CAP_DAC_READ_SEARCH"],
+  );
+  const activator = server.spawn(["systemd-socket-activate", "--accept", "--inetd", "-l", socket, ...adopter]);
+  await activator.untilOutput(/Listening/);
+  chownSync(socket, USER, USER);
+  const { agent } = await startService([], { TFOCTL_ADOPTER_SOCKET: socket });
+  await agent.untilOutput(/rule 1 of chain INPUT in iptables-legacy -t filter/);
+  await agent.stop();
+  await activator.stop();
 });
 
 test("a bad configuration fails the start, with the status that prevents a restart", async () => {

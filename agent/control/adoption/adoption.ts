@@ -64,6 +64,10 @@ export class Adoption {
     return this.follow(targets);
   }
 
+  get legacyTables(): Report["legacyTables"] {
+    return this.report?.legacyTables;
+  }
+
   outcomeOf(inode: number): SocketOutcome | undefined {
     return this.report?.sockets.find((socket) => socket.inode === inode);
   }

@@ -1,4 +1,5 @@
 import type { Readable } from "node:stream";
+import type { LegacyName } from "../../linux/xtables.js";
 
 // The agent and the adopter exchange lines of JSON over one Unix connection. Each line is its sender's whole state, so
 // a new agent that inherits the descriptor simply goes on, also with an adopter of an older version: only add to these.
@@ -37,6 +38,8 @@ export interface Report {
   readonly sockets: readonly SocketOutcome[];
   /** By `listen`, the targets that the adopter will not serve. */
   readonly refused: Readonly<Record<string, Obstacle>>;
+  /** The tables of legacy iptables. The service's agent may read their rules, but not this list. */
+  readonly legacyTables?: readonly LegacyName[];
 }
 
 /** Calls back with each line, or undefined for one that is no JSON. A line that grows past `maxLength` ends the stream. */

@@ -1,6 +1,6 @@
 import { execFile } from "node:child_process";
-import { readFile } from "node:fs/promises";
 import { promisify } from "node:util";
+import { listLegacyTables } from "../../linux/xtables.js";
 import { codeOf } from "../os-error.js";
 import type { ListenerSetup } from "../setup.js";
 import { type Finding, note, ok, warn } from "./finding.js";
@@ -17,7 +17,7 @@ export interface Chain {
 }
 
 export async function checkFirewall(listeners: readonly ListenerSetup[] | undefined): Promise<Finding[]> {
-  const legacy = await legacyTables();
+  const legacy = [...new Set(listLegacyTables()?.map(({ name }) => name))];
   const findings = await listRuleset().then(
     (ruleset) => judgeChains(parseChains(ruleset), listeners),
     (error) => {
@@ -36,13 +36,6 @@ export async function checkFirewall(listeners: readonly ListenerSetup[] | undefi
 async function listRuleset(): Promise<string> {
   const options = { env: { PATH: `${process.env.PATH}:/usr/sbin:/sbin` }, maxBuffer: 64 << 20, timeout: 20_000 };
   return (await promisify(execFile)("nft", ["--terse", "--stateless", "list", "ruleset"], options)).stdout;
-}
-
-async function legacyTables(): Promise<string[]> {
-  const lists = ["ip", "ip6"].map((family) =>
-    readFile(`/proc/self/net/${family}_tables_names`, "latin1").catch(() => ""),
-  );
-  return [...new Set((await Promise.all(lists)).join("").match(/\w+/g))];
 }
 
 /** Reads `nft list ruleset`, whose text is what an operator will recognise when it is quoted back. */

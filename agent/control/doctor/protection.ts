@@ -4,6 +4,7 @@ import { chooseInterfaces, type InterfaceChoice } from "../../xdp/interfaces.js"
 import { bindListeners } from "../plan.js";
 import { coverageOf, localPrefixes } from "../protection/coverage.js";
 import type { Exposure } from "../protection/exposure.js";
+import { LegacyTables } from "../protection/firewall/legacy.js";
 import { arrivalsOf, readFirewall } from "../protection/firewall/report.js";
 import type { ListenerSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
@@ -20,7 +21,9 @@ function foresee(listeners: readonly ListenerSetup[], choice: InterfaceChoice): 
   try {
     const links = listLinks();
     const served = chooseInterfaces(choice, links);
-    const reportOn = readFirewall(arrivalsOf(served, links));
+    const legacy = new LegacyTables();
+    legacy.read();
+    const reportOn = readFirewall(arrivalsOf(served, links), legacy.chains);
     const local = localPrefixes();
     return bindListeners(
       listeners,
@@ -28,7 +31,7 @@ function foresee(listeners: readonly ListenerSetup[], choice: InterfaceChoice): 
     ).flatMap((listener) => {
       const report = reportOn(listener.port, coverageOf(listener, local));
       return report
-        ? judge(listener.name, report.exposure, `No nftables rule keeps XDP from answering for ${listener.name}.`)
+        ? judge(listener.name, report.exposure, `No firewall rule keeps XDP from answering for ${listener.name}.`)
         : [];
     });
   } catch (error) {

@@ -68,6 +68,6 @@ export function failedHandshakeExposure(address: string, translated: boolean): E
   return {
     cause: "handshakes_fail",
     reason: `Handshakes that XDP answered on ${address} did not become connections.`,
-    remedy: `Look for a legacy iptables rule or a TC program that drops an ACK whose SYN it did not see. ${retry}`,
+    remedy: `Look for a firewall rule or a TC program that drops an ACK whose SYN it did not see. ${retry}`,
   };
 }

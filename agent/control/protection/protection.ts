@@ -7,6 +7,7 @@ import { type ListeningSocket, listeningSockets } from "../../linux/listening.js
 import { watchLocalRoutes } from "../../linux/local-routes.js";
 import { watchRuleset } from "../../linux/nftables.js";
 import { readSysctl } from "../../linux/sysctl.js";
+import type { LegacyName } from "../../linux/xtables.js";
 import { formatAddress, type Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import { Exemptions } from "../../xdp/exemptions.js";
@@ -22,7 +23,8 @@ import {
   synCookieExposure,
   unseenServerExposure,
 } from "./exposure.js";
-import { hasLegacyNat, hasNatChains } from "./firewall/nat.js";
+import { LegacyTables } from "./firewall/legacy.js";
+import { hasNatChains } from "./firewall/nat.js";
 import { arrivalsOf, type FirewallReport, LOOSE_TRACKING, NO_OBJECTION, readFirewall } from "./firewall/report.js";
 import { Guard } from "./guard.js";
 import { LinuxCookies } from "./linux-cookies.js";
@@ -30,9 +32,11 @@ import { settleWatches } from "./outcomes.js";
 import { Pacer } from "./pacer.js";
 import { type Queues, readQueues } from "./queues.js";
 
-/** For what the kernel does not announce: sysctls, listening sockets, and the order of TC programs. */
+/** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and the order of TC programs. */
 const ROUND_MS = 1000;
 const WATCH_MS = 50;
+/** Reading legacy tables that look unchanged takes one part in this many of the time, at most. */
+const REREADING_SHARE = 200;
 /** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
 const LAST_ACK_MS = 500;
 const MOST_LISTED = 1024;
@@ -65,6 +69,7 @@ export class Protection {
   private readonly view: KernelView;
   private readonly exemptions: Exemptions;
   private readonly cookies: LinuxCookies;
+  private readonly legacy: LegacyTables;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
@@ -76,12 +81,15 @@ export class Protection {
   private readonly hostChange = new Pacer(() => this.attempt(() => this.refresh()));
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
+  private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
 
   constructor(
     private readonly attachment: Attachment,
     private readonly sysctls: Sysctls,
     private readonly log: Log,
+    legacyTables: () => readonly LegacyName[] | undefined,
   ) {
+    this.legacy = new LegacyTables(legacyTables);
     this.view = new KernelView(attachment.front);
     this.exemptions = new Exemptions(attachment.front);
     this.cookies = new LinuxCookies(this.view, sysctls);
@@ -109,12 +117,20 @@ export class Protection {
     this.publish();
   }
 
+  /** Returns whether legacy iptables looks changed, in which case it is read again. */
+  glanceAtLegacy(): boolean {
+    const changed = this.guarded.size > 0 && this.legacy.looksChanged();
+    if (changed) this.hostChange.ask();
+    return changed;
+  }
+
   get exposures(): Exposure[] {
     return [...this.guarded.values()].flatMap(({ announced }) => announced ?? []);
   }
 
   /** As of now. The function that it returns takes a listener's name. */
   describe(): (name: string) => ListenerProtection {
+    this.glanceAtLegacy();
     this.hostChange.flush();
     if (this.guarded.size > 0) this.attempt(() => this.goRound());
     return (name) => {
@@ -159,7 +175,10 @@ export class Protection {
   }
 
   private startWatching(): void {
-    const timer = setInterval(() => this.rounds.ask(), ROUND_MS).unref();
+    const timer = setInterval(() => {
+      this.rounds.ask();
+      if (!this.glanceAtLegacy()) this.rereading.ask();
+    }, ROUND_MS).unref();
     this.watches = [
       { close: () => clearInterval(timer) },
       watchLocalRoutes(() => this.hostChange.ask()),
@@ -173,7 +192,7 @@ export class Protection {
 
   private stopWatching(): void {
     for (const watch of this.watches.splice(0)) watch.close();
-    for (const pacer of [this.hostChange, this.rounds, this.settling]) pacer.cancel();
+    for (const pacer of [this.hostChange, this.rounds, this.settling, this.rereading]) pacer.cancel();
   }
 
   private attempt(work: () => void): void {
@@ -182,6 +201,10 @@ export class Protection {
     } catch (error) {
       this.log.error({ error: messageOf(error) }, "could not follow the host's changes");
     }
+  }
+
+  private rereadLegacy(): void {
+    if (this.legacy.read()) this.hostChange.ask();
   }
 
   private refresh(): void {
@@ -194,7 +217,8 @@ export class Protection {
     const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
     this.looseTracking = readSysctl(LOOSE_TRACKING);
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
-    const judge = readFirewall(arrivalsOf(this.attachment.interfaces.present, listLinks()));
+    if (this.legacy.looksChanged()) this.legacy.read();
+    const judge = readFirewall(arrivalsOf(this.attachment.interfaces.present, listLinks()), this.legacy.chains);
     for (const each of all) {
       each.covered = coverageOf(each.listener, local);
       // Rules that changed while they were read have been announced, and are read again.
@@ -209,7 +233,7 @@ export class Protection {
     if (readSysctl(LOOSE_TRACKING) !== this.looseTracking) this.readHost();
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
-    this.cookies.describeHost(this.hasNatChains || hasLegacyNat());
+    this.cookies.describeHost(this.hasNatChains || this.legacy.hasNat);
     const sockets = readSockets(all.map(({ listener }) => listener.port));
     const unprimed = this.unprimed.splice(0);
     for (const each of all) this.findServers(each, sockets, unprimed);

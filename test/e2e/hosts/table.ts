@@ -57,12 +57,26 @@ function sysctls(host: Host, settings): void {
   onTestFinished(() => host.setSysctls(found));
 }
 
-export function iptables(host: Host, table: string, lines: string[], flavour = "nft"): void {
-  const restore = (body: string[]) =>
-    host.exec([`iptables-${flavour}-restore`], `*${table}\n${body.join("\n")}\nCOMMIT\n`);
+export function iptables(host: Host, table: string, lines: string[], program = "iptables-nft"): void {
+  const restore = (body: string[]) => host.exec([`${program}-restore`], `*${table}\n${body.join("\n")}\nCOMMIT\n`);
   restore(lines);
   onTestFinished(() => void restore(table === "filter" ? [":INPUT ACCEPT"] : []));
 }
+
+export const NEW_WITHOUT_SYN = "-A INPUT -p tcp ! --syn -m state --state NEW -j DROP";
+const dockerRules = (port: number, container: string) => [
+  ":DOCKER -",
+  "-A PREROUTING -m addrtype --dst-type LOCAL -j DOCKER",
+  `-A DOCKER ! -i docker0 -p tcp -m tcp --dport ${port} -j DNAT --to-destination ${container}`,
+];
+const ufwRules = (port: number) => [
+  ":INPUT DROP",
+  ":user -",
+  "-A INPUT -m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT",
+  "-A INPUT -m conntrack --ctstate INVALID -j DROP",
+  "-A INPUT -j user",
+  `-A user -p tcp -m multiport --dports 22,${port} -m comment --comment web -j ACCEPT`,
+];
 
 /** Another namespace behind the server, which serves `port` there. */
 export async function addContainer({ lab, server }: Network, port: number): Promise<Host> {
@@ -126,11 +140,7 @@ const NAT: HostRow[] = [
     cause: "nat",
     async change(net, port) {
       const container = await addContainer(net, 80);
-      iptables(net.server, "nat", [
-        ":DOCKER -",
-        "-A PREROUTING -m addrtype --dst-type LOCAL -j DOCKER",
-        `-A DOCKER ! -i docker0 -p tcp -m tcp --dport ${port} -j DNAT --to-destination ${container.endpoint(80)}`,
-      ]);
+      iptables(net.server, "nat", dockerRules(port, container.endpoint(80)));
     },
   },
   {
@@ -184,20 +194,12 @@ const FIREWALLS: HostRow[] = [
   },
   {
     name: "iptables in the manner of ufw",
-    change: ({ server }, port) =>
-      iptables(server, "filter", [
-        ":INPUT DROP",
-        ":user -",
-        "-A INPUT -m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT",
-        "-A INPUT -m conntrack --ctstate INVALID -j DROP",
-        "-A INPUT -j user",
-        `-A user -p tcp -m multiport --dports 22,${port} -m comment --comment web -j ACCEPT`,
-      ]),
+    change: ({ server }, port) => iptables(server, "filter", ufwRules(port)),
   },
   {
     name: "iptables drops new flows that begin without a SYN",
     cause: "firewall",
-    change: ({ server }) => iptables(server, "filter", ["-A INPUT -p tcp ! --syn -m state --state NEW -j DROP"]),
+    change: ({ server }) => iptables(server, "filter", [NEW_WITHOUT_SYN]),
   },
   {
     name: "the firewall accepts the port's SYNs, and else only what is established",
@@ -251,6 +253,49 @@ const FIREWALLS: HostRow[] = [
         `chain raw { type filter hook prerouting priority raw; tcp dport ${port} tcp flags syn notrack; }\n${input(`tcp dport ${port} ct state invalid,untracked synproxy mss 1460 wscale 7 timestamp sack-perm; ct state invalid drop`)}`,
       );
       sysctls(server, { "net.netfilter.nf_conntrack_tcp_loose": 0 });
+    },
+  },
+];
+
+// A legacy NAT table cannot be taken away again.
+const LEGACY_IPTABLES: HostRow[] = [
+  {
+    name: "Docker's rules in legacy iptables send the port to a container",
+    alone: "before",
+    cause: "nat",
+    async change(net, port) {
+      const container = await addContainer(net, 80);
+      iptables(net.server, "nat", dockerRules(port, container.endpoint(80)), "iptables-legacy");
+    },
+  },
+  {
+    name: "legacy iptables drops new flows that begin without a SYN",
+    cause: "firewall",
+    change: ({ server }) => iptables(server, "filter", [NEW_WITHOUT_SYN], "iptables-legacy"),
+  },
+  {
+    name: "legacy ip6tables accepts the port's SYNs, and else only what is established",
+    family: 6,
+    cause: "firewall",
+    change: ({ server }, port) =>
+      iptables(
+        server,
+        "filter",
+        [
+          ":INPUT DROP",
+          "-A INPUT -p ipv6-icmp -j ACCEPT",
+          "-A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT",
+          `-A INPUT -i eth+ -d ${server.address(6)} -p tcp --dport ${port} --syn -j ACCEPT`,
+        ],
+        "ip6tables-legacy",
+      ),
+  },
+  {
+    name: "legacy iptables in the manner of ufw, with Docker on another port",
+    alone: "after",
+    change({ server }, port) {
+      iptables(server, "nat", dockerRules(port + 1, "198.18.9.9:80"), "iptables-legacy");
+      iptables(server, "filter", ufwRules(port), "iptables-legacy");
     },
   },
 ];
@@ -336,4 +381,4 @@ const SOCKETS: HostRow[] = [
   { name: "a receive buffer smaller than the request", server: { options: [[SOL_SOCKET, SO.receiveBuffer, 2048]] } },
 ];
 
-export const HOSTS: HostRow[] = [...NAT, ...FIREWALLS, ...DEVICES, ...SYSCTLS, ...SOCKETS];
+export const HOSTS: HostRow[] = [...NAT, ...FIREWALLS, ...LEGACY_IPTABLES, ...DEVICES, ...SYSCTLS, ...SOCKETS];

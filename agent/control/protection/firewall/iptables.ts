@@ -1,6 +1,7 @@
 import { Doubt, type Packet, TrackingState } from "./packet.js";
 
-// iptables-nft keeps many matches in the old binary form, which is in the host's byte order.
+// The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
+// which is in the host's byte order.
 
 /** Whether a condition holds, or the Doubt that leaves it open. */
 export type Answer = boolean | number;

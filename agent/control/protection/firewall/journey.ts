@@ -20,6 +20,12 @@ export interface Journey {
   mss: number;
 }
 
+/** Tells the operator how to find a place. */
+export function listingOf(place = ""): string {
+  const legacy = /ip6?tables-legacy -t \S+$/.exec(place);
+  return `\`${legacy ? `${legacy[0]} -nvL --line-numbers` : "nft -a list ruleset"}\` shows the rules with their numbers.`;
+}
+
 /** Follows every path that a packet may take through one base chain. */
 class ChainWalk {
   accepts = false;
@@ -41,7 +47,8 @@ class ChainWalk {
   }
 
   private nameOf(chain: string): string {
-    return `chain ${this.base.table.family} ${this.base.table.name} ${chain}`;
+    const { family, name, legacyRules } = this.base.table;
+    return legacyRules ? `chain ${chain} in ${family}tables-legacy -t ${name}` : `chain ${family} ${name} ${chain}`;
   }
 
   private drop(place: string, doubt: number): void {

@@ -1,18 +1,17 @@
 import { SystemError } from "../../../linux/libc.js";
 import type { Link } from "../../../linux/link.js";
-import { Ruleset } from "../../../linux/nftables.js";
+import { type BaseChain, Ruleset, readBaseChains } from "../../../linux/nftables.js";
 import { readSysctl } from "../../../linux/sysctl.js";
 import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { type Journey, travel } from "./journey.js";
+import { type Journey, listingOf, travel } from "./journey.js";
 import { type Device, Doubt, type Packet, TcpFlag, TrackingState } from "./packet.js";
 
 export const LOOSE_TRACKING = "net.netfilter.nf_conntrack_tcp_loose";
 /** With more addresses than this, each family is judged as one. */
 const MOST_PREFIXES = 256;
-const LISTING = "`nft -a list ruleset` shows the rules with their numbers.";
 
 /** What the host's rules mean for one kernel listener's stateless handshakes. */
 export interface FirewallReport {
@@ -45,14 +44,14 @@ function objectionTo(target: string, syn: Journey, ack: Journey, strict: boolean
     return {
       cause: "firewall",
       reason,
-      remedy: `Take the port out of that rule: SYNPROXY has no Fast Open. ${LISTING}`,
+      remedy: `Take the port out of that rule: SYNPROXY has no Fast Open. ${listingOf(syn.diversion.place)}`,
     };
   }
   if (syn.diversion) {
     return {
       cause: "nat",
       reason: `Connections to ${target} may be sent elsewhere, by ${syn.diversion.place}.`,
-      remedy: `For a container, use the host's network or an engine listener with the container as its upstream. ${LISTING}`,
+      remedy: `For a container, use the host's network or an engine listener with the container as its upstream. ${listingOf(syn.diversion.place)}`,
     };
   }
   const [ackPlace, synPlace] = [dropsOnly(ack, syn), dropsOnly(syn, ack)];
@@ -62,14 +61,14 @@ function objectionTo(target: string, syn: Journey, ack: Journey, strict: boolean
     return {
       cause: "firewall",
       reason: `The firewall drops an ACK to ${target} whose SYN it did not see, by ${place}.`,
-      remedy: `${remedy} the port ahead of that. ${LISTING}`,
+      remedy: `${remedy} the port ahead of that. ${listingOf(place)}`,
     };
   }
   if (!ack.passes || !synPlace || ackPlace) return undefined;
   return {
     cause: "firewall",
     reason: `The firewall keeps clients from ${target} by their SYNs alone, at ${synPlace}, which XDP's answer would bypass.`,
-    remedy: `Match \`ct state new\` there in place of the SYN flag. ${LISTING}`,
+    remedy: `Match \`ct state new\` there in place of the SYN flag. ${listingOf(synPlace)}`,
   };
 }
 
@@ -84,7 +83,7 @@ function lostAnswerExposure(target: string, place: string): Exposure {
   return {
     cause: "firewall",
     reason: `The firewall drops the answers from ${target} on a connection whose SYN it did not see, by ${place}.`,
-    remedy: `Run: sysctl -w ${LOOSE_TRACKING}=1, or accept the source port ahead of that. ${LISTING}`,
+    remedy: `Run: sysctl -w ${LOOSE_TRACKING}=1, or accept the source port ahead of that. ${listingOf(place)}`,
   };
 }
 
@@ -126,12 +125,13 @@ function familiesOf(prefixes: readonly Prefix[]): Prefix[] {
 /** Judges listeners by one reading of the rules. Gives undefined where they cannot be read, or changed meanwhile. */
 export function readFirewall(
   devices: readonly Device[],
+  legacyChains: readonly BaseChain[],
 ): (port: number, covered: readonly Prefix[]) => FirewallReport | undefined {
   const strict = readSysctl(LOOSE_TRACKING) === "0";
   let reading: Ruleset | undefined;
   return (port, covered) => {
     try {
-      reading ??= new Ruleset();
+      reading ??= new Ruleset([...readBaseChains(), ...legacyChains]);
       const ruleset = reading;
       const reports = (covered.length > MOST_PREFIXES ? familiesOf(covered) : covered).flatMap((local) =>
         devices.map((device) => judgePacket(ruleset, { local, port, device }, strict)),
