@@ -25,7 +25,8 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 	enum drop fault = check_lengths(packet);
 	if (fault != NO_DROP)
 		return drop(packet, waived == NO_DROP ? fault : waived);
-	if (has_bad_source(packet, FRAME_OF(context)))
+	if (has_bad_source(packet, FRAME_OF(context)) ||
+	    (is_for_group(FRAME_OF(context)) && !listener_has(visit, LISTENER_KERNEL)))
 		return drop(packet, DROP_BAD_SOURCE);
 
 	packet->now = coarse_ms();
@@ -57,7 +58,7 @@ static __always_inline bool may_reopen(struct visit *visit, struct frame frame)
 /* Finds the way back. False if the host would refuse the packet for having come by a tunnel that is not on that way. */
 static __always_inline bool find_way_in(struct xdp_md *context, struct packet *packet)
 {
-	find_way(context, packet);
+	find_way(context, packet, packet->ipv6);
 	__u32 tunnel = is_wrapped(packet) ? packet->tunnel.only_back_by : 0;
 	return !tunnel || tunnel == packet->way.key.device;
 }

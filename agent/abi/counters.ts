@@ -40,7 +40,7 @@ export const XdpDrop = enumeration("drop", {
   extension_header: "A segment for a listener behind an IPv6 extension header",
   header_chain: "More than two VLAN tags for a listener, or too many headers to find the port",
   bad_checksum: "The IP or TCP checksum is wrong",
-  bad_source: "No reply can go to the source, or the frame was not sent to one host",
+  bad_source: "No reply can go to the source, or an engine listener's frame was not sent to one host",
   bad_flags: "A combination of TCP flags that no connection uses",
   stray_reset: "A reset for a connection that nobody holds",
   reset_limit: "A segment of a connection that nobody holds, above the rate at which resets are sent",

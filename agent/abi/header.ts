@@ -21,6 +21,7 @@ import { FastOpenVerdict, FlowKey, FlowState, Verdict, VerdictKind, verdictConst
 
 const declarations: Declared[][] = [
   [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
+  [routing.Sender],
   [protectionConstants, WatchStage, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],

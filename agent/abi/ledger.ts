@@ -11,7 +11,10 @@ const FULL_BUCKET = 15;
 /** One page of totals in front of the buckets, so that an agent with few flows or none reads no other. */
 const FLOW_GROUPS = 1024;
 
-/** Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. */
+/**
+ * Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. It fills
+ * one cache line.
+ */
 export const ListenerLoad = struct("listener_load", {
   /** Ordinary handshakes in SYN-RECEIVED. */
   halfOpen: s32,
@@ -40,8 +43,10 @@ export const ListenerLoad = struct("listener_load", {
   sparedSources: u32,
   /** The agent writes this: the MSS that the firewall clamps a kernel listener's handshakes to, or 0. */
   firewallMss: u32,
-  /** Gives each listener a cache line of its own. */
-  padding: array(u32, 2),
+  /** The agent sets this while the firewall marks or rewrites a kernel listener's SYN-ACKs, which must then pass it. */
+  firewallEdits: u32,
+  /** XDP writes this: as `lastSynCookie`, for a kernel listener's SYN to a group's MAC address. The agent clears it. */
+  lastGroupSyn: u32,
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

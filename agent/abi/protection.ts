@@ -1,4 +1,5 @@
 import { address, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
+import { Sender } from "./routing.js";
 import { FlowKey } from "./verdict.js";
 
 export const WATCHES_PER_LISTENER = 16;
@@ -63,6 +64,7 @@ export const Probe = struct("probe", {
   pending: u32,
   /** Kernel ticks since Linux last made a SYN cookie on this socket or its group. */
   primedAge: u32,
+  sender: Sender,
 });
 
 /** Linux takes its cookies for two minutes after it made one. The rest of that time is for the ACK to arrive. */

@@ -4,6 +4,10 @@ export const MAX_BRANCHES = 1 << 14;
 export const MAX_HOPS = 1 << 12;
 /** Of one route. */
 export const MAX_ROUTE_HOPS = 16;
+/** One for each IP version. */
+export const PLAIN_TREES = 2;
+/** With the plain trees, a power of two. */
+export const MAX_SENDERS = 64 - PLAIN_TREES;
 export const MAX_NEIGHBOURS = 1 << 15;
 export const PARCEL_RING_BYTES = 1 << 19;
 
@@ -57,6 +61,8 @@ export const HopFlag = {
   HOP_SECURED: 4,
   /** Its hop limit is only a copy of `ip_default_ttl`, which a listening socket leads to afresh. */
   HOP_HAS_DEFAULT_TTL: 8,
+  /** A listening socket's options select it, so the kernel would not give it to a packet of the agent's. */
+  HOP_OF_SENDER: 16,
 } as const;
 
 export const Hop = struct("hop", {
@@ -75,12 +81,23 @@ export const Hop = struct("hop", {
   mss: u16,
   /** The route's hoplimit, or else the device's (IPv6) or the host's (IPv4); 0 if unknown. */
   hopLimit: u8,
+  /** Set by XDP on its own copy: the TOS or traffic class of the reply. */
+  tos: u8,
+  /** The route's window, or 0. */
+  window: u32,
 });
+
+/** What a listening socket adds to the lookup of a route. XDP puts those that have no tree in `wanted_senders`. */
+export const Sender = struct("sender", { mark: u32, user: u32, device: u32, tos: u16, ipv6: u16 });
 
 /** What the host's routes and tunnels would decide. Like the settings, it is replaced whole. */
 export const Routing = struct("routing", {
-  /** For IPv4, then IPv6. */
-  routes: array(Choice, 2),
+  /** The plain trees, for IPv4 and IPv6. Then one for each of `senders`. */
+  routes: array(Choice, PLAIN_TREES + MAX_SENDERS),
+  /** For each IP version, the bits of a sender that can change a route. `senders` have no others. */
+  significant: array(Sender, 2),
+  senders: array(Sender, MAX_SENDERS),
+  senderCount: u32,
   /** IPv4 and IPv6 inside IPv4, then the same inside IPv6. */
   tunnels: array(Choice, 4),
   hops: array(Hop, MAX_HOPS),
@@ -95,6 +112,8 @@ export const routingConstants = defines({
   MAX_BRANCHES,
   MAX_HOPS,
   MAX_ROUTE_HOPS,
+  PLAIN_TREES,
+  MAX_SENDERS,
   MAX_NEIGHBOURS,
   ...HopFlag,
 });

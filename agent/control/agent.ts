@@ -258,7 +258,13 @@ export class Agent {
       onLost: (error) => void this.close(error).catch(() => {}),
     });
     const { pool, sysctls, log } = this;
-    this.protection = new Protection(pool.attachment, sysctls, log, () => this.servers?.adoption.legacyTables);
+    this.protection = new Protection(
+      pool.attachment,
+      pool.routes,
+      sysctls,
+      log,
+      () => this.servers?.adoption.legacyTables,
+    );
     this.servers = new Servers(config.control_socket, sysctls, log);
     // The old agent's adopter comes last, and no other may start before it.
     if (inherited) await this.servers.adoption.lend();

@@ -19,8 +19,8 @@ const RTA = {
   sourcePort: 28,
   destinationPort: 29,
 } as const;
-const FRA = { mark: 10, users: 20, sourcePorts: 23 } as const;
-const RTAX = { mtu: 2, advertisedMss: 8, hopLimit: 10 } as const;
+const FRA = { mark: 10, markBits: 16, users: 20, sourcePorts: 23, dscp: 25 } as const;
+const RTAX = { mtu: 2, window: 3, advertisedMss: 8, hopLimit: 10 } as const;
 const RTN = { unicast: 1, local: 2 } as const;
 /** Links, and for each family its addresses, routes, rules and settings; then next hop objects. */
 const RTNL_GROUPS = [1, 5, 7, 8, 24, 9, 11, 19, 25, 32];
@@ -40,20 +40,26 @@ export interface AddressRange {
   readonly bits: number;
 }
 
-/** What a route or a rule applies to. */
 export interface Selector {
   readonly source: AddressRange;
   readonly destination: AddressRange;
 }
 
-export interface RouteEntry extends Selector {
+/** What a route or a rule applies to. */
+interface RouteSelector extends Selector {
+  readonly byTos: boolean;
+}
+
+export interface RouteEntry extends RouteSelector {
   /** Its destinations are the host's own addresses. */
   readonly local: boolean;
 }
 
-export interface Rule extends Selector {
+export interface Rule extends RouteSelector {
   readonly sourcePorts: readonly [number, number] | undefined;
   readonly mark: number | undefined;
+  /** Those of a packet's mark that it compares. */
+  readonly markBits: number;
   readonly user: number | undefined;
 }
 
@@ -71,6 +77,7 @@ export interface Route {
   readonly mtu: number | undefined;
   readonly advertisedMss: number | undefined;
   readonly hopLimit: number | undefined;
+  readonly window: number | undefined;
 }
 
 export interface RouteQuery {
@@ -81,6 +88,8 @@ export interface RouteQuery {
   readonly device?: number;
   readonly mark?: number;
   readonly user?: number;
+  /** Only IPv4 heeds it. */
+  readonly tos?: number;
 }
 
 function dump(type: number, ipv6: boolean, limit?: number): Buffer[] {
@@ -96,14 +105,14 @@ function dump(type: number, ipv6: boolean, limit?: number): Buffer[] {
   }
 }
 
-/** Routes and rules give their prefixes in the same places. */
-function selectorOf(body: Buffer, found: Map<number, Buffer>): Selector {
+/** Routes and rules give their prefixes and TOS in the same places. */
+function selectorOf(body: Buffer, found: Map<number, Buffer>): RouteSelector {
   const bytes = body[0] === AF_INET ? 4 : 16;
   const range = (type: number, bits: number): AddressRange => ({
     address: widenAddress(found.get(type) ?? new Uint8Array(bytes)),
     bits: bits + 128 - 8 * bytes,
   });
-  return { destination: range(RTA.destination, body[1]), source: range(RTA.source, body[2]) };
+  return { destination: range(RTA.destination, body[1]), source: range(RTA.source, body[2]), byTos: body[3] !== 0 };
 }
 
 /** The routes of every table, or undefined if there are more than `limit`. */
@@ -119,16 +128,19 @@ export function listRules(ipv6: boolean): Rule[] {
   return dump(RTM.getRule, ipv6).map((body) => {
     const found = attributesOf(body, HEADER_BYTES);
     const ports = found.get(FRA.sourcePorts);
+    const selector = selectorOf(body, found);
     return {
-      ...selectorOf(body, found),
+      ...selector,
+      byTos: selector.byTos || found.has(FRA.dscp),
       sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
       mark: found.get(FRA.mark)?.readUInt32LE(),
+      markBits: found.get(FRA.markBits)?.readUInt32LE() ?? 0,
       user: found.get(FRA.users)?.readUInt32LE(),
     };
   });
 }
 
-/** What a firewall's mark or a server's user adds to a lookup. Neither XDP nor the engine knows them. */
+/** What a firewall's mark or a server's user may add to a lookup. The engine knows neither, and XDP only the user. */
 export type RouteVariant = Pick<RouteQuery, "mark" | "user">;
 
 /** Those that the rules tell apart. */
@@ -156,10 +168,10 @@ function nextHopsOf(found: Map<number, Buffer>): NextHop[] {
 
 const portBytes = (port: number): Uint8Array => Uint8Array.of(port >> 8, port);
 
-function askRoute({ local, remote, localPort, device, mark, user }: RouteQuery, flags: number): Buffer {
+function askRoute({ local, remote, localPort, device, mark, user, tos = 0 }: RouteQuery, flags: number): Buffer {
   const destination = narrowAddress(remote);
   const header = Buffer.alloc(HEADER_BYTES);
-  header.set([familyOf(destination), destination.length * 8, local ? destination.length * 8 : 0]);
+  header.set([familyOf(destination), destination.length * 8, local ? destination.length * 8 : 0, tos]);
   header.writeUInt32LE(flags, 8);
   const values: [number, Uint8Array | number | undefined][] = [
     [RTA.destination, destination],
@@ -185,7 +197,13 @@ export function findRoute(query: RouteQuery): Route | undefined {
     let hops = body[7] === RTN.unicast ? nextHopsOf(found) : [];
     // Without nexthop_compat_mode a route gives only its next hop's id, but a plain lookup resolves that.
     if (body[7] === RTN.unicast && hops.length === 0) hops = nextHopsOf(attributesOf(askRoute(query, 0), HEADER_BYTES));
-    return { hops, mtu: metric(RTAX.mtu), advertisedMss: metric(RTAX.advertisedMss), hopLimit: metric(RTAX.hopLimit) };
+    return {
+      hops,
+      mtu: metric(RTAX.mtu),
+      advertisedMss: metric(RTAX.advertisedMss),
+      hopLimit: metric(RTAX.hopLimit),
+      window: metric(RTAX.window),
+    };
   } catch (error) {
     if (hasErrorCode(error, ...NO_ROUTE)) return undefined;
     throw error;

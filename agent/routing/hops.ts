@@ -27,6 +27,8 @@ export interface Hop {
   readonly mss: number;
   readonly hopLimit: number;
   readonly hasDefaultTtl: boolean;
+  readonly window: number;
+  readonly ofSender?: boolean;
 }
 
 /** What applies where a route has no metric of its own. */
@@ -43,6 +45,7 @@ export const BY_HOST: Hop = {
   mss: 0,
   hopLimit: 0,
   hasDefaultTtl: true,
+  window: 0,
 };
 
 /** The host's devices, and how they are stacked on the inlets. */
@@ -87,6 +90,7 @@ export class Devices {
       mss: route.advertisedMss ?? 0,
       hopLimit: route.hopLimit ?? limits.hopLimit,
       hasDefaultTtl: !ipv6 && route.hopLimit === undefined,
+      window: route.window ?? 0,
     };
     if (!link.ethernet || next.encapsulates) return { ...BY_HOST, ...metrics, device: link.index };
     const ends = { ...metrics, device: link.index, gateway: next.gateway && [...next.gateway], ownMac: [...link.mac] };

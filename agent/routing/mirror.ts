@@ -1,5 +1,5 @@
 import { setImmediate, setTimeout as sleep } from "node:timers/promises";
-import { Routing } from "../abi/routing.js";
+import { MAX_SENDERS, Routing } from "../abi/routing.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { threadCpuMs } from "../linux/clock.js";
@@ -8,8 +8,9 @@ import { watchNeighbours } from "../linux/neighbour.js";
 import { watchRoutes } from "../linux/route.js";
 import type { Inlet } from "./hops.js";
 import { NeighbourMirror, want } from "./neighbours.js";
+import { decodeSender, essenceOf, idOf, RecentSenders, type Sender } from "./senders.js";
 import { surveyHost, UNKNOWN_ROUTES } from "./survey.js";
-import { encodeTrees, hopsOf, neighbourKey, type Trees } from "./tree.js";
+import { type Choice, encodeTrees, hopsOf, neighbourKey, type Trees } from "./tree.js";
 
 /** The kernel announces no change of IPsec policy or of some sysctls here, so those are seen only by looking. */
 const RECHECK_MS = 10_000;
@@ -20,7 +21,7 @@ const LONGEST_STRETCH_MS = 2;
 const MOST_GATEWAYS_AHEAD = 16;
 
 export interface RoutingMaps {
-  map(name: "routing" | "neighbours" | "wanted_neighbours"): BpfMap;
+  map(name: "routing" | "neighbours" | "wanted_neighbours" | "wanted_senders"): BpfMap;
 }
 
 /** Replaces the value of `routing`, in one step. */
@@ -39,7 +40,8 @@ export class RouteMirror {
   private readonly neighbours: NeighbourMirror;
   private readonly watches: { close(): void }[];
   private readonly closing = new AbortController();
-  private trees: Trees = { routes: [], tunnels: [] };
+  private readonly senders = new RecentSenders();
+  private trees: Trees = { routes: [], significant: [], senders: [], tunnels: [] };
   private published: Buffer | undefined;
   private due = { routes: false, neighbours: false };
   private following: Promise<void> | undefined;
@@ -56,6 +58,7 @@ export class RouteMirror {
       watchRoutes(() => this.changed("routes")),
       watchNeighbours(() => this.changed("neighbours")),
       readRingBuffer(maps.map("wanted_neighbours"), (key) => this.resolve(key)),
+      readRingBuffer(maps.map("wanted_senders"), (record) => void this.serve(decodeSender(Buffer.from(record)))),
       { close: () => clearInterval(timer) },
     ];
   }
@@ -70,6 +73,22 @@ export class RouteMirror {
   changed(what: keyof typeof this.due): void {
     this.due[what] = true;
     this.following ??= this.follow();
+  }
+
+  /**
+   * Has XDP learn the sender's routes. False if it must leave some of its SYNs to the kernel even then, as when an
+   * answer on a route of the sender's own is to go `byHost`.
+   */
+  serve(sender: Sender, byHost = false): boolean {
+    const remembered = this.senders.add(sender);
+    const bits = this.trees.significant.at(Number(sender.ipv6));
+    const essence = bits ? essenceOf(sender, bits) : sender;
+    if (!essence) return true;
+    const tree = this.trees.senders.find((each) => idOf(each.sender) === idOf(essence));
+    if (tree) return byHost ? tree.ownExits.size === 0 : !tree.ownExits.has("host");
+    if (!remembered || this.trees.senders.length === MAX_SENDERS) return false;
+    this.changed("routes");
+    return true;
   }
 
   /** Resolves once the maps are no longer in use. */
@@ -104,13 +123,16 @@ export class RouteMirror {
     for (const [index, tree] of this.trees.routes.entries()) {
       if (tree.id !== before.routes[index]?.id) this.adopt(tree, index === 0 ? "IPv4" : "IPv6");
     }
+    for (const [index, { routes: tree }] of this.trees.senders.entries()) {
+      if (tree.id !== before.senders[index]?.routes.id) this.resolveGateways(tree);
+    }
     if (this.published?.equals(value)) return;
     await publishRouting(this.maps, value);
     this.published = value;
   }
 
   private async survey(): Promise<Trees> {
-    const survey = surveyHost(this.inlets());
+    const survey = surveyHost(this.inlets(), this.senders.list());
     for (let pausedAt = this.workedMs; ; ) {
       const step = this.timed(() => survey.next());
       if (step.done) return step.value;
@@ -120,8 +142,12 @@ export class RouteMirror {
     }
   }
 
-  private adopt(tree: Trees["routes"][number], family: string): void {
+  private adopt(tree: Choice, family: string): void {
     if (tree === UNKNOWN_ROUTES) this.log.warn({ family }, "too many routes for XDP; the kernel routes every reply");
+    this.resolveGateways(tree);
+  }
+
+  private resolveGateways(tree: Choice): void {
     const gateways = hopsOf([tree]).flatMap(({ device, gateway }) =>
       gateway ? neighbourKey(device, Uint8Array.from(gateway)) : [],
     );

@@ -1,16 +1,17 @@
 import { MAX_BRANCHES, MAX_ROUTE_HOPS } from "../abi/routing.js";
 import {
   findRoute,
-  listRoutes,
-  listRules,
   type Route,
+  type RouteEntry,
   type RouteQuery,
   type RouteVariant,
+  type Rule,
   routeVariants,
 } from "../linux/route.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
-import type { Devices, Inlet } from "./hops.js";
+import type { Devices, Hop, Inlet } from "./hops.js";
 import { addressOf, contains, cut, familyRange, type Range, rangeOf } from "./ranges.js";
+import type { Sender } from "./senders.js";
 import { type Branch, type Choice, leaf, NOTHING, split, TooManyRoutes } from "./tree.js";
 
 /** For each family, in all tables. A route makes at most two ranges. */
@@ -23,6 +24,14 @@ const rangesOf = (...prefixes: string[]): Range[] => prefixes.map((text) => rang
 const NEVER_ANSWERED = rangesOf("0.0.0.0", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/127", "ff00::/8");
 /** Every link has these, so only the frame tells which is meant. */
 const [LINK_LOCAL] = rangesOf("fe80::/10");
+
+const distinct = (hops: readonly Hop[]): Hop[] => [...new Map(hops.map((hop) => [JSON.stringify(hop), hop])).values()];
+
+/** Whose routes are wanted. */
+interface Asker {
+  readonly inlet: Inlet;
+  readonly sender: Sender | undefined;
+}
 
 /** Pauses after each question to the kernel, so that its caller can let other work run. */
 export type Survey<Result> = Generator<void, Result>;
@@ -42,10 +51,9 @@ export class RouteSurvey {
   constructor(
     private readonly devices: Devices,
     private readonly ipv6: boolean,
+    routes: readonly RouteEntry[],
+    rules: readonly Rule[],
   ) {
-    const routes = listRoutes(ipv6, MAX_ROUTES);
-    if (!routes) throw new TooManyRoutes();
-    const rules = listRules(ipv6);
     const selectors = [...routes, ...rules];
     const special = [...NEVER_ANSWERED, LINK_LOCAL];
     const portRanges = rules.flatMap(({ sourcePorts: ports }) =>
@@ -62,38 +70,39 @@ export class RouteSurvey {
     this.variants = routeVariants(rules);
   }
 
-  *tree(inlets: readonly Inlet[]): Survey<Choice> {
+  /** Without a sender, the plain tree. */
+  *tree(inlets: readonly Inlet[], sender?: Sender): Survey<Choice> {
     const byInterface: Branch[] = [];
     for (const inlet of [...inlets].sort((a, b) => a.index - b.index)) {
       const byPort: Branch[] = [];
       for (const { first } of this.ports)
-        byPort.push({ from: first, choice: yield* this.bySource(inlet, Number(first)) });
+        byPort.push({ from: first, choice: yield* this.bySource({ inlet, sender }, Number(first)) });
       byInterface.push({ from: BigInt(inlet.index), choice: split("byLocalPort", byPort) });
     }
     return split("byInterface", byInterface);
   }
 
-  private *bySource(inlet: Inlet, localPort: number): Survey<Choice> {
+  private *bySource(asker: Asker, localPort: number): Survey<Choice> {
     const branches: Branch[] = [];
     const known = new Map<bigint | undefined, Choice>();
+    const device = this.devices.vrfOf(asker.inlet);
     for (const piece of this.sources) {
       // The kernel routes only from its own addresses. Any other gets the routes of a socket that is not bound.
       const own = this.own.find(({ first, last }) => first <= piece.last && last >= piece.first);
       const source = own && (contains(own, piece.first) ? piece.first : own.first);
       const local = source === undefined ? undefined : addressOf(source);
-      const choice =
-        known.get(source) ?? (yield* this.byRemote(inlet, { local, localPort, device: this.devices.vrfOf(inlet) }));
+      const choice = known.get(source) ?? (yield* this.byRemote(asker, { local, localPort, device }));
       known.set(source, choice);
       branches.push({ from: piece.first, choice });
     }
     return split("byLocalAddress", branches);
   }
 
-  private *byRemote(inlet: Inlet, query: Omit<RouteQuery, "remote">): Survey<Choice> {
+  private *byRemote(asker: Asker, query: Omit<RouteQuery, "remote">): Survey<Choice> {
     const branches: Branch[] = [];
     for (const { first } of this.remotes) {
       if (NEVER_ANSWERED.some((range) => contains(range, first))) continue;
-      const choice = contains(LINK_LOCAL, first) ? NOTHING : this.choose(inlet, { ...query, remote: addressOf(first) });
+      const choice = contains(LINK_LOCAL, first) ? NOTHING : this.choose(asker, { ...query, remote: addressOf(first) });
       if (choice) branches.push({ from: first, choice });
       yield;
     }
@@ -101,18 +110,35 @@ export class RouteSurvey {
   }
 
   /** Undefined for an address that no client has, such as the host's own. */
-  private choose(inlet: Inlet, query: RouteQuery): Choice | undefined {
+  private choose({ inlet, sender }: Asker, plain: RouteQuery): Choice | undefined {
     const hopsOf = (route: Route | undefined) =>
       route?.hops.map((next) => this.devices.hop(inlet, route, next, this.ipv6)) ?? [];
-    const route = this.ask(query);
+    const route = this.routeOf(sender, plain);
     if (!route) return NOTHING;
     const usual = hopsOf(route).slice(0, MAX_ROUTE_HOPS);
     if (usual.length === 0) return undefined;
     // Hosts with two uplinks mark a connection so that it is answered by the gateway that it came from.
-    const marked = this.variants.flatMap((variant) => hopsOf(this.ask({ ...query, ...variant })));
-    const all = [...usual, ...marked.filter(({ gateway }) => gateway)];
-    const hops = [...new Map(all.map((hop) => [JSON.stringify(hop), hop])).values()].slice(0, MAX_ROUTE_HOPS);
-    return leaf({ kind: "hops", hops, usual: new Set(usual.map((hop) => JSON.stringify(hop))).size });
+    const marked = this.variants.flatMap((variant) => hopsOf(this.routeOf(sender, plain, variant)));
+    const hops = distinct([...usual, ...marked]).slice(0, MAX_ROUTE_HOPS);
+    const ofSender = sender && JSON.stringify(route) !== JSON.stringify(this.ask(plain));
+    return leaf({
+      kind: "hops",
+      hops: ofSender ? hops.map((hop) => ({ ...hop, ofSender })) : hops,
+      usual: distinct(usual).length,
+    });
+  }
+
+  private routeOf(sender: Sender | undefined, plain: RouteQuery, variant: RouteVariant = {}): Route | undefined {
+    if (!sender) return this.ask({ ...plain, ...variant });
+    const device = sender.device || plain.device;
+    const query = { ...plain, device, mark: variant.mark ?? sender.mark, user: sender.user, tos: sender.tos };
+    if (device === plain.device) return this.ask(query);
+    const onDevice = (route: Route | undefined): Route | undefined => {
+      const hops = route?.hops.filter((hop) => hop.device === device) ?? [];
+      return route && (hops.length > 0 || route.hops.length === 0) ? { ...route, hops } : undefined;
+    };
+    // IPv6 holds a lookup to its device, as it does a bound socket, only if the lookup names no source.
+    return onDevice(this.ask(query)) ?? (this.ipv6 ? onDevice(this.ask({ ...query, local: undefined })) : undefined);
   }
 
   private ask(query: RouteQuery): Route | undefined {

@@ -1,6 +1,7 @@
 import * as abi from "../abi/routing.js";
 import type { KnownNeighbour } from "../linux/neighbour.js";
 import type { Hop } from "./hops.js";
+import { encodeSender, type Sender, type Significant } from "./senders.js";
 
 type Kind = (typeof abi.ChoiceKind.names)[number];
 export type Question = Extract<Kind, `by${string}`>;
@@ -20,8 +21,18 @@ export interface Choice {
   readonly device?: number;
 }
 
+export interface SenderTree {
+  readonly sender: Sender;
+  readonly routes: Choice;
+  /** Those of the hops that the sender's options select, which a packet of the agent's would not take. */
+  readonly ownExits: ReadonlySet<Hop["exit"]>;
+}
+
 export interface Trees {
+  /** These two are for IPv4, then IPv6. */
   readonly routes: readonly Choice[];
+  readonly significant: readonly Significant[];
+  readonly senders: readonly SenderTree[];
   readonly tunnels: readonly Choice[];
 }
 
@@ -41,11 +52,11 @@ export function split(kind: Question, all: readonly Branch[]): Choice {
 }
 
 /** Each hop once. */
-export function hopsOf(roots: readonly Choice[]): Hop[] {
+export function hopsOf(roots: readonly Choice[], onlyUsual = false): Hop[] {
   const seen = new Set<Choice>(roots);
   for (const choice of seen) for (const branch of choice.branches ?? []) seen.add(branch.choice);
-  const leaves = new Map([...seen].map((choice) => [choice.id, choice.hops ?? []]));
-  return [...leaves.values()].flat();
+  const leaves = new Map([...seen].map((choice) => [choice.id, choice]));
+  return [...leaves.values()].flatMap(({ hops = [], usual }) => (onlyUsual ? hops.slice(0, usual) : hops));
 }
 
 export function neighbourKey(device: number, address: Uint8Array): Buffer {
@@ -75,16 +86,18 @@ function encodeHop(into: Buffer, hop: Hop, neighbours: NeighbourSource): void {
   into[at.flags] =
     (hop.gateway ? 0 : abi.HopFlag.HOP_ON_LINK) |
     (hop.tags ? 0 : abi.HopFlag.HOP_KEEPS_TAGS) |
-    (hop.hasDefaultTtl ? abi.HopFlag.HOP_HAS_DEFAULT_TTL : 0);
+    (hop.hasDefaultTtl ? abi.HopFlag.HOP_HAS_DEFAULT_TTL : 0) |
+    (hop.ofSender ? abi.HopFlag.HOP_OF_SENDER : 0);
   for (const [index, tag] of (hop.tags ?? []).entries()) into.writeUInt32BE(tag, at.tags + 4 * index);
   into.writeUInt32LE(hop.outlet, at.outlet);
   into.writeUInt16LE(Math.min(hop.mtu, 0xffff), at.mtu);
   into.writeUInt16LE(Math.min(hop.mss, 0xffff), at.mss);
   into[at.hopLimit] = hop.hopLimit;
+  into.writeUInt32LE(hop.window, at.window);
 }
 
 /** The value of the map `routing`. Throws TooManyRoutes if the trees do not fit. */
-export function encodeTrees({ routes, tunnels }: Trees, neighbours: NeighbourSource): Buffer {
+export function encodeTrees({ routes, significant, senders, tunnels }: Trees, neighbours: NeighbourSource): Buffer {
   const value = Buffer.alloc(abi.Routing.size);
   const places = new Map<string, number>();
   const used = { hops: 0, branches: 0 };
@@ -118,5 +131,13 @@ export function encodeTrees({ routes, tunnels }: Trees, neighbours: NeighbourSou
 
   for (const [index, root] of routes.entries()) write(root, abi.Routing.at.routes + index * abi.Choice.size);
   for (const [index, root] of tunnels.entries()) write(root, abi.Routing.at.tunnels + index * abi.Choice.size);
+  for (const [index, bits] of significant.entries()) {
+    encodeSender(value.subarray(abi.Routing.at.significant + index * abi.Sender.size), bits);
+  }
+  for (const [index, own] of senders.entries()) {
+    encodeSender(value.subarray(abi.Routing.at.senders + index * abi.Sender.size), own.sender);
+    write(own.routes, abi.Routing.at.routes + (abi.PLAIN_TREES + index) * abi.Choice.size);
+  }
+  value.writeUInt32LE(senders.length, abi.Routing.at.senderCount);
   return value;
 }

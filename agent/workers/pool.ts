@@ -30,10 +30,10 @@ function forEngines(slots: readonly Slot[]): WorkerListener[] {
 export class WorkerPool {
   readonly engines: Engines;
   readonly tcpct: TcpctRollover;
+  readonly routes: RouteMirror;
   slots: readonly Slot[];
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
-  private readonly routes: RouteMirror;
   private readonly detour = new Detour();
   private readonly courier: { close(): void };
   private readonly serial = new Serial();

@@ -4,6 +4,7 @@ import { FlowKey } from "../abi/verdict.js";
 import { now } from "../base/clock.js";
 import type { InboundFlow } from "../linux/conntrack.js";
 import { readRingBuffer } from "../linux/libbpf-map.js";
+import { decodeSender, type Sender } from "../routing/senders.js";
 import type { Front } from "./front.js";
 
 /** A flow, and the device that XDP sees it on: a socket may be bound to one. */
@@ -22,6 +23,7 @@ export interface Sighting {
   readonly halfOpen: number;
   readonly pending: number;
   readonly primedSecondsAgo: number;
+  readonly sender: Sender;
 }
 
 export interface WatchedHandshake {
@@ -74,6 +76,7 @@ export class KernelView {
       halfOpen: frame.readUInt32LE(at.halfOpen),
       pending: frame.readUInt32LE(at.pending),
       primedSecondsAgo: frame.readUInt32LE(at.primedAge) / this.front.ledger[Ledger.at.ticksPerSecond >> 2],
+      sender: decodeSender(frame.subarray(at.sender)),
     };
   }
 

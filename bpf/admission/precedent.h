@@ -35,6 +35,7 @@ VERIFIED_ALONE int set_precedent(struct xdp_md *context, struct packet *packet, 
 	__builtin_memcpy(precedent->local_address, packet->flow.local_address, sizeof(precedent->local_address));
 	precedent->local_port = packet->flow.local_port;
 	precedent->slot = packet->verdict.listener;
+	precedent->tree = packet->tree;
 	precedent->route = packet->choice;
 	precedent->route_mtu = packet->way.mtu;
 	precedent->route_mss = packet->way.mss;
@@ -67,7 +68,7 @@ static __always_inline bool matches_precedent(struct xdp_md *context, struct pac
 	    !same_address(packet->flow.local_address, precedent->local_address))
 		return false;
 
-	find_route(routing, packet);
+	find_route(routing, packet, precedent->tree);
 	packet->way.exit = EXIT_BACK;
 	packet->way.mtu = precedent->route_mtu;
 	packet->way.mss = precedent->route_mss;

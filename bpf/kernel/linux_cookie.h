@@ -9,6 +9,7 @@
 #include "kernel/issued_cookies.h"
 #include "kernel/server.h"
 #include "packet/options.h"
+#include "replies/mss.h"
 
 /* The options ride in the timestamp's low bits, above the window scale. */
 #define LINUX_TIMESTAMP_SACK 0x10
@@ -95,11 +96,12 @@ static __always_inline bool takes_linux_cookie(const struct server *server, cons
 }
 
 /* The kernel works its own scale out again when the ACK comes: tcp_select_initial_window(). */
-VERIFIED_ALONE int linux_window_scale(const struct server *server, __u32 largest_receive_buffer)
+VERIFIED_ALONE int linux_window_scale(const struct server *server, __u32 largest_receive_buffer, __u32 route_window)
 {
 	if (!server)
 		return 0;
-	__u32 space = MIN(MAX(server->buffer_space, largest_receive_buffer), server->window_clamp);
+	__u32 space = MAX(server->buffer_space, largest_receive_buffer);
+	space = at_most(at_most(space, server->window_clamp ?: route_window), server->locked_space);
 	int scale = 0;
 #pragma nounroll
 	while (scale < MAX_WINDOW_SCALE && space >> scale > 0xffff)

@@ -11,6 +11,7 @@
 #include "kernel/linux_cookie.h"
 #include "kernel/watches.h"
 #include "replies/syn_ack.h"
+#include "routing/senders.h"
 
 static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
@@ -52,7 +53,9 @@ static __always_inline struct terms terms_of(const struct visit *visit, const st
 {
 	return (struct terms){
 		.mss = at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss),
-		.hop_limit = server->hop_limit,
+		.hop_limit = hop_limit_of(server, &visit->packet->way),
+		.tos = server->reflects_tos ? 0 : server->tos,
+		.reflected_tos = server->reflects_tos ? DSCP_MASK : 0,
 		.timestamps = server->timestamps,
 		.sack = server->sack,
 		.window_scaling = server->window_scaling,
@@ -72,7 +75,8 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	struct packet *packet = visit->packet;
 	/* TC would give the connection the outer header's family. */
 	bool changes_family = is_wrapped(packet) && packet->tunnel.changes_family;
-	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family || !secure_way(visit))
+	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family ||
+	    !find_way_of(context, packet, &server->sender) || !secure_way(visit))
 		return pass_as_plain(context, visit, result);
 	if (source_is_spared(visit) && has_reserve(visit, server)) {
 		begin_watch(context, packet, watch_of(visit), WATCH_STAGE_OFFERED, true);
@@ -98,7 +102,7 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		note_time(&visit->load->last_linux_cookie, packet->now);
 		cookie = make_linux_cookie(packet, ecn);
 		remember_cookie(packet, cookie.sequence);
-		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer);
+		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer, packet->way.window);
 	} else {
 		note_time(&visit->ledger->last_kernel_cookie, packet->now);
 		cookie = make_syn_cookie(visit, ecn);
@@ -146,6 +150,12 @@ static __always_inline enum drop waive_obstacle(struct packet *packet)
 	return obstacle;
 }
 
+/* Only the kernel can sign the answer, and it keeps nothing for a signature or an MPTCP token that is wrong. */
+static __always_inline bool needs_kernel_keys(const struct packet *packet, const struct server *server)
+{
+	return (packet->options.authenticated && server->signs) || (packet->options.joins && server->multipath);
+}
+
 VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
 {
 	struct visit resumed, *visit = &resumed;
@@ -155,13 +165,16 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
 	struct packet *packet = visit->packet;
 	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
 	inspect_kernel(context, packet, &server);
-	/* The kernel keeps nothing for a signature that is wrong, and only the kernel can sign the answer. */
-	if (!server.listening || (packet->options.authenticated && server.signs))
+	if (!server.listening || needs_kernel_keys(packet, &server))
 		return pass_syn(context, visit, NO_RESULT);
 	if (server.max_pending)
 		judge_fast_open(visit);
+	/* Of a cluster that shares a MAC address, only each host's own rules know which is meant. */
+	bool for_group = is_for_group(FRAME_OF(context));
+	if (for_group)
+		note_time(&visit->load->last_group_syn, packet->now);
 	/* The SYN may not even be for this socket, so its queues bound nothing. */
-	if (address_is_ceded(visit)) {
+	if (for_group || address_is_ceded(visit)) {
 		flood_pressure(visit, is_crowded(visit, &server));
 		return pass_syn(context, visit, NO_RESULT);
 	}
@@ -173,9 +186,6 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 	if (waived != NO_DROP)
 		return has_reserve(visit, &server) ? pass_as_plain(context, visit, NO_RESULT) : drop(packet, waived);
-	/* Such a socket answers by its own device, whatever the best route is. */
-	if (server.bound_to_device && packet->way.exit != EXIT_HERE)
-		packet->way.exit = EXIT_BACK;
 	if (!server.flow_exists && repeats_declined(packet))
 		return answer_for_kernel(context, visit, &server, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
 	if (has_valid_cookie(packet))

@@ -15,10 +15,10 @@ static __always_inline void prime(struct bpf_sock *socket, const struct flow_key
 	bpf_tcp_gen_syncookie(socket, &headers.ipv6, sizeof(headers.ipv6), (void *)&headers.tcp, COOKIE_TCP_BYTES);
 }
 
-static __always_inline void describe_listener(struct probe *probe, struct tcp_sock *listener)
+static __always_inline void describe_listener(struct probe *probe, struct tcp_sock *listener, bool ipv6)
 {
 	struct server server = { .needs_linux_cookie = probe->needs_linux_cookie };
-	read_server(&server, listener);
+	read_server(&server, listener, ipv6);
 	probe->socket = (__u64)listener;
 	probe->accept_queue_full = server.accept_queue_full;
 	probe->needs_linux_cookie = server.needs_linux_cookie;
@@ -26,6 +26,7 @@ static __always_inline void describe_listener(struct probe *probe, struct tcp_so
 	probe->half_open = server.half_open;
 	probe->pending = server.pending;
 	probe->primed_age = server.primed_age;
+	probe->sender = server.sender;
 }
 
 static __always_inline void run_probe(struct xdp_md *context, struct probe *probe)
@@ -40,6 +41,6 @@ static __always_inline void run_probe(struct xdp_md *context, struct probe *prob
 		prime(socket, &flow, ipv6);
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
 	if (listener)
-		describe_listener(probe, listener);
+		describe_listener(probe, listener, ipv6);
 	bpf_sk_release(socket);
 }

@@ -8,20 +8,26 @@
 #include "kernel/sockets.h"
 
 #define SOCK_RCVBUF_LOCK 2
+#define DSCP_MASK 0xfc
 /* With this value of tcp_timestamps, Linux adds a secret to its timestamps. */
 #define TIMESTAMPS_WITH_OFFSET 1
 
 struct server {
+	struct sender sender;
 	__u32 backlog;
 	__u32 half_open;
 	__u32 pending;
 	__u32 max_pending; /* 0 if the application has not turned Fast Open on */
 	__u32 group_size; /* the sockets that share its port by SO_REUSEPORT, itself included */
-	__u32 primed_age; /* these three are read only if it needs Linux's cookie */
-	__u32 window_clamp;
+	__u32 primed_age; /* these four are read only if it needs Linux's cookie */
+	__u32 window_clamp; /* TCP_WINDOW_CLAMP, or 0 */
+	__u32 locked_space; /* by SO_RCVBUF, or 0 */
 	__u32 buffer_space;
 	__u16 user_mss; /* TCP_MAXSEG, or 0 */
-	__u8 hop_limit; /* of its answer to this packet; 0 if unknown */
+	__u8 hop_limit; /* its own, or 0 */
+	__u8 default_ttl; /* 0 in IPv6 */
+	__u8 tos; /* or traffic class */
+	bool reflects_tos;
 	__u8 syn_cookies; /* the sysctls of these names */
 	__u8 timestamps;
 	__u8 sack;
@@ -32,7 +38,7 @@ struct server {
 	bool needs_linux_cookie; /* whoever asks sets this first, if the host as a whole needs it */
 	bool steered; /* a program of its group picks the socket, so this may not be the one */
 	bool signs; /* it has keys for TCP-MD5 or TCP-AO */
-	bool bound_to_device;
+	bool multipath;
 	bool listening;
 	bool flow_exists;
 };
@@ -57,9 +63,10 @@ static __always_inline void read_for_linux_cookie(struct server *server, struct 
 		primed = group->synq_overflow_ts;
 	server->primed_age = bpf_jiffies64() - primed;
 
-	__u32 space = full_space(listener, net), clamp = listener->window_clamp ?: ~0U;
+	__u32 space = full_space(listener, net);
 	bool locked = BPF_CORE_READ_BITFIELD(socket, sk_userlocks) & SOCK_RCVBUF_LOCK;
-	server->window_clamp = locked ? MIN(clamp, space) : clamp;
+	server->window_clamp = listener->window_clamp;
+	server->locked_space = locked ? space : 0;
 	server->buffer_space = MAX(space, (__u32)net->ipv4.sysctl_tcp_rmem[2]);
 }
 
@@ -74,24 +81,36 @@ static __always_inline void read_queues(struct server *server, struct tcp_sock *
 	server->can_reclaim = oldest_reset && (long)(bpf_jiffies64() - oldest_reset->rsk_timer.expires) >= 0;
 }
 
-/* A peer may insist on 255, to be sure of its neighbour (RFC 5082). The socket's option comes before the route. */
-static __always_inline __u8 hop_limit_of(struct tcp_sock *listener, const struct packet *packet)
+/* What decides the route and the IP header of its answers. */
+static __always_inline void read_sender(struct server *server, struct tcp_sock *listener, struct net *net, bool ipv6)
 {
 	struct inet_sock *inet = &listener->inet_conn.icsk_inet;
-	const struct hop *way = &packet->way;
-	if (packet->ipv6) {
+	server->sender.mark = inet->sk.sk_mark;
+	server->sender.user = inet->sk.sk_uid.val;
+	server->sender.device = inet->sk.__sk_common.skc_bound_dev_if;
+	server->sender.ipv6 = ipv6;
+	server->reflects_tos = net->ipv4.sysctl_tcp_reflect_tos;
+	if (ipv6) {
 		struct ipv6_pinfo *inet6 = inet->pinet6;
 		int hops = BPF_CORE_READ_BITFIELD(inet6, hop_limit);
-		return hops > 0 ? hops : way->hop_limit;
+		server->hop_limit = MAX(hops, 0);
+		/* Linux routes a SYN-ACK without it: inet6_csk_route_req(). */
+		server->tos = inet6->tclass & DSCP_MASK;
+	} else {
+		server->hop_limit = MAX(inet->uc_ttl, 0);
+		server->default_ttl = net->ipv4.sysctl_ip_default_ttl;
+		server->sender.tos = server->tos = inet->tos & DSCP_MASK;
 	}
-	if (inet->uc_ttl > 0)
-		return inet->uc_ttl;
-	if (way->hop_limit && !(way->flags & HOP_HAS_DEFAULT_TTL))
-		return way->hop_limit;
-	return inet->sk.__sk_common.skc_net.net->ipv4.sysctl_ip_default_ttl;
 }
 
-static __always_inline void read_server(struct server *server, struct tcp_sock *listener)
+/* A peer may insist on 255, to be sure of its neighbour (RFC 5082). The socket's option comes before the route. */
+static __always_inline __u8 hop_limit_of(const struct server *server, const struct hop *way)
+{
+	__u8 of_route = way->flags & HOP_HAS_DEFAULT_TTL ? 0 : way->hop_limit;
+	return server->hop_limit ?: of_route ?: server->default_ttl;
+}
+
+static __always_inline void read_server(struct server *server, struct tcp_sock *listener, bool ipv6)
 {
 	struct net *net = sock_of(listener)->__sk_common.skc_net.net;
 	server->listening = true;
@@ -103,7 +122,10 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	server->ecn = net->ipv4.sysctl_tcp_ecn;
 	server->signs = (bpf_core_field_exists(listener->md5sig_info) && listener->md5sig_info) ||
 			(bpf_core_field_exists(listener->ao_info) && listener->ao_info);
+	/* The one upper layer that a listening socket can have. */
+	server->multipath = listener->inet_conn.icsk_ulp_ops;
 	read_queues(server, listener);
+	read_sender(server, listener, net, ipv6);
 
 	struct sock_reuseport *group = sock_of(listener)->sk_reuseport_cb;
 	server->group_size = group ? group->num_socks ?: 1 : 1;
@@ -111,8 +133,8 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	server->steered = group && group->prog;
 	server->accept_queue_full = !server->steered && accept_queue_is_full(listener);
 #ifndef WITHOUT_INGRESS
-	/* The one upper layer that a listening socket can have is MPTCP, which the TC program's kfunc refuses. */
-	if (!server->needs_linux_cookie && !server->steered && !listener->inet_conn.icsk_ulp_ops)
+	/* The TC program's kfunc refuses MPTCP. */
+	if (!server->needs_linux_cookie && !server->steered && !server->multipath)
 		return;
 #endif
 	server->needs_linux_cookie = true;
@@ -134,12 +156,9 @@ VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *p
 	}
 	if (!socket)
 		return 0;
-	server->bound_to_device = socket->bound_dev_if;
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
-	if (listener) {
-		read_server(server, listener);
-		server->hop_limit = hop_limit_of(listener, packet);
-	}
+	if (listener)
+		read_server(server, listener, packet->ipv6);
 	bpf_sk_release(socket);
 	return 0;
 }

@@ -11,6 +11,10 @@ typedef struct {
 	int counter;
 } atomic_t;
 
+typedef struct {
+	__u32 val;
+} kuid_t;
+
 struct netns_ipv4 {
 	int sysctl_tcp_rmem[3];
 	int sysctl_tcp_adv_win_scale;
@@ -20,6 +24,7 @@ struct netns_ipv4 {
 	__u8 sysctl_tcp_sack;
 	__u8 sysctl_tcp_window_scaling;
 	__u8 sysctl_tcp_ecn;
+	__u8 sysctl_tcp_reflect_tos;
 };
 
 struct net {
@@ -57,11 +62,14 @@ struct sock_reuseport {
 
 struct sock_common {
 	possible_net_t skc_net;
+	int skc_bound_dev_if;
 };
 
 struct sock {
 	struct sock_common __sk_common;
 	int sk_rcvbuf;
+	__u32 sk_mark;
+	kuid_t sk_uid;
 	__u8 sk_userlocks : 4;
 	__u32 sk_ack_backlog;
 	__u32 sk_max_ack_backlog;
@@ -70,12 +78,14 @@ struct sock {
 
 struct ipv6_pinfo {
 	__s16 hop_limit : 9;
+	__u8 tclass;
 };
 
 struct inet_sock {
 	struct sock sk;
 	struct ipv6_pinfo *pinet6;
 	__s16 uc_ttl;
+	__u8 tos;
 };
 
 struct inet_connection_sock {

@@ -12,12 +12,16 @@
 #define OPTION_TIMESTAMPS 8
 #define OPTION_MD5 19
 #define OPTION_AUTHENTICATION 29
+#define OPTION_MULTIPATH 30
 #define OPTION_FAST_OPEN 34
 #define OPTION_TCPCT_COOKIE 253
 /* Fast Open's old form in a SYN (RFC 7413 section 9), and TCPCT's Timestamps extended option elsewhere. */
 #define OPTION_EXPERIMENT 254
 
 #define FAST_OPEN_EXPERIMENT_ID 0xf989
+/* RFC 8684 section 3.2. */
+#define MP_JOIN 1
+#define MP_JOIN_SYN_BYTES 12
 #define MAX_WINDOW_SCALE 14
 #define MIN_EXTENSION_WORDS 9
 
@@ -103,6 +107,9 @@ static __always_inline void note_option(struct packet *packet, const __u8 *optio
 			note_extension(options, option);
 	} else if (kind == OPTION_MD5 || kind == OPTION_AUTHENTICATION) {
 		options->authenticated = true;
+	} else if (kind == OPTION_MULTIPATH) {
+		options->joins = !options->multipath && length == MP_JOIN_SYN_BYTES && option[2] >> 4 == MP_JOIN;
+		options->multipath = true;
 	}
 }
 

@@ -77,6 +77,8 @@ struct options {
 	bool sack;
 	bool extended;
 	bool authenticated;
+	bool multipath;
+	bool joins; /* its one MPTCP option is a SYN's MP_JOIN */
 };
 
 /* The input of SipHash as little-endian words, and its output. */
@@ -113,6 +115,8 @@ struct tunnel {
 struct terms {
 	__u16 mss; /* 0 for no limit */
 	__u8 hop_limit;
+	__u8 tos;
+	__u8 reflected_tos; /* the bits that are copied from the SYN's */
 	bool timestamps;
 	bool sack;
 	bool window_scaling;
@@ -129,6 +133,7 @@ struct precedent {
 	__be32 local_address[4];
 	__be16 local_port;
 	__u16 slot;
+	__u32 tree;
 	struct choice route;
 	__u16 route_mtu;
 	__u16 route_mss;
@@ -144,9 +149,11 @@ struct packet {
 	__u32 segment_bytes; /* the TCP header and data, by the IP header */
 	__u32 data_bytes;
 	__u32 interface;
+	__u32 tree; /* the one that `way` was found in */
 	__u16 link_bytes;
 	__u16 ip_offset; /* of the inner header, in a tunnel */
 	__u16 tcp_offset;
+	__u8 tos; /* or traffic class */
 	bool ipv6;
 	bool traced;
 	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */

@@ -84,6 +84,7 @@ static __always_inline enum contents locate_in_ipv4(struct packet *packet, struc
 		packet->obstacle = DROP_FRAGMENT;
 
 	packet->ipv6 = false;
+	packet->tos = ip->tos;
 	map_ipv4(packet->flow.remote_address, ip->saddr);
 	map_ipv4(packet->flow.local_address, ip->daddr);
 	packet->tcp_offset = offset + ip->ihl * 4;
@@ -141,6 +142,7 @@ static __always_inline enum contents locate_in_ipv6(struct packet *packet, struc
 		return CONTENTS_OTHER;
 
 	packet->ipv6 = true;
+	packet->tos = bpf_ntohs(*(__be16 *)ip) >> 4;
 	__builtin_memcpy(packet->flow.remote_address, &ip->saddr, sizeof(ip->saddr));
 	__builtin_memcpy(packet->flow.local_address, &ip->daddr, sizeof(ip->daddr));
 	packet->tcp_offset = offset + sizeof(*ip);
@@ -214,11 +216,17 @@ static __always_inline enum drop check_lengths(struct packet *packet)
 	return NO_DROP;
 }
 
+static __always_inline bool is_for_group(struct frame frame)
+{
+	struct ethhdr *ethernet = frame.start;
+	return (void *)(ethernet + 1) <= frame.end && ethernet->h_dest[0] & 1;
+}
+
 /* RFC 9293 section 3.9.2.3: a reply to such a source would go to many hosts, or come back to us. */
 static __always_inline bool has_bad_source(const struct packet *packet, struct frame frame)
 {
 	struct ethhdr *ethernet = frame.start;
-	if ((void *)(ethernet + 1) > frame.end || (ethernet->h_source[0] | ethernet->h_dest[0]) & 1)
+	if ((void *)(ethernet + 1) > frame.end || ethernet->h_source[0] & 1)
 		return true;
 
 	const struct flow_key *flow = &packet->flow;

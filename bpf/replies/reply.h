@@ -46,7 +46,7 @@ static __always_inline __u32 reply_hop_limit(const struct packet *packet)
 /* Headers are written in whole words, each summed while it is still in a register. */
 static __always_inline void write_ipv4(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
-	__u64 sum = ip[0] = bpf_htonl(4 << 28 | 5 << 24 | (sizeof(struct iphdr) + segment_bytes));
+	__u64 sum = ip[0] = bpf_htonl(4 << 28 | 5 << 24 | packet->way.tos << 16 | (sizeof(struct iphdr) + segment_bytes));
 	sum += ip[1] = bpf_htonl(IPV4_DONT_FRAGMENT);
 	sum += ip[2] = bpf_htonl(reply_hop_limit(packet) << 24 | IPPROTO_TCP << 16);
 	sum += ip[3] = packet->flow.local_address[3];
@@ -56,7 +56,7 @@ static __always_inline void write_ipv4(const struct packet *packet, __be32 *ip, 
 
 static __always_inline void write_ipv6(const struct packet *packet, __be32 *ip, __u32 segment_bytes)
 {
-	ip[0] = bpf_htonl(6 << 28);
+	ip[0] = bpf_htonl(6 << 28 | packet->way.tos << 20);
 	ip[1] = bpf_htonl(segment_bytes << 16 | IPPROTO_TCP << 8 | reply_hop_limit(packet));
 	__builtin_memcpy(ip + 2, packet->flow.local_address, sizeof(packet->flow.local_address));
 	__builtin_memcpy(ip + 6, packet->flow.remote_address, sizeof(packet->flow.remote_address));

@@ -51,6 +51,7 @@ static __always_inline bool apply_terms(struct packet *packet, const struct term
 	struct options *options = &packet->options;
 	limit_mss(packet, terms->mss);
 	packet->way.hop_limit = terms->hop_limit;
+	packet->way.tos = terms->tos | (packet->tos & terms->reflected_tos);
 	if (!terms->timestamps)
 		options->timestamp_bytes = 0;
 	if (!terms->sack)

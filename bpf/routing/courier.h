@@ -21,15 +21,26 @@ VERIFIED_ALONE int courier_has_room(void)
 	       !exceeds_rate(&parcel_rate, coarse_ms(), PARCELS_PER_SECOND);
 }
 
+/* A firewall may rewrite the reply, or its mark may select another route. Only the kernel's output path can tell. */
+static __always_inline bool must_pass_firewall(const struct visit *visit)
+{
+	const struct hop *way = &visit->packet->way;
+	const struct choice *route = &visit->packet->choice;
+	bool in_doubt = way->exit != EXIT_BACK && route->count > route->usual && !(way->flags & HOP_OF_SENDER);
+	return listener_has(visit, LISTENER_KERNEL) && (in_doubt || visit->load->firewall_edits);
+}
+
 /* Makes sure that a reply can take its way. If it cannot, the way leads back instead, and this returns false. */
 static __always_inline bool secure_way(const struct visit *visit)
 {
 	struct hop *way = &visit->packet->way;
-	/* A firewall's mark may select another route, and only the kernel's output path can tell. */
-	const struct choice *route = &visit->packet->choice;
-	if (way->exit != EXIT_BACK && route->count > route->usual && listener_has(visit, LISTENER_KERNEL)) {
+	if (must_pass_firewall(visit)) {
 		way->exit = EXIT_HOST;
 		way->outlet = ROUTED_BY_HOST;
+	}
+	if (way->exit == EXIT_HOST && way->flags & HOP_OF_SENDER) {
+		way->exit = EXIT_BACK;
+		return false;
 	}
 	if (way->exit <= EXIT_REDIRECT || way->flags & HOP_SECURED)
 		return true;

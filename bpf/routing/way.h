@@ -87,23 +87,25 @@ static __always_inline bool came_that_way(const struct packet *packet, const str
 }
 
 /* Sets `packet->choice`. `routing` is NULL until the agent has published it. */
-static __always_inline void find_route(const struct routing *routing, struct packet *packet)
+static __always_inline void find_route(const struct routing *routing, struct packet *packet, __u64 tree)
 {
+	OPAQUE(tree);
 	if (routing)
-		descend(routing, packet, packet->ipv6 ? &routing->routes[1] : &routing->routes[0]);
+		descend(routing, packet, &routing->routes[tree % ARRAY_SIZE(routing->routes)]);
 	else
 		packet->choice = (struct choice){ .kind = CHOICE_KIND_NOTHING };
 }
 
 /* Sets `packet->way`. With no route, or no neighbour yet, it leads back to where the frame came from. */
-VERIFIED_ALONE int find_way(struct xdp_md *context, struct packet *packet)
+VERIFIED_ALONE int find_way(struct xdp_md *context, struct packet *packet, __u32 tree)
 {
 	if (!packet)
 		return 0;
 	struct hop *way = &packet->way;
 	struct routing *routing = find_routing();
 	packet->interface = context->ingress_ifindex;
-	find_route(routing, packet);
+	packet->tree = tree;
+	find_route(routing, packet, tree);
 	struct {
 		struct macs macs;
 		__u32 tags[MAX_VLAN_TAGS];

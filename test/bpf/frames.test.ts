@@ -88,7 +88,6 @@ describe.each(["engine", "kernel"] as const)("a SYN for a listener in %s mode", 
     ["an IPv6 length past the frame", "malformed", frameOf(6, { ipLength: 41 })],
     ["FIN", "bad_flags", frameOf(4, { flags: "SF" })],
     ["RST", "bad_flags", frameOf(4, { flags: "SR" })],
-    ["a broadcast frame", "bad_source", frameOf(4, { dstMac: "ff:ff:ff:ff:ff:ff" })],
     ["a multicast source MAC", "bad_source", frameOf(4, { srcMac: "01:00:5e:00:00:01" })],
     ...["0.0.0.0", "127.0.0.1", "224.0.0.1", "255.255.255.255", "198.18.0.1"].map((src) => [
       `the source ${src}`,
@@ -117,6 +116,13 @@ describe.each(["engine", "kernel"] as const)("a SYN for a listener in %s mode", 
   ])("from 198.19.0.1, with allow %j and deny %j, is admitted: %s", async (allow, deny, admitted) => {
     await rig.listen({ mode, allow: allow.map(parsePrefix), deny: deny.map(parsePrefix) });
     expect(rig.outcome(fastOpenSyn(newFlow())) !== "drop: denied").toBe(admitted);
+  });
+
+  it("in a broadcast frame is left to the kernel, or else dropped", async () => {
+    await rig.listen({ mode });
+    expect(rig.outcome(frameOf(4, { dstMac: "ff:ff:ff:ff:ff:ff" }))).toBe(
+      mode === "kernel" ? "pass" : "drop: bad_source",
+    );
   });
 
   it("from a denied IPv6 prefix is dropped", async () => {

@@ -1,5 +1,6 @@
 import { publishRouting } from "../../agent/routing/mirror.js";
 import { NeighbourMirror } from "../../agent/routing/neighbours.js";
+import type { Sender } from "../../agent/routing/senders.js";
 import { finish, surveyHost } from "../../agent/routing/survey.js";
 import { encodeTrees, type Trees } from "../../agent/routing/tree.js";
 import { ETHER_TYPE, type IpSpec, ipFrame } from "../kit/index.js";
@@ -11,14 +12,14 @@ const ETHERNET_BYTES = 14;
 /** Publishes the routes of the rig's host, as an agent on its first interface would, with any trees of the test's. */
 export async function publishHost(
   rig: Rig,
-  { generic = false, ...trees }: Partial<Trees> & { generic?: boolean } = {},
+  { generic = false, seen = [], ...trees }: Partial<Trees> & { generic?: boolean; seen?: Sender[] } = {},
 ) {
   if (!mirrors.has(rig)) mirrors.set(rig, new NeighbourMirror(rig.front.map("neighbours")));
   const neighbours = mirrors.get(rig);
   const inlets = rig.host.port ? [{ index: rig.host.port.index, generic }] : [];
   const value = rig.host.inside(() => {
     neighbours.refresh();
-    return encodeTrees({ ...finish(surveyHost(inlets)), ...trees }, neighbours.find);
+    return encodeTrees({ ...finish(surveyHost(inlets, seen)), ...trees }, neighbours.find);
   });
   await publishRouting(rig.front, value);
 }

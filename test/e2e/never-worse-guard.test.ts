@@ -27,10 +27,16 @@ const ports = (first: number, count: number) => Array.from({ length: count }, (_
 // None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
 const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 9)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
+/** Clients whose route has a window. */
+const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
 let agent: Agent;
 
 beforeAll(async () => {
   for (const source of SOURCES) addAddress(net.client.port, 4, source);
+  for (const family of FAMILIES) {
+    addAddress(net.client.port, family, NARROW[family]);
+    net.server.ip(`route add ${NARROW[family]} dev eth0 window 200000`);
+  }
   const toml = [
     ...AUTOMATIC.map((port) => kernelListener(port, "pressure_half_open = 32")),
     ...ALWAYS.map((port) => kernelListener(port, 'syn_cookies = "always"')),
@@ -189,16 +195,25 @@ it.each<[string, SocketOption[]]>([
   ["by default", []],
   ["with SO_RCVBUF", [[SOL_SOCKET, SO.receiveBuffer, 100_000]]],
   ["with TCP_WINDOW_CLAMP", [[IPPROTO_TCP, TCP.windowClamp, 300_000]]],
-])("after Linux's own cookie, both ends agree on the options %s", async (_name, options) => {
-  onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));
-  const port = await serveProtected(ALWAYS, { options });
-  const socket = connect(net.client, net.server, { port, data: "x" });
-  const far = await waitFor("the connection", () => net.server.exec(["ss", "-tinoH", `sport = ${port}`]));
-  const [, sends, receives] = /ts sack .*wscale:(\d+),(\d+)/.exec(net.client.exec(["ss", "-tinoH", `dport = ${port}`]));
-  await once(socket.destroy(), "close");
-  expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
-  expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(1);
-});
+])(
+  "after Linux's own cookie, both ends agree on the options %s, whatever the route's window",
+  async (_name, options) => {
+    onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));
+    const port = await serveProtected(ALWAYS, { options });
+    for (const from of [{}, ...FAMILIES.map((family) => ({ family, sourceAddress: NARROW[family] }))]) {
+      const socket = connect(net.client, net.server, { port, data: "x", ...from });
+      await once(socket, "connect");
+      const far = await waitFor("the connection", () =>
+        net.server.exec(["ss", "-tinoH", `sport = ${port} and dport = ${socket.localPort}`]),
+      );
+      const near = net.client.exec(["ss", "-tinoH", `dport = ${port} and sport = ${socket.localPort}`]);
+      const [, sends, receives] = /ts sack .*wscale:(\d+),(\d+)/.exec(near);
+      await once(socket.destroy(), "close");
+      expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
+    }
+    expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(3);
+  },
+);
 
 it.each(FAMILIES)("after Linux's own cookie over IPv%i, a segment may overtake the first", async (family) => {
   onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));

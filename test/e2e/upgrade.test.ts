@@ -147,7 +147,9 @@ test("a version that cannot take over says why, and changes nothing", async () =
   await expectRefusal(/The installed version did not take over: it exited with status 1: .*Cannot find module/);
   versions.install("9.0.2", breakPrograms);
   await expectRefusal(/Version 9.0.2 did not take over: The verifier of Linux .* refused/);
-  versions.install("9.0.3", (root) => edit(join(root, "dist/agent/upgrade/messages.js"), `FORMAT = ${FORMAT}`, "FORMAT = 0"));
+  versions.install("9.0.3", (root) =>
+    edit(join(root, "dist/agent/upgrade/messages.js"), `FORMAT = ${FORMAT}`, "FORMAT = 0"),
+  );
   await expectRefusal(new RegExp(`has format ${FORMAT}, and this version reads up to 0`));
   versions.install("9.0.4", (root) =>
     edit(join(root, "dist/agent/tcp/connection/connection.js"), "events = 0;", "events = 0; novelty = 0;"),

@@ -43,6 +43,7 @@ export interface IpSpec {
   src: string;
   dst: string;
   ttl?: number;
+  dscp?: number;
   ecn?: number;
   /** `offset` is in bytes. IPv6 gets a Fragment header. */
   fragment?: { offset: number; more: boolean };
@@ -107,11 +108,13 @@ export function ethernet(spec: LinkSpec, etherType: number, payload: Bytes): Buf
 
 const isIpv6 = (spec: IpSpec): boolean => spec.src.includes(":");
 
+const trafficClassOf = ({ dscp = 0, ecn = 0 }: IpSpec): number => (dscp << 2) | ecn;
+
 function ipv4(spec: IpSpec, protocol: number, payload: Buffer): Buffer {
   const options = padToWords(bytes(spec.ipOptions ?? []));
   const { fragment, dontFragment = !fragment } = spec;
   const header = concat(
-    [0x45 + options.length / 4, spec.ecn ?? 0],
+    [0x45 + options.length / 4, trafficClassOf(spec)],
     be16(spec.ipLength ?? 20 + options.length + payload.length),
     be16(spec.id ?? 0),
     be16((dontFragment ? 0x4000 : 0) | (fragment?.more ? 0x2000 : 0) | ((fragment?.offset ?? 0) / 8)),
@@ -133,7 +136,7 @@ function ipv6(spec: IpSpec, protocol: number, payload: Buffer): Buffer {
     return [next, 0, ...be16((fragment?.offset ?? 0) | (fragment?.more ? 1 : 0)), ...be32(spec.id ?? 0)];
   });
   return concat(
-    [0x60, (spec.ecn ?? 0) << 4, 0, 0],
+    be32((6 << 28) | (trafficClassOf(spec) << 20)),
     be16(spec.ipLength ?? extensions.length + payload.length),
     [chain[0], spec.ttl ?? 64],
     addressBytes(spec.src),

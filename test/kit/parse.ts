@@ -10,6 +10,7 @@ export interface IpPacket {
   src: string;
   dst: string;
   ttl: number;
+  dscp: number;
   ecn: number;
   /** Always true for IPv6. */
   dontFragment: boolean;
@@ -84,6 +85,7 @@ export function parseIp(input: Uint8Array): IpPacket {
     src: addressText(source),
     dst: addressText(destination),
     ttl: packet[four ? 8 : 7],
+    dscp: (packet.readUInt16BE(0) >> (four ? 2 : 6)) & 63,
     ecn: (four ? packet[1] : packet[1] >> 4) & 3,
     dontFragment: !four || (packet[6] & 0x40) !== 0,
     ipChecksum: !four || onesSum(packet.subarray(0, headerLength)) === 0xffff ? "right" : "wrong",

@@ -8,6 +8,8 @@ export const EXPOSURE_CAUSES = [
   "cookie_refused",
   "no_server",
   "device",
+  "route",
+  "multicast",
 ] as const;
 
 /** Why a listener is not protected: a flood reaches the kernel there, as it would without the agent. */
@@ -43,6 +45,22 @@ export function unseenServerExposure(name: string): Exposure {
     cause: "device",
     reason: `The server on ${name} is bound to a device that XDP does not run on, so XDP cannot find its socket.`,
     remedy: "Name that device in interface, or bind the server to an address in place of the device.",
+  };
+}
+
+export function ownRouteExposure(name: string): Exposure {
+  return {
+    cause: "route",
+    reason: `The mark, TOS, user or device of the socket on ${name} selects routes on which only the kernel can answer.`,
+    remedy: "Select those routes by the server's address or port instead, as with `ip rule add sport`.",
+  };
+}
+
+export function multicastExposure(name: string): Exposure {
+  return {
+    cause: "multicast",
+    reason: `SYNs for ${name} arrive for a multicast or broadcast MAC address, so XDP cannot tell which host is to answer.`,
+    remedy: "Have the router or balancer send each connection to one host's own MAC address.",
   };
 }
 

@@ -8,6 +8,7 @@ import { watchLocalRoutes } from "../../linux/local-routes.js";
 import { watchRuleset } from "../../linux/nftables.js";
 import { readSysctl } from "../../linux/sysctl.js";
 import type { LegacyName } from "../../linux/xtables.js";
+import type { RouteMirror } from "../../routing/mirror.js";
 import { formatAddress, type Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import { Exemptions } from "../../xdp/exemptions.js";
@@ -19,7 +20,9 @@ import {
   deviceExposure,
   type Exposure,
   failedHandshakeExposure,
+  multicastExposure,
   noServerExposure,
+  ownRouteExposure,
   synCookieExposure,
   unseenServerExposure,
 } from "./exposure.js";
@@ -39,6 +42,8 @@ const WATCH_MS = 50;
 const REREADING_SHARE = 200;
 /** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
 const LAST_ACK_MS = 500;
+/** How long a SYN to a group's MAC address counts as a sign of how the host is reached. */
+const GROUP_SYN_MS = 600_000;
 const MOST_LISTED = 1024;
 const LIBERAL_TRACKING = "net.netfilter.nf_conntrack_tcp_be_liberal";
 
@@ -85,6 +90,7 @@ export class Protection {
 
   constructor(
     private readonly attachment: Attachment,
+    private readonly routes: RouteMirror,
     private readonly sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,
@@ -163,6 +169,7 @@ export class Protection {
 
   private begin(slot: number): Omit<Guarded, "listener"> {
     for (const watch of this.view.watches(slot)) watch.release();
+    this.view.write(slot, "lastGroupSyn", 0);
     return {
       guard: new Guard(),
       covered: [],
@@ -258,10 +265,23 @@ export class Protection {
       .filter(({ needsLinuxCookie }) => needsLinuxCookie)
       .map(({ flow }) => ({ ...flow, remotePort: 0 }));
     each.usesLinuxCookies ||= needy.length > 0;
-    each.serverTrouble = this.cookies.prepare(needy);
+    const byHost = this.view.read(slot, "firewallEdits") !== 0;
+    const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, byHost));
+    each.serverTrouble =
+      this.cookies.prepare(needy) ??
+      (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??
+      (this.hadGroupSyn(slot) ? multicastExposure(name) : undefined);
     this.view.write(slot, "wantsPriming", 0);
     if (seen.length > 0) return;
     each.serverTrouble = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
+  }
+
+  private hadGroupSyn(slot: number): boolean {
+    const time = this.view.read(slot, "lastGroupSyn");
+    if (time === 0 || ((now() - time) | 0) < GROUP_SYN_MS) return time !== 0;
+    // The clock wraps round.
+    this.view.write(slot, "lastGroupSyn", 0);
+    return false;
   }
 
   private settle(): void {

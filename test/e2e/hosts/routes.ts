@@ -1,11 +1,14 @@
 import { onTestFinished } from "vitest";
 import { enableGro } from "../../../agent/linux/ethtool.js";
+import { SOL_SOCKET } from "../../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
-import { TCP } from "./servers.js";
+import { SO, TCP } from "./servers.js";
 import { demandFullHopLimit, type HostRow } from "./table.js";
+import { upload } from "./visits.js";
 
 const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
+const CLUSTER = "01:00:5e:00:01:01";
 
 /** Acts on the client's TCP frames as they leave, as the next device on the path would. */
 function onTheWay({ client }: Network, statement: string): void {
@@ -87,6 +90,39 @@ export const ROUTES: HostRow[] = [
     alone: "before",
     server: { options: [[IPPROTO_TCP, TCP.maxSegment, 1220]] },
     change: narrowPath,
+  },
+  {
+    name: "SO_MARK routes the replies to a balancer's requests",
+    floodRate: 1500,
+    alone: "after",
+    server: { options: [[SOL_SOCKET, SO.mark, 7]] },
+    change(net) {
+      onTheWay(net, FROM_BALANCER);
+      net.server.ip(`route add default ${addReturnLink(net, 4)} table 100`, "rule add fwmark 7 lookup 100");
+    },
+  },
+  {
+    // A veth ignores the tunnel's key, but to the agent this is a route that adds a header.
+    name: "SO_MARK selects a route on which only the kernel can answer",
+    family: 6,
+    alone: "before",
+    cause: "route",
+    server: { options: [[SOL_SOCKET, SO.mark, 7]] },
+    change(net) {
+      const route = `route add default encap ip6 dst ${net.client.address(6)} ${addReturnLink(net, 6)} table 100`;
+      net.server.exec(["ip", "-6", "-batch", "-"], `${route}\nrule add fwmark 7 lookup 100\n`);
+    },
+  },
+  {
+    name: "a cluster shares a multicast MAC address",
+    alone: "after",
+    cause: "multicast",
+    async change(net, port) {
+      onTheWay(net, `ether daddr set ${CLUSTER}`);
+      const chain = `chain c { type filter hook ingress device eth0 priority 0; ether daddr ${CLUSTER} meta pkttype set host; }`;
+      net.server.exec(["nft", "-f", "-"], `table netdev cluster {\n${chain}\n}\n`);
+      await upload(net, { port });
+    },
   },
   {
     name: "a firewall's mark routes the replies to a balancer's requests",
