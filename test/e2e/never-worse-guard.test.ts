@@ -11,6 +11,7 @@ import {
   connect,
   dropAt,
   FAMILIES,
+  type Host,
   ScriptedClients,
   sharedNetwork,
   startAgent,
@@ -202,13 +203,12 @@ it.each<[string, SocketOption[]]>([
     const port = await serveProtected(ALWAYS, { options });
     for (const from of [{}, ...FAMILIES.map((family) => ({ family, sourceAddress: NARROW[family] }))]) {
       const socket = connect(net.client, net.server, { port, data: "x", ...from });
-      await once(socket, "connect");
-      const far = await waitFor("the connection", () =>
-        net.server.exec(["ss", "-tinoH", `sport = ${port} and dport = ${socket.localPort}`]),
-      );
-      const near = net.client.exec(["ss", "-tinoH", `dport = ${port} and sport = ${socket.localPort}`]);
+      const open = (host: Host, end: string) => host.exec(["ss", "-tinoH", "state", "established", `${end} = ${port}`]);
+      const far = await waitFor("the connection", () => open(net.server, "sport"));
+      const near = open(net.client, "dport");
       const [, sends, receives] = /ts sack .*wscale:(\d+),(\d+)/.exec(near);
       await once(socket.destroy(), "close");
+      await waitFor("its end", () => !open(net.server, "sport"));
       expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
     }
     expect((await listenerOf(agent, port)).events.syn_cookie_verified).toBe(3);
