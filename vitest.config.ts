@@ -10,6 +10,8 @@ const SHARED = { isolate: false };
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    // Hundreds of agents start, and few serve much. The warm-up's own tests turn it on again.
+    env: { TFOCTL_WARM_UP: "0" },
     projects: [
       project("unit", 30_000, SHARED),
       project("engine", 120_000, SHARED),

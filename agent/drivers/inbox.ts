@@ -6,17 +6,23 @@ import { type Memory, memoryOf } from "../wire/memory.js";
 import { BATCH, type PacketSink } from "./receive-queue.js";
 
 /** As much as an AF_XDP socket's receive frames. */
-const INBOX_BYTES = 8 << 20;
+export const INBOX_BYTES = 8 << 20;
 const LENGTH_BYTES = 4;
 
 /** The frames that XDP copies to this worker because AF_XDP cannot carry them; see bpf/inbox.h. */
 export class Inbox {
-  readonly map: BpfMap = createRingBuffer("tfoctl_inbox", INBOX_BYTES);
-  private readonly watch: Watch = watchReadable(this.map.fd, () => this.onReadable());
+  readonly map: BpfMap;
+  private readonly watch: Watch;
   /** Mapped at the first frame, which on most NICs never comes. */
   private mapped: { readonly reader: RingBufferReader; readonly memory: Memory } | undefined;
 
-  constructor(private readonly sink: PacketSink) {}
+  constructor(
+    private readonly sink: PacketSink,
+    private readonly bytes: number,
+  ) {
+    this.map = createRingBuffer("tfoctl_inbox", bytes);
+    this.watch = watchReadable(this.map.fd, () => this.onReadable());
+  }
 
   readAll(onPacket: PacketSink["onPacket"]): void {
     this.read({ onPacket }, Number.MAX_SAFE_INTEGER);
@@ -36,7 +42,7 @@ export class Inbox {
 
   private read(sink: Pick<PacketSink, "onPacket">, limit: number): void {
     if (!this.mapped) {
-      const reader = new RingBufferReader(this.map, INBOX_BYTES);
+      const reader = new RingBufferReader(this.map, this.bytes);
       this.mapped = { reader, memory: memoryOf(reader.bytes) };
     }
     const { reader, memory } = this.mapped;

@@ -50,11 +50,17 @@ export class ReceiveQueue implements FrameReceiver {
     private readonly sink: PacketSink,
   ) {
     this.memory = memoryOf(socket.bytes);
-    this.watch = watchReadable(socket.fd, () => this.onReadable());
+    this.watch = watchReadable(socket.fd, () => this.read());
   }
 
   onFrame(offset: number, length: number): void {
     this.sink.onPacket(this.memory, offset, length);
+  }
+
+  read(): void {
+    this.sink.beginBatch();
+    if (this.socket.receive(this, BATCH) === 0) this.socket.takeError();
+    this.sink.endBatch();
   }
 
   readAll(onPacket: PacketSink["onPacket"]): void {
@@ -67,11 +73,5 @@ export class ReceiveQueue implements FrameReceiver {
   close(): void {
     this.watch.close();
     this.socket.close();
-  }
-
-  private onReadable(): void {
-    this.sink.beginBatch();
-    if (this.socket.receive(this, BATCH) === 0) this.socket.takeError();
-    this.sink.endBatch();
   }
 }

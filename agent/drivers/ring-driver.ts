@@ -16,7 +16,7 @@ import type { DriverDrop, DriverEvent } from "./counters.js";
 import { EngineLoop } from "./engine-loop.js";
 import { FlowPublisher } from "./flow-publisher.js";
 import type { HookLayout } from "./geometry.js";
-import { Inbox } from "./inbox.js";
+import { INBOX_BYTES, Inbox } from "./inbox.js";
 import { NextHopRefresher } from "./next-hop.js";
 import type { PacketSink } from "./receive-queue.js";
 import { SocketSet } from "./socket-set.js";
@@ -45,18 +45,21 @@ export class RingDriver implements EngineHost, PacketSink {
     sent: (memory, offset, length) => this.sink.tap?.(memory, offset, length),
   });
   private readonly sockets: SocketSet;
-  private readonly inbox = new Inbox(this);
+  private readonly inbox: Inbox;
   private readonly loop: EngineLoop;
   private readonly flows: FlowPublisher;
   private readonly nextHops: NextHopRefresher;
   private readonly mesh: WorkerMesh;
   private readonly ledger: MemoryMap;
 
-  private constructor(
+  /** XDP does not know its inbox until `open` tells it. */
+  constructor(
     private readonly options: DriverOptions,
     private readonly log: Log,
+    inboxBytes = INBOX_BYTES,
   ) {
     const { mapFds, worker, workers } = options;
+    this.inbox = new Inbox(this, inboxBytes);
     this.sockets = new SocketSet(worker, workers, new BpfMap(mapFds.sockets), this);
     this.ledger = new MemoryMap(Ledger.size, mapFds.ledger);
     const ledger = new Int32Array(this.ledger.buffer);

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { AgeList } from "../base/age-list.js";
 import { TfoctlError } from "../base/error.js";
 import { millisecondsOf } from "../control/setup.js";
-import type { Stream, StreamHandler } from "../tcp/stream/stream.js";
+import type { Acceptor, Stream, StreamHandler } from "../tcp/stream/stream.js";
 import { type ConnectionHandler, type Handover, handoverTo } from "./handler.js";
 import type { ServerOptions } from "./options.js";
 import { explainForWorker, requireServable } from "./refusals.js";
@@ -11,6 +11,7 @@ import { serverConfigOf } from "./server-config.js";
 import { Attachment, type Member } from "./shared-agent.js";
 import { Socket, type SocketOwner } from "./socket.js";
 import { rethrowLater } from "./socket-error.js";
+import { answerMadeUpClient } from "./understudy.js";
 import { equipWrappers } from "./wrappers.js";
 
 const DRAIN_POLL_MS = 20;
@@ -43,7 +44,7 @@ export class Server extends EventEmitter<ServerEvents> {
 
   constructor(options: ServerOptions, handler?: ConnectionHandler) {
     super();
-    const config = serverConfigOf({ ...options }, (stream) => this.#accept(stream));
+    const config = serverConfigOf({ ...options }, this.#acceptor());
     this.#member = { ...config, log: options.log, onDetached: (cause) => this.#detached(cause) };
     this.#attachment = Attachment.of(config.config.interface);
     this.#handover = handler ? handoverTo(handler) : undefined;
@@ -108,6 +109,11 @@ export class Server extends EventEmitter<ServerEvents> {
     const { agent } = this.#attachment;
     if (agent) return agent.metrics();
     throw new TfoctlError("TFOCTL_NOT_LISTENING", "This server is not listening.", "Await listen() first.");
+  }
+
+  #acceptor(): Acceptor {
+    const understudy = (): Acceptor => new Server({ listen: ":1" }, answerMadeUpClient).#acceptor();
+    return Object.assign((stream: Stream) => this.#accept(stream), { understudy });
   }
 
   #accept(stream: Stream): StreamHandler {

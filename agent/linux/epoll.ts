@@ -1,3 +1,4 @@
+import { noObjects } from "../base/objects.js";
 import { check, close, libc, SOCK_CLOEXEC, type Watch, watchReadable } from "./libc.js";
 
 export const EPOLLIN = 0x1;
@@ -30,7 +31,7 @@ export class Epoll<Owner extends Polled = Polled> {
   private readonly watch: Watch = watchReadable(this.fd, () => this.deliver());
   private readonly request = new Int32Array(EVENT_WORDS);
   private readonly ready = new Int32Array(EVENT_WORDS * BATCH);
-  private readonly owners: (Owner | undefined)[] = [];
+  private readonly owners: (Owner | undefined)[] = noObjects();
   /** A child between fork and exec keeps a closed socket in the set, and its events must not reach the next owner. */
   private readonly serials: number[] = [];
 

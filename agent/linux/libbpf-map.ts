@@ -3,6 +3,7 @@ import koffi from "koffi";
 import { checkBpf, libbpf } from "./libbpf-calls.js";
 import { close, errno, SystemError, type Watch, watchReadable } from "./libc.js";
 
+const BPF_MAP_TYPE_HASH = 1;
 const BPF_MAP_TYPE_ARRAY = 2;
 const NOT_FOUND = -constants.errno.ENOENT;
 
@@ -20,6 +21,11 @@ export class BpfMap {
 
   static createArray(name: string, valueBytes: number, entries: number): BpfMap {
     const fd = libbpf().createMap(BPF_MAP_TYPE_ARRAY, name, 4, valueBytes, entries, null);
+    return new BpfMap(checkBpf("bpf_map_create", fd));
+  }
+
+  static createHash(name: string, keyBytes: number, valueBytes: number, entries: number): BpfMap {
+    const fd = libbpf().createMap(BPF_MAP_TYPE_HASH, name, keyBytes, valueBytes, entries, null);
     return new BpfMap(checkBpf("bpf_map_create", fd));
   }
 
@@ -77,7 +83,7 @@ export class BpfMap {
     return this.batchCount[0];
   }
 
-  /** Only for a map made by `createArray`; an object closes its own. */
+  /** Only for a map that was created here; an object closes its own. */
   close(): void {
     close(this.fd);
   }

@@ -60,8 +60,7 @@ export interface Silence {
 
 const orErrno = (result: number): number => (result < 0 ? -errno() : result);
 
-/** The calls on a non-blocking client socket, TCP or Unix. Those that can fail return the errno, negated. */
-export const streamSockets = {
+const calls = {
   open: (family: number): number => orErrno(socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)),
   connect: (fd: number, { bytes }: SocketAddress): number => orErrno(connect(fd, bytes, bytes.length)),
   send: (fd: number, from: Uint8Array, length: number): number =>
@@ -109,4 +108,10 @@ export const streamSockets = {
   },
 };
 
-export type StreamSockets = typeof streamSockets;
+/** The calls on a non-blocking client socket, TCP or Unix. Those that can fail return the errno, negated. */
+export type StreamSockets = typeof calls;
+
+/** Unlike a spread, this gives every result the same shape, so that code which V8 compiled for one serves all. */
+export const streamSocketsWith = (others: Partial<StreamSockets>): StreamSockets => Object.assign({}, calls, others);
+
+export const streamSockets = streamSocketsWith({});

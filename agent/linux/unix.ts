@@ -8,9 +8,9 @@ const socketpair = libc.func("int socketpair(int, int, int, void *)");
 const fcntl = libc.func("int fcntl(int, int, int)");
 
 /** The two ends of a Unix connection. Node does not tell the descriptors of its own, which another process may need. */
-export function connectedPair(): [number, number] {
+export function connectedPair(flags = 0): [number, number] {
   const ends = new Int32Array(2);
-  check("socketpair", socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends));
+  check("socketpair", socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | flags, 0, ends));
   return [ends[0], ends[1]];
 }
 

@@ -38,6 +38,9 @@ const { EAGAIN, EBUSY } = constants.errno;
 /** The kernel keeps this much at the start of each received frame. */
 export const XDP_HEADROOM = 256;
 
+/** In place of an interface's index: the socket stays unbound, and reaches no network. */
+export const NO_DEVICE = 0;
+
 export interface XskOptions {
   readonly interfaceIndex: number;
   readonly queue: number;
@@ -92,12 +95,12 @@ export class Xsk {
     this.freeCount = transmitFrames;
     this.fd = check("socket(AF_XDP)", socket(AF_XDP, SOCK_RAW | SOCK_CLOEXEC, 0));
     try {
-      this.mapRings();
-      [this.rx, this.tx, this.fill, this.completion] = this.rings;
+      this.createRings();
+      [this.rx, this.tx, this.fill, this.completion] = this.mapRings();
       for (let frame = 0; frame < receiveFrames; frame++) this.fill.words[this.fill.next()] = frame * frameBytes;
       this.fill.publishProduced();
       this.widenTransmit();
-      this.bindToQueue();
+      if (options.interfaceIndex !== NO_DEVICE) this.bindToQueue();
     } catch (error) {
       this.close();
       throw error;
@@ -155,11 +158,13 @@ export class Xsk {
       const error = sendto(this.fd, null, 0, MSG_DONTWAIT, null, 0) < 0 ? errno() : 0;
       if (error === EBUSY) this.transmitRefused++;
       const left = tx.backlog();
-      if (left === backlog || (error !== 0 && error !== EAGAIN && error !== EBUSY)) break;
+      const failed = error !== 0 && error !== EAGAIN && error !== EBUSY;
+      if (left === backlog || failed) break;
       backlog = left;
     }
     this.reclaim();
-    return backlog === 0 && (this.freeCount > 0 || this.options.transmitFrames === 0);
+    const hasRoom = this.freeCount > 0 || this.options.transmitFrames === 0;
+    return hasRoom && backlog === 0;
   }
 
   /** Reads and clears the pending error, which would otherwise keep the socket ready for ever. */
@@ -176,6 +181,17 @@ export class Xsk {
       receiveRingFull: Number(ringFull),
       transmitRefused: this.transmitRefused + Number(invalid),
     };
+  }
+
+  /** The receive, transmit, fill and completion rings. Without a device, a second set stands for the kernel's ends. */
+  mapRings(): XskRing[] {
+    const all = getSocketOption(this.fd, SOL_XDP, OPTION.mmapOffsets, new BigUint64Array(16));
+    for (const [index, { name, pageOffset, entryWords }] of RINGS.entries()) {
+      const [producer, consumer, entries, flags] = Array.from(all.subarray(index * 4, index * 4 + 4), Number);
+      const offsets = { producer, consumer, entries, flags };
+      this.rings.push(new XskRing(this.fd, pageOffset, offsets, this.sizeOf(name), entryWords));
+    }
+    return this.rings.slice(-RINGS.length);
   }
 
   close(): void {
@@ -203,23 +219,17 @@ export class Xsk {
     completion.publishConsumed();
   }
 
-  private mapRings(): void {
-    const { frameBytes, receiveFrames, spareFrames, transmitFrames } = this.options;
-    const entriesOf = {
-      rx: receiveFrames,
-      fill: receiveFrames + spareFrames,
-      tx: transmitFrames,
-      completion: transmitFrames,
-    };
-    const registration = BigUint64Array.of(this.umem.address, BigInt(this.bytes.length), BigInt(frameBytes), 0n);
+  private createRings(): void {
+    const { umem, bytes, options } = this;
+    const registration = BigUint64Array.of(umem.address, BigInt(bytes.length), BigInt(options.frameBytes), 0n);
     setSocketOption(this.fd, SOL_XDP, OPTION.umem, registration);
-    const all = getSocketOption(this.fd, SOL_XDP, OPTION.mmapOffsets, new BigUint64Array(16));
-    for (const [index, { name, option, pageOffset, entryWords }] of RINGS.entries()) {
-      const size = 2 ** Math.ceil(Math.log2(Math.max(entriesOf[name], SMALLEST_RING)));
-      const [producer, consumer, entries, flags] = Array.from(all.subarray(index * 4, index * 4 + 4), Number);
-      setSocketOption(this.fd, SOL_XDP, option, size);
-      this.rings.push(new XskRing(this.fd, pageOffset, { producer, consumer, entries, flags }, size, entryWords));
-    }
+    for (const { name, option } of RINGS) setSocketOption(this.fd, SOL_XDP, option, this.sizeOf(name));
+  }
+
+  private sizeOf(ring: (typeof RINGS)[number]["name"]): number {
+    const { receiveFrames: rx, spareFrames, transmitFrames: tx } = this.options;
+    const entries = { rx, fill: rx + spareFrames, tx, completion: tx }[ring];
+    return 2 ** Math.ceil(Math.log2(Math.max(entries, SMALLEST_RING)));
   }
 
   /** By default one call sends 32 frames, and about 100 may be in flight. */

@@ -1,3 +1,4 @@
+import { noObjects } from "../base/objects.js";
 import { Queue } from "../base/queue.js";
 import { Endpoints } from "../wire/endpoints.js";
 import { LinkHeader } from "../wire/link.js";
@@ -21,7 +22,7 @@ class Reply implements Route {
 /** Answers that belong to no Connection, kept until the next `transmit`. */
 export class Replies {
   private readonly waiting = new Queue<Reply>();
-  private readonly spare: Reply[] = [];
+  private readonly spare: Reply[] = noObjects();
   private resets: number = UNUSED;
 
   constructor(private readonly core: Core) {}

@@ -8,9 +8,10 @@ import type { Gauges } from "../xdp/gauges.js";
 import type { AttachmentInheritance } from "../xdp/inheritance.js";
 import type { InterfaceChoice } from "../xdp/interfaces.js";
 import type { KeyRing, ListenerPlan } from "../xdp/plan.js";
-/** A function of this thread, so it needs `workers` to be 1. */ import type { SlottedListener } from "../xdp/settings.js";
+import type { SlottedListener } from "../xdp/settings.js";
 import type { SavedTcpctSecrets } from "../xdp/tcpct-secrets.js";
 
+/** A function of this thread, so it needs `workers` to be 1. */
 export interface HandlerService {
   readonly kind: "handler";
   readonly accept: Acceptor;
@@ -19,6 +20,10 @@ export interface HandlerService {
 export interface ServedListener extends ListenerPlan {
   /** Absent for a kernel listener. */
   readonly service?: ProxyService | HandlerService;
+}
+
+export interface WorkerListener extends Omit<SlottedListener, "allow" | "deny" | "addresses"> {
+  readonly service: ProxyService | HandlerService;
 }
 
 /** What the pool serves. It changes whole or not at all. */
@@ -45,9 +50,9 @@ export interface PoolOptions extends Wishes {
   /** The budget for connection buffers, over all workers. */
   readonly bufferBytes: number;
   readonly log: Log;
-  /** An interface gained or lost an address. */
   /** Called just before XDP is told of these, and with the old ones if that fails. */
   onListeners?(listeners: readonly SlottedListener[]): void;
+  /** An interface gained or lost an address. */
   onAddressesChanged(): void;
   /** Nothing can be served any more, as when the last interface is deleted. The owner calls `close`. */
   onLost(error: Error): void;

@@ -5,9 +5,9 @@ import type { HookLayout } from "../drivers/geometry.js";
 import { createMesh } from "../drivers/worker-mesh.js";
 import { createReplayMemory } from "../tcp/fast-open/replay-memory.js";
 import type { Attachment } from "../xdp/attachment.js";
-import type { PoolOptions } from "./contract.js";
+import type { PoolOptions, WorkerListener } from "./contract.js";
 import { openWorkerThread } from "./thread.js";
-import { LocalWorker, type Worker, type WorkerEvents, type WorkerListener, type WorkerTrace } from "./worker.js";
+import { LocalWorker, type Worker, type WorkerEvents, type WorkerTrace } from "./worker.js";
 
 /** Past this, more engine threads on "auto" would cost memory on a large host for traffic that it rarely has. */
 const MOST_AUTOMATIC_WORKERS = 8;
@@ -56,6 +56,12 @@ export class Engines {
 
   async configure(listeners: readonly WorkerListener[]): Promise<void> {
     await Promise.all(this.workers.map((worker) => worker.configure(listeners, this.attachment.interfaces.engineMtu)));
+  }
+
+  /** `TFOCTL_WARM_UP=0` saves the CPU time, where many agents start that will serve little. */
+  async warmUp([listener]: readonly WorkerListener[], wait: boolean): Promise<void> {
+    if (!listener || process.env.TFOCTL_WARM_UP === "0") return;
+    await Promise.all(this.workers.map((worker) => worker.warmUp(listener, wait)));
   }
 
   async trace(request: WorkerTrace | undefined): Promise<void> {

@@ -11,12 +11,12 @@ import { Attachment } from "../xdp/attachment.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
 import { TcpctRollover } from "../xdp/tcpct-rollover.js";
 import { describeAttachment } from "./attachment-status.js";
-import type { AttachmentStatus, Plan, PoolOptions, Statistics, TraceRequest } from "./contract.js";
+import type { AttachmentStatus, Plan, PoolOptions, Statistics, TraceRequest, WorkerListener } from "./contract.js";
 import { Engines } from "./engines.js";
 import { assignSlots, type Slot } from "./slots.js";
 import { StatisticsReader } from "./statistics.js";
 import { Tracer } from "./tracer.js";
-import type { WorkerEvents, WorkerListener } from "./worker.js";
+import type { WorkerEvents } from "./worker.js";
 
 const active = (slots: readonly Slot[]): Slot[] => slots.filter((listener) => !listener.retired);
 
@@ -215,6 +215,8 @@ export class WorkerPool {
       if (this.slots !== slots) this.options.onListeners?.(active(this.slots));
       await this.engines.configure(forEngines(this.slots));
     }
+    // Only an upgrade can wait for it, since the old agent serves meanwhile.
+    await this.engines.warmUp(after, this.aside);
   }
 
   private queueLinkCheck(): void {

@@ -1,4 +1,5 @@
 import { FastOpenResult } from "../abi/counters.js";
+import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
@@ -6,7 +7,6 @@ import type { HookLayout } from "../drivers/geometry.js";
 import { type DriverOptions, RingDriver } from "../drivers/ring-driver.js";
 import type { UpstreamNews } from "../proxy/news.js";
 import { Proxies } from "../proxy/proxy.js";
-import type { ProxyService } from "../proxy/service.js";
 import { DROP_BASE, EngineDrop, EngineEvent, EVENT_BASE, fastOpenCounter } from "../tcp/counters.js";
 import type { EngineUsage, HandshakeEvent } from "../tcp/host.js";
 import type { StreamInfo } from "../tcp/stream/stream.js";
@@ -14,15 +14,11 @@ import { type Setback, setbackFrom } from "../upgrade/state/setback.js";
 import { type Giving, giveWorker, takeWorker } from "../upgrade/state/worker-state.js";
 import type { Memory } from "../wire/memory.js";
 import type { Selection } from "../wire/selection.js";
-import type { SlottedListener } from "../xdp/settings.js";
-import type { HandlerService, TracedFrame, TracedHandshake } from "./contract.js";
+import { withAcceptors } from "./acceptors.js";
+import type { TracedFrame, TracedHandshake, WorkerListener } from "./contract.js";
 
 /** Bounds what a trace can queue between threads. */
 const TRACED_PER_SECOND = 50_000;
-
-export interface WorkerListener extends Omit<SlottedListener, "allow" | "deny" | "addresses"> {
-  readonly service: ProxyService | HandlerService;
-}
 
 export interface WorkerReport {
   readonly drops: Tally;
@@ -48,6 +44,8 @@ export interface WorkerEvents {
 /** One worker's share of the traffic. Every call is asynchronous, so it may as well be in another thread. */
 export interface Worker {
   configure(listeners: readonly WorkerListener[], mtu: number): Promise<void>;
+  /** Has V8 compile the code that such a listener needs, once. It serves meanwhile. */
+  warmUp(listener: WorkerListener, wait: boolean): Promise<void>;
   /** Returns the devices on which one of its sockets has no zero-copy. */
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]>;
   report(slots: readonly number[]): Promise<WorkerReport>;
@@ -67,30 +65,37 @@ export function wallClock(): number {
 
 export class LocalWorker implements Worker {
   private readonly proxies: Proxies;
+  private readonly closing = new AbortController();
+  private rehearsal: Promise<void> | undefined;
   private readonly traceQuota = new Quota(TRACED_PER_SECOND);
 
   private constructor(
     private readonly driver: RingDriver,
+    private readonly options: DriverOptions,
     private readonly events: WorkerEvents,
   ) {
     this.proxies = new Proxies(events.log);
   }
 
   static async open(options: DriverOptions, events: WorkerEvents): Promise<LocalWorker> {
-    return new LocalWorker(await RingDriver.open(options, events.log), events);
+    return new LocalWorker(await RingDriver.open(options, events.log), options, events);
   }
 
   async configure(listeners: readonly WorkerListener[], mtu: number): Promise<void> {
-    const accepting = listeners.map((listener) => {
-      const { name, service } = listener;
-      return {
-        ...listener,
-        accept: service.kind === "handler" ? service.accept : this.proxies.acceptor(name, service),
-      };
-    });
+    const accepting = withAcceptors(listeners, this.proxies);
     this.proxies.retain(listeners.flatMap(({ service }) => (service.kind === "proxy" ? service : [])));
     this.driver.engine.setListeners(accepting);
     this.driver.engine.setMtu(mtu);
+  }
+
+  async warmUp(listener: WorkerListener, wait: boolean): Promise<void> {
+    const { options, driver, events } = this;
+    const { log } = events;
+    const segmentsReceived = (): number => driver.counters[EVENT_BASE + EngineEvent.code.segment_received];
+    this.rehearsal ??= import("./rehearsal/rehearsal.js")
+      .then(({ rehearse }) => rehearse(listener, { options, log, closing: this.closing.signal, segmentsReceived }))
+      .catch((error) => log.warn({ error: messageOf(error) }, "could not warm up, so the first second is slow"));
+    if (wait) await this.rehearsal;
   }
 
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]> {
@@ -156,7 +161,9 @@ export class LocalWorker implements Worker {
   }
 
   async close(): Promise<void> {
+    this.closing.abort();
     this.driver.close();
     this.proxies.close();
+    await this.rehearsal;
   }
 }

@@ -85,7 +85,9 @@ async function startServer(name) {
 }
 
 async function startAgents() {
-  const start = (name) => `ip netns exec ${name} tfoctl run --config /run/${name}.toml --socket /run/${name}.sock \\
+  const start = (
+    name,
+  ) => `TFOCTL_WARM_UP=0 ip netns exec ${name} tfoctl run --config /run/${name}.toml --socket /run/${name}.sock \\
     >/run/${name}.log 2>&1 & ${name}=$!`;
   const wait = (name) => `until grep -qs '"msg":"serving"' /run/${name}.log; do
     kill -0 $${name} || { cat /run/${name}.log; exit 1; }; sleep 3; done`;

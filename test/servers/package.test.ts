@@ -122,6 +122,7 @@ test("installing a newer package hands the agent over, as does a second upgrade,
   await finish();
   expect(await lines("systemctl show --value --property NRestarts tfoctl")).toEqual(["0"]);
   expect(await lines("cat /etc/tfoctl/tfoctl.toml")).toEqual(configuration);
+  expect(await agent.log()).not.toContain("could not warm up");
   await expectService(net);
 });
 

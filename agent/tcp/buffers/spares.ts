@@ -1,3 +1,4 @@
+import { noObjects } from "../../base/objects.js";
 import type { Core } from "../core.js";
 import { NEVER } from "../support/clock.js";
 import { Alarm } from "../support/timer-wheel.js";
@@ -15,7 +16,7 @@ export interface Shrinkable {
 
 /** Objects that wait to be used again. Beyond `most`, what is returned goes to the garbage collector. */
 export class Spares<Item> implements Shrinkable {
-  private readonly items: Item[] = [];
+  private readonly items: Item[] = noObjects();
   /** The fewest that it has had since it last shrank. */
   private unneeded = 0;
 

@@ -77,7 +77,11 @@ export interface Stream {
 }
 
 /** Takes a new stream, and returns its handler. `onReadable` follows at once if bytes are waiting. */
-export type Acceptor = (stream: Stream) => StreamHandler;
+export interface Acceptor {
+  (stream: Stream): StreamHandler;
+  /** Makes one that runs the same code for made-up clients, but keeps them from the application. */
+  understudy?(): Acceptor;
+}
 
 /** A snapshot for `tfoctl conns`; plain data, so that it can cross threads. */
 export interface StreamInfo {

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { ask } from "../../../agent/control/socket/client.js";
 import { exchange } from "../../../cli/lab/kernel-tcp.js";
 import type { Network } from "../../../cli/lab/network.js";
 import { GREETING } from "../../../cli/lab/requests.js";
@@ -15,7 +17,16 @@ import {
   watchCores,
   withNetwork,
 } from "../harness.js";
-import { agentWith, haproxy, nginx, nodeServer, tfoctlProxy, together, upstreamNginx } from "../servers.js";
+import {
+  agentWith,
+  haproxy,
+  nginx,
+  nodeServer,
+  tfoctlProxy,
+  together,
+  upstreamNginx,
+  upstreamSetting,
+} from "../servers.js";
 
 const CONCURRENCY = 64;
 /** V8 compiles on the server's one core, and takes about this long to reach its steady rate. */
@@ -70,7 +81,8 @@ async function compare(
   const [rates, costs, starts] = await withNetwork({}, (network) =>
     interleave(network, effort, contenders, (port) => connectionRate(network, port, effort)),
   );
-  const others = Object.keys(contenders).filter((name) => name !== "tfoctl");
+  const ours = Object.keys(contenders).filter((name) => name.startsWith("tfoctl"));
+  const others = Object.keys(contenders).filter((name) => !ours.includes(name));
   return [
     {
       title: `One-request connections a second, ${what}`,
@@ -81,10 +93,24 @@ async function compare(
     {
       title: "A new server's first second, to its steady rate",
       series: starts,
-      goals: [{ what: "tfoctl", value: medianOf(starts, "tfoctl"), bound: { atLeast: 0.8 } }],
+      goals: ours.map((what) => ({ what, value: medianOf(starts, what), bound: { atLeast: 0.8 } })),
     },
   ];
 }
+
+const REST_SECONDS = 3;
+const RESTED = `tfoctl, ${REST_SECONDS} s after its start`;
+
+/** The load comes once the engine has had time to warm up, as when a balancer's health check must pass first. */
+function rested(start: Contender): Contender {
+  return async (network, port) => sleep(1000 * REST_SECONDS, await start(network, port));
+}
+
+const upgraded: Contender = async (network, port) => {
+  const agent = await agentWith(upstreamSetting)(network, port);
+  await ask(agent.socket, { command: "upgrade" });
+  return agent;
+};
 
 const SETUP = `Default offloads, GRO on at the client, native XDP. wrk -t1 -c${CONCURRENCY} -H 'Connection: close', after ${WARM_UP_SECONDS} s of warm-up. nginx has one worker and no log.`;
 
@@ -92,7 +118,8 @@ export const connections: Row = {
   name: "connections",
   setup: SETUP,
   run(effort) {
-    const contenders = { nginx, tfoctl: nodeServer("tfoctl", "answer"), "node:net": nodeServer("node:net", "answer") };
+    const tfoctl = nodeServer("tfoctl", "answer");
+    const contenders = { nginx, tfoctl, [RESTED]: rested(tfoctl), "node:net": nodeServer("node:net", "answer") };
     return compare(effort, contenders, "a fixed answer", "nginx", 1.5);
   },
 };
@@ -101,7 +128,12 @@ export const proxy: Row = {
   name: "proxy",
   setup: `${SETUP} It shares its core with the proxy. HAProxy has one thread, TCP mode and tcp-smart-connect.`,
   run(effort) {
-    const contenders = { HAProxy: together(upstreamNginx, haproxy), tfoctl: tfoctlProxy };
+    const contenders = {
+      HAProxy: together(upstreamNginx, haproxy),
+      tfoctl: tfoctlProxy,
+      [RESTED]: rested(tfoctlProxy),
+      "tfoctl, just upgraded": together(upstreamNginx, upgraded),
+    };
     return compare(effort, contenders, "through a proxy to nginx", "HAProxy", 1.2);
   },
 };

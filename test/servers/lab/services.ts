@@ -56,8 +56,9 @@ export class GuestAgent {
 export async function startGuestAgent(guest: Guest, toml: string): Promise<GuestAgent> {
   const agent = new GuestAgent(guest);
   await agent.configure(toml);
-  // Emulation on a busy machine can outlast systemd's patience.
-  await guest.writeFile("/etc/systemd/system/tfoctl.service.d/slow.conf", "[Service]\nTimeoutStartSec=300\n");
+  // Emulation on a busy machine can outlast systemd's patience. The package's test leaves the warm-up on.
+  const slow = "[Service]\nTimeoutStartSec=300\nEnvironment=TFOCTL_WARM_UP=0\n";
+  await guest.writeFile("/etc/systemd/system/tfoctl.service.d/slow.conf", slow);
   await guest.run("systemd-sysusers; systemctl daemon-reload");
   await agent.systemctl("restart");
   return agent;
