@@ -1,13 +1,12 @@
-import { hasErrorCode, type Watch } from "./libc.js";
+import { hasErrorCode } from "./libc.js";
 import { widenAddress } from "./link.js";
-import { attributesOf, NETLINK_ROUTE, NLM_F_DUMP, request, STRICT_DUMP, subscribe } from "./netlink.js";
+import { attributesOf, NETLINK_ROUTE, NLM_F_DUMP, request, STRICT_DUMP } from "./netlink.js";
 import { AF_INET, AF_INET6 } from "./socket.js";
 
 const RTM_GETROUTE = 26;
 const RTA_DESTINATION = 1;
 const RT_TABLE_LOCAL = 255;
 const RTN_LOCAL = 2;
-const ROUTE_GROUPS = [7, 11];
 /** The size of struct rtmsg, and where its fields are. */
 const HEADER = { bytes: 12, bits: 1, table: 4, type: 7 } as const;
 
@@ -38,8 +37,4 @@ function dump(family: number, addressBytes: number): LocalRoute[] {
 /** What the host takes for its own, whoever sends it: its addresses, and the ranges of `ip route add local`. */
 export function localRoutes(): LocalRoute[] {
   return [...dump(AF_INET, 4), ...dump(AF_INET6, 16)];
-}
-
-export function watchLocalRoutes(onChange: () => void): Pick<Watch, "close"> {
-  return subscribe(NETLINK_ROUTE, ROUTE_GROUPS, onChange);
 }

@@ -21,14 +21,16 @@ const CHAIN = { table: 1, name: 3, hook: 4, policy: 5, type: 7 } as const;
 const RULE = { table: 1, chain: 2, handle: 3, expressions: 4 } as const;
 const SET = { table: 1, name: 2, flags: 3, elements: 3, interval: 4, changesItself: 0x30 } as const;
 const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1 } as const;
-const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 10: "ip6" };
+const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 5: "netdev", 10: "ip6" };
+const HOOK = { number: 1, priority: 2, device: 3, devices: 4 } as const;
+const DEVICE_HOOKS: Record<number, Hook> = { 0: "ingress", 1: "egress" };
 export const HOOKS: Record<number, Hook> = { 5: "ingress", 0: "prerouting", 1: "input", 3: "output", 4: "postrouting" };
 
-export type Hook = "ingress" | "prerouting" | "input" | "output" | "postrouting";
+export type Hook = "ingress" | "prerouting" | "input" | "output" | "postrouting" | "egress";
 export type Attributes = ReadonlyMap<number, Buffer>;
 
 export interface Table {
-  readonly family: "inet" | "ip" | "ip6";
+  readonly family: "inet" | "ip" | "ip6" | "netdev";
   readonly familyCode: number;
   readonly name: string;
   /** A table of legacy iptables brings its rules along. */
@@ -40,6 +42,8 @@ export interface BaseChain {
   readonly name: string;
   readonly hook: Hook;
   readonly priority: number;
+  /** Those that an ingress or an egress chain is bound to. */
+  readonly devices?: readonly string[];
   /** It sees only a flow's first packet. */
   readonly nat: boolean;
   readonly dropsByDefault: boolean;
@@ -94,13 +98,15 @@ export function readBaseChains(): BaseChain[] {
     const found = attributesOf(body, HEADER_BYTES);
     const table = tables.find((each) => each.familyCode === body[0] && each.name === textOf(found.get(CHAIN.table)));
     const place = attributesOf(found.get(CHAIN.hook));
-    const hook = HOOKS[numberIn(place, 1) ?? -1];
+    const hook = (table?.family === "netdev" ? DEVICE_HOOKS : HOOKS)[numberIn(place, HOOK.number) ?? -1];
     if (!table || !hook) return [];
+    const devices = [place.get(HOOK.device), ...attributeList(place.get(HOOK.devices)).map(([, name]) => name)];
     return {
       table,
       name: textOf(found.get(CHAIN.name)) ?? "",
       hook,
-      priority: numberIn(place, 2) ?? 0,
+      priority: numberIn(place, HOOK.priority) ?? 0,
+      devices: hook === "ingress" || hook === "egress" ? devices.flatMap((name) => textOf(name) ?? []) : undefined,
       nat: textOf(found.get(CHAIN.type)) === "nat",
       dropsByDefault: numberIn(found, CHAIN.policy) === 0,
     };

@@ -53,6 +53,7 @@ interface RouteSelector extends Selector {
 export interface RouteEntry extends RouteSelector {
   /** Its destinations are the host's own addresses. */
   readonly local: boolean;
+  readonly hops: readonly NextHop[];
 }
 
 export interface Rule extends RouteSelector {
@@ -121,7 +122,11 @@ export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefin
   if (bodies.length > limit) return undefined;
   return bodies
     .filter((body) => (body.readUInt32LE(8) & RTM_F_CLONED) === 0)
-    .map((body) => ({ ...selectorOf(body, attributesOf(body, HEADER_BYTES)), local: body[7] === RTN.local }));
+    .map((body) => {
+      const found = attributesOf(body, HEADER_BYTES);
+      const hops = body[7] === RTN.unicast ? nextHopsOf(found) : [];
+      return { ...selectorOf(body, found), local: body[7] === RTN.local, hops };
+    });
 }
 
 export function listRules(ipv6: boolean): Rule[] {

@@ -94,8 +94,8 @@ describe("the last guard", () => {
 
   it("steps aside for rules that the agent cannot read, says so everywhere, and tries again at a reload", async () => {
     const port = await serveProtected(AUTOMATIC);
-    // Anything may have marked a packet, so the agent cannot know whether this rule applies.
-    const remove = dropAt(net.server, "input", `meta mark 0 tcp dport ${port} ct state new tcp flags != syn`);
+    // The agent does not know a packet's length, so it cannot tell that this drops a bare ACK and no SYN.
+    const remove = dropAt(net.server, "input", `tcp dport ${port} ct state new meta length < 56`);
     await flood({ port });
     for (const source of SOURCES) attempt(port, source);
     // By the log, since asking for the status would wake the agent.

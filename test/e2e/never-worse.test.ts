@@ -1,5 +1,6 @@
 import { beforeAll, expect, test } from "vitest";
 import { type Agent, type Network, sharedNetwork, startAgent, testNetwork } from "../support/index.js";
+import { FIREWALL_EFFECTS } from "./hosts/firewalls.js";
 import { ROUTES } from "./hosts/routes.js";
 import { serveUploads } from "./hosts/servers.js";
 import { HOSTS, type HostRow } from "./hosts/table.js";
@@ -10,7 +11,7 @@ import { kernelListener } from "./kernel-listener.js";
 // the host changes while the agent runs.
 
 const VISITS = 6;
-const rows = [...HOSTS, ...ROUTES].map((row, index) => ({ ...row, port: 8000 + 2 * index }));
+const rows = [...HOSTS, ...ROUTES, ...FIREWALL_EFFECTS].map((row, index) => ({ ...row, port: 8000 + 2 * index }));
 const shared = [sharedNetwork(), sharedNetwork()];
 let sharedAgent: Agent;
 

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import { describe, expect, it } from "vitest";
+import { dropsOf, effectsNamed } from "../../agent/control/protection/firewall/contrast.js";
 import { listingOf, travel } from "../../agent/control/protection/firewall/journey.js";
 import { Doubt, TcpFlag, TrackingState } from "../../agent/control/protection/firewall/packet.js";
 import { Ruleset } from "../../agent/linux/nftables.js";
@@ -36,49 +37,57 @@ describe.each([
   ["ip6tables-legacy", "2001:db8:f::1", "2001:db8:10::1"],
 ])("%s", (program, inside, outside) => {
   const place = (rule: string, chain = "INPUT") => `${rule} of chain ${chain} in ${program} -t filter`;
-  const POLICY = { [place("the policy")]: Doubt.none };
-  const dropsOf = (port: number, more?, local = inside) =>
-    Object.fromEntries(send(["filter"], local, port, more).drops);
+  const POLICY = [place("the policy")];
+  const dropsAt = (port: number, more?, local = inside) =>
+    dropsOf(send(["filter"], local, port, more)).map((drop) => drop.place);
 
   it("applies the policy past other protocols, fragments, an empty chain and rules without a verdict", () => {
     expect(send(["filter"], inside, 99).passes).toBe(false);
-    expect(dropsOf(99)).toEqual(POLICY);
+    expect(dropsAt(99)).toEqual(POLICY);
   });
 
   it("compares the local address under its mask", () => {
-    expect([dropsOf(1), dropsOf(1, {}, outside)]).toEqual([{}, POLICY]);
-    expect([dropsOf(2), dropsOf(2, {}, outside)]).toEqual([POLICY, {}]);
+    expect([dropsAt(1), dropsAt(1, {}, outside)]).toEqual([[], POLICY]);
+    expect([dropsAt(2), dropsAt(2, {}, outside)]).toEqual([POLICY, []]);
   });
 
-  it("leaves open what hangs on the client, or on a match that it does not know", () => {
-    expect(dropsOf(3)).toEqual({ [place("rule 3")]: Doubt.client, [place("the policy")]: Doubt.client });
-    expect(dropsOf(10)).toEqual({ [place("the policy")]: Doubt.other });
+  it("leaves open what hangs on the client, or on a rate", () => {
+    const verdicts = (port: number) => send(["filter"], inside, port).effects.map(({ name, doubt }) => [name, doubt]);
+    expect(verdicts(3)).toEqual([
+      ["early drop", Doubt.client],
+      ["drop", Doubt.none],
+    ]);
+    expect(verdicts(10)).toEqual([
+      ["accept", Doubt.rate],
+      ["drop", Doubt.none],
+    ]);
   });
 
   it("compares devices by their whole names, or up to a plus", () => {
-    expect(["eth12", "et"].map((device) => dropsOf(4, { device }))).toEqual([{}, POLICY]);
-    expect(["eth0", "eth01"].map((device) => dropsOf(5, { device }))).toEqual([POLICY, {}]);
-    expect(["eth0", "eth1"].map((device) => dropsOf(99, { device, outbound: true }))).toEqual([
-      {},
-      { [place("rule 1", "OUTPUT")]: Doubt.none },
+    expect(["eth12", "et"].map((device) => dropsAt(4, { device }))).toEqual([[], POLICY]);
+    expect(["eth0", "eth01"].map((device) => dropsAt(5, { device }))).toEqual([POLICY, []]);
+    expect(["eth0", "eth1"].map((device) => dropsAt(99, { device, outbound: true }))).toEqual([
+      [],
+      [place("rule 1", "OUTPUT")],
     ]);
   });
 
   it("comes back from a jump, but not from a goto", () => {
-    expect([6, 7, 8].map((port) => dropsOf(port))).toEqual([{}, { [place("rule 1", "away")]: Doubt.none }, POLICY]);
+    expect([6, 7, 8].map((port) => dropsAt(port))).toEqual([[], [place("rule 1", "away")], POLICY]);
   });
 
   it("asks every match of a rule", () => {
     const others = [{ flags: TcpFlag.ack }, { state: TrackingState.invalid }];
-    expect([{}, ...others].map((more) => dropsOf(9, more))).toEqual([{}, POLICY, POLICY]);
+    expect([{}, ...others].map((more) => dropsAt(9, more))).toEqual([[], POLICY, POLICY]);
   });
 
   it("finds Docker's NAT for its port alone, and says how to list the rule", () => {
-    const { diversion } = send(["nat"], inside, 80);
-    expect(diversion).toEqual({ statement: "nat", place: `rule 2 of chain DOCKER in ${program} -t nat` });
+    const natOf = (port: number, more?) => effectsNamed(send(["nat"], inside, port, more), "nat");
+    const [diversion] = natOf(80);
+    expect(diversion.place).toBe(`rule 2 of chain DOCKER in ${program} -t nat`);
     expect(listingOf(diversion.place)).toContain(`\`${program} -t nat -nvL --line-numbers\``);
-    expect(send(["nat"], inside, 79).diversion).toBeUndefined();
-    expect(send(["nat"], inside, 80, { device: "docker0" }).diversion).toBeUndefined();
+    expect(natOf(79)).toEqual([]);
+    expect(natOf(80, { device: "docker0" })).toEqual([]);
   });
 });
 
@@ -87,5 +96,6 @@ it("takes the raw table before the mangle table", () => {
 });
 
 it("finds a clamp of the MSS", () => {
-  expect(send(["mangle"], "198.18.0.1", 80, { outbound: true, flags: TcpFlag.syn | TcpFlag.ack }).mss).toBe(1000);
+  const synAck = send(["mangle"], "198.18.0.1", 80, { outbound: true, flags: TcpFlag.syn | TcpFlag.ack });
+  expect(effectsNamed(synAck, "mss")).toMatchObject([{ value: 1000 }]);
 });

@@ -4,9 +4,8 @@ import { messageOf } from "../../base/error.js";
 import type { Log } from "../../base/log.js";
 import { listLinks } from "../../linux/link.js";
 import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
-import { watchLocalRoutes } from "../../linux/local-routes.js";
 import { watchRuleset } from "../../linux/nftables.js";
-import { readSysctl } from "../../linux/sysctl.js";
+import { watchRoutes } from "../../linux/route.js";
 import type { LegacyName } from "../../linux/xtables.js";
 import type { RouteMirror } from "../../routing/mirror.js";
 import { formatAddress, type Prefix } from "../../wire/address.js";
@@ -28,7 +27,7 @@ import {
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
 import { hasNatChains } from "./firewall/nat.js";
-import { arrivalsOf, type FirewallReport, LOOSE_TRACKING, NO_OBJECTION, readFirewall } from "./firewall/report.js";
+import { arrivalsOf, type FirewallReport, firewallSettings, NO_OBJECTION, readFirewall } from "./firewall/report.js";
 import { Guard } from "./guard.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
@@ -79,7 +78,7 @@ export class Protection {
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
   private unprimed: SeenFlow[] = [];
-  private looseTracking: string | undefined;
+  private firewallSettings = "";
   private hasNatChains = false;
   private closed = false;
   private trouble: Exposure | undefined;
@@ -188,7 +187,7 @@ export class Protection {
     }, ROUND_MS).unref();
     this.watches = [
       { close: () => clearInterval(timer) },
-      watchLocalRoutes(() => this.hostChange.ask()),
+      watchRoutes(() => this.hostChange.ask()),
       this.view.onCall((flow) => {
         if (flow) this.unprimed.push(flow);
         (flow ? this.rounds : this.settling).ask();
@@ -222,7 +221,7 @@ export class Protection {
   private readHost(): void {
     const all = [...this.guarded.values()];
     const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
-    this.looseTracking = readSysctl(LOOSE_TRACKING);
+    this.firewallSettings = firewallSettings();
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
     const judge = readFirewall(arrivalsOf(this.attachment.interfaces.present, listLinks()), this.legacy.chains);
@@ -231,13 +230,14 @@ export class Protection {
       // Rules that changed while they were read have been announced, and are read again.
       each.firewall = judge(each.listener.port, each.covered) ?? each.firewall;
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
+      this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
     }
     this.cede();
     this.exemptions.setLocal(local);
   }
 
   private goRound(): void {
-    if (readSysctl(LOOSE_TRACKING) !== this.looseTracking) this.readHost();
+    if (firewallSettings() !== this.firewallSettings) this.readHost();
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
     this.cookies.describeHost(this.hasNatChains || this.legacy.hasNat);
@@ -265,8 +265,7 @@ export class Protection {
       .filter(({ needsLinuxCookie }) => needsLinuxCookie)
       .map(({ flow }) => ({ ...flow, remotePort: 0 }));
     each.usesLinuxCookies ||= needy.length > 0;
-    const byHost = this.view.read(slot, "firewallEdits") !== 0;
-    const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, byHost));
+    const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, each.firewall.editsSynAcks));
     each.serverTrouble =
       this.cookies.prepare(needy) ??
       (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??

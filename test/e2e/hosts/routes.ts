@@ -23,7 +23,7 @@ function narrowPath(net: Network): void {
 }
 
 /** Joins the hosts by a second link, which alone carries replies. Returns the server's next hop. */
-function addReturnLink({ server, client }: Network, family: Family): string {
+export function addReturnLink({ server, client }: Network, family: Family): string {
   const [, far] = link(server, client, { subnet: 2 });
   client.inside(() => enableGro(far.name));
   dropAt(client, "input", "iifname eth0 meta l4proto tcp");

@@ -1,4 +1,4 @@
-import { Doubt, type Packet, TrackingState } from "./packet.js";
+import { Doubt, isSyn, isTracked, lacksOption, type Packet, TrackingState } from "./packet.js";
 
 // The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
 // which is in the host's byte order.
@@ -7,6 +7,9 @@ import { Doubt, type Packet, TrackingState } from "./packet.js";
 export type Answer = boolean | number;
 
 const CONNTRACK = { flags: 146, inverted: 148, states: 150, byState: 1, untracked: 1 << 8 } as const;
+const RECENT = { hits: 4, command: 8, inverted: 9, set: 2, update: 4 } as const;
+const CONNMARK = { set: 0, restore: 2 } as const;
+const OPTION_MSS = 2;
 const ADDRESS_TYPE_LOCAL = 1 << 2;
 
 function both(one: Answer, other: Answer): Answer {
@@ -23,7 +26,8 @@ function matchTcp(info: Buffer, packet: Packet): Answer {
     return (packet.port >= low && packet.port <= high) !== inverted(1 << side);
   };
   const flags = ((packet.flags & info[9]) === info[10]) !== inverted(4);
-  return both(both(range(0), range(1)), both(flags, info[8] === 0 || Doubt.other));
+  const option = info[8] === 0 || (lacksOption(packet, info[8]) ? inverted(8) : Doubt.other);
+  return both(both(range(0), range(1)), both(flags, option));
 }
 
 function matchPorts(info: Buffer, packet: Packet): Answer {
@@ -51,6 +55,17 @@ function matchAddressType(info: Buffer, packet: Packet): Answer {
   return ((info.readUInt16LE(2) & ADDRESS_TYPE_LOCAL) !== 0) !== ((info[4] & 2) !== 0);
 }
 
+function matchRecent(info: Buffer): Answer {
+  if (info[RECENT.command] & RECENT.set) return !info[RECENT.inverted];
+  return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : Doubt.other;
+}
+
+function matchConnectionMark(info: Buffer, packet: Packet): Answer {
+  if (!isTracked(packet)) return false;
+  if (packet.connectionMark === undefined) return Doubt.other;
+  return ((packet.connectionMark & info.readInt32LE(4)) === info.readInt32LE()) !== Boolean(info[8]);
+}
+
 const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   tcp: matchTcp,
   multiport: matchPorts,
@@ -58,15 +73,42 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   addrtype: matchAddressType,
   state: (info, { state }) => (info.readUInt32LE() & state) !== 0,
   comment: () => true,
+  tcpmss: (info, packet) => (lacksOption(packet, OPTION_MSS) ? Boolean(info[4]) : Doubt.other),
+  osf: (_, packet) => isSyn(packet) && Doubt.other,
+  connmark: matchConnectionMark,
+  recent: matchRecent,
+  limit: () => Doubt.rate,
+  hashlimit: () => Doubt.rate,
+  quota: () => Doubt.rate,
+  iprange: () => Doubt.client,
+  set: () => Doubt.client,
 };
 
 export function answerMatch(name: string, info: Buffer, packet: Packet): Answer {
   return MATCHES[name]?.(info, packet) ?? Doubt.other;
 }
 
-/** The nftables statement that does what a target does, as far as it matters here. */
-export function statementOf(target: string, info: Buffer): string | undefined {
-  if (target === "CT") return info[0] & 1 ? "notrack" : undefined;
-  if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return "nat";
-  return { REJECT: "reject", TPROXY: "tproxy", SYNPROXY: "synproxy", NOTRACK: "notrack" }[target];
+/** Whether a match counts the packet for other rules to ask about. */
+export const talliesPackets = (name: string, info: Buffer): boolean =>
+  name === "recent" && (info[RECENT.command] & (RECENT.set | RECENT.update)) !== 0;
+
+type TargetAction = { readonly name: string; readonly value?: number } | undefined;
+
+function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
+  if (!isTracked(packet)) return undefined;
+  // Revision 2 moved the mode.
+  const mode = info[14] || info[12];
+  if (mode === CONNMARK.restore) return { name: "mark", value: packet.connectionMark };
+  return { name: "connection mark", value: mode === CONNMARK.set ? info.readUInt32LE() : undefined };
+}
+
+/** What a target does, as far as it matters here, in the words of rule.ts. */
+export function actionOfTarget(target: string, info: Buffer, packet: Packet): TargetAction {
+  if (target === "CT") return info[0] & 1 ? { name: "notrack" } : undefined;
+  if (target === "MARK") return { name: "mark", value: info.readUInt32LE() };
+  if (target === "CONNMARK") return connectionMarkAction(info, packet);
+  if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return { name: "nat" };
+  if (["TTL", "HL", "DSCP", "TOS", "ECN", "TCPOPTSTRIP"].includes(target)) return { name: "edit" };
+  const name = { REJECT: "drop", TPROXY: "tproxy", SYNPROXY: "synproxy", NOTRACK: "notrack", SET: "lists" }[target];
+  return name === undefined ? undefined : { name };
 }

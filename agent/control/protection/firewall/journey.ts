@@ -1,49 +1,69 @@
-import type { BaseChain, Hook, Ruleset } from "../../../linux/nftables.js";
+import type { BaseChain, Hook, Rule, Ruleset } from "../../../linux/nftables.js";
 import { Doubt, isIpv6, type Packet, TrackingState } from "./packet.js";
 import { type Action, RuleRunner } from "./rule.js";
 
 const INBOUND: readonly Hook[] = ["ingress", "prerouting", "input"];
-const OUTBOUND: readonly Hook[] = ["output", "postrouting"];
+const OUTBOUND: readonly Hook[] = ["output", "postrouting", "egress"];
 const CONNTRACK_PRIORITY = -200;
-const DIVERSIONS = ["nat", "redir", "tproxy", "synproxy"];
-/** In place of a Doubt: no path leads here. */
-const NEVER = Infinity;
+/** After this many rules in one base chain, no chain is entered a second time. */
+const MOST_STEPS = 200_000;
 
-/** All that may become of a packet in the host's rules. Places are worded for the operator. */
+/** Something that may happen to a packet. Its doubt is that of its rule, and of the jumps that lead there. */
+export interface Effect extends Action {
+  /** The same for each packet that comes to it by the same jumps. */
+  readonly id: string;
+  /** Worded for the operator. */
+  readonly place: string;
+  /** Of an "accept" or a "return": the index of the first effect that a packet may still meet after it. */
+  skipsTo?: number;
+}
+
+/** All that may become of a packet in the host's rules. */
 export interface Journey {
   /** Some path gets it through. */
-  passes: boolean;
-  /** The places that may drop it, each with the least doubt of any path there. */
-  readonly drops: Map<string, number>;
-  diversion: { readonly statement: string; readonly place: string } | undefined;
-  /** The smallest MSS that a rule may write into it. */
-  mss: number;
+  readonly passes: boolean;
+  /** In the order of the rules. */
+  readonly effects: readonly Effect[];
 }
 
 /** Tells the operator how to find a place. */
-export function listingOf(place = ""): string {
+export function listingOf(place: string): string {
   const legacy = /ip6?tables-legacy -t \S+$/.exec(place);
   return `\`${legacy ? `${legacy[0]} -nvL --line-numbers` : "nft -a list ruleset"}\` shows the rules with their numbers.`;
 }
 
-/** Follows every path that a packet may take through one base chain. */
+/** Follows every path that a packet may take through one base chain, and adds what it meets to `effects`. */
 class ChainWalk {
-  accepts = false;
-  untracks = false;
+  readonly accepts: boolean;
+  readonly untracks: boolean;
   private readonly runner: RuleRunner;
-  private readonly walked = new Map<string, number>();
+  private readonly actions = new Map<Rule, Action[]>();
+  private readonly entered = new Set<string>();
+  private steps = 0;
 
   constructor(
     private readonly ruleset: Ruleset,
     private readonly base: BaseChain,
     packet: Packet,
-    private readonly journey: Journey,
+    private readonly effects: Effect[],
   ) {
     this.runner = new RuleRunner(ruleset, base.table, packet);
-    const doubt = this.walk(base.name, Doubt.none);
-    if (doubt === NEVER) return;
-    if (base.dropsByDefault) this.drop(`the policy of ${this.nameOf(base.name)}`, doubt);
-    else this.accepts = true;
+    const [start, id] = [effects.length, this.nameOf(base.name)];
+    if (this.walk(base.name, id, Doubt.none)) {
+      effects.push({
+        name: base.dropsByDefault ? "drop" : "accept",
+        doubt: Doubt.none,
+        id,
+        place: `the policy of ${id}`,
+      });
+    }
+    const met = effects.slice(start);
+    const accepts = met.filter(({ name }) => name === "accept");
+    for (const accept of accepts) accept.skipsTo = effects.length;
+    this.accepts = accepts.length > 0;
+    const first = met.find(({ name, skipsTo }) => name === "notrack" || skipsTo);
+    this.untracks = first?.name === "notrack" && first.doubt === Doubt.none;
+    this.mergeLastDrops(start, id);
   }
 
   private nameOf(chain: string): string {
@@ -51,68 +71,73 @@ class ChainWalk {
     return legacyRules ? `chain ${chain} in ${family}tables-legacy -t ${name}` : `chain ${family} ${name} ${chain}`;
   }
 
-  private drop(place: string, doubt: number): void {
-    this.journey.drops.set(place, Math.min(doubt, this.journey.drops.get(place) ?? NEVER));
+  /** Past the last accept every packet is dropped, and by which rule does not matter. */
+  private mergeLastDrops(start: number, id: string): void {
+    const last = this.effects.length - 1;
+    for (let at = last; at >= start && this.effects[at].name !== "accept"; at--) {
+      const effect = this.effects[at];
+      if (effect.name !== "drop") continue;
+      this.effects[at] =
+        at === last ? { ...effect, id: `the end of ${id}`, doubt: Doubt.none } : { ...effect, name: "early drop" };
+    }
   }
 
-  /** Returns the doubt with which the packet comes back to the chain's caller. The kernel allows no loops. */
-  private walk(chain: string, entry: number): number {
-    const id = `${entry} ${chain}`;
-    let returns = this.walked.get(id);
-    if (returns !== undefined) return returns;
-    returns = NEVER;
-    let reached = entry;
+  /** Runs a rule only when it is reached, and only once. */
+  private *actionsIn(chain: string): Generator<Action & { handle: number }> {
     for (const rule of this.ruleset.rules(this.base.table, chain)) {
-      const before = reached;
-      for (const action of this.runner.run(rule)) {
-        const doubt = Math.max(before, action.doubt);
-        const { next, back } = this.follow(action, doubt, `rule ${rule.handle} of ${this.nameOf(chain)}`);
-        returns = Math.min(returns, back);
-        // The next rule is reached if this one did not match, or if it let the packet go on.
-        const missed = action.doubt === Doubt.none ? NEVER : doubt;
-        reached = Math.max(reached, next === doubt ? before : Math.min(missed, next));
-      }
-      if (reached === NEVER) break;
+      this.steps++;
+      const actions = this.actions.get(rule) ?? this.runner.run(rule);
+      this.actions.set(rule, actions);
+      for (const action of actions) yield { ...action, handle: rule.handle };
     }
-    returns = Math.min(returns, reached);
-    this.walked.set(id, returns);
-    return returns;
   }
 
-  /** The doubts with which the packet goes on to the next rule, and back to the caller. */
-  private follow(
-    { name, chain = "", mss = NEVER }: Action,
-    doubt: number,
-    place: string,
-  ): { next: number; back: number } {
-    if (name === "jump") return { next: this.walk(chain, doubt), back: NEVER };
-    if (name === "goto") return { next: NEVER, back: this.walk(chain, doubt) };
-    if (name === "return") return { next: NEVER, back: doubt };
-    if (name === "drop" || name === "reject") this.drop(place, doubt);
-    else if (name === "accept") this.accepts = true;
-    else {
-      if (DIVERSIONS.includes(name)) this.journey.diversion ??= { statement: name, place };
-      this.untracks ||= name === "notrack" && doubt === Doubt.none;
-      this.journey.mss = Math.min(this.journey.mss, mss);
-      return { next: doubt, back: NEVER };
+  /** Returns whether the packet may come back to the chain's caller. The kernel allows no loops. */
+  private walk(chain: string, path: string, entry: number): boolean {
+    if (this.steps > MOST_STEPS && this.entered.has(chain)) return true;
+    this.entered.add(chain);
+    const returns: Effect[] = [];
+    let reachesEnd = true;
+    for (const action of this.actionsIn(chain)) {
+      const id = `${path}, ${action.handle} ${action.chain ?? action.name} ${action.value}`;
+      const doubt = Math.max(entry, action.doubt);
+      const comesBack = action.chain !== undefined && this.walk(action.chain, id, doubt);
+      const name = action.name === "goto" && comesBack ? "return" : action.name;
+      if (name !== "jump" && name !== "goto") {
+        const effect = {
+          name,
+          value: action.value,
+          doubt,
+          id,
+          place: `rule ${action.handle} of ${this.nameOf(chain)}`,
+        };
+        this.effects.push(effect);
+        if (name === "return") returns.push(effect);
+      }
+      const leaves = name === "jump" ? !comesBack : ["accept", "drop", "return", "goto"].includes(name);
+      reachesEnd = !leaves || action.doubt !== Doubt.none;
+      if (!reachesEnd) break;
     }
-    return { next: NEVER, back: NEVER };
+    for (const each of returns) each.skipsTo = this.effects.length;
+    return reachesEnd || returns.length > 0;
   }
 }
 
 export function travel(ruleset: Ruleset, packet: Packet): Journey {
   const hooks = packet.outbound ? OUTBOUND : INBOUND;
+  const passed = [packet.device.name, ...(packet.device.beneath ?? [])];
   const chains = ruleset.baseChains
     .filter(({ hook, table }) => hooks.includes(hook) && table.family !== (isIpv6(packet) ? "ip" : "ip6"))
+    .filter(({ devices }) => devices?.some((name) => passed.includes(name)) ?? true)
     .sort((one, other) => hooks.indexOf(one.hook) - hooks.indexOf(other.hook) || one.priority - other.priority);
-  const journey: Journey = { passes: true, drops: new Map(), diversion: undefined, mss: NEVER };
+  const effects: Effect[] = [];
   let { state } = packet;
   for (const chain of chains) {
     if (chain.nat && state !== TrackingState.new) continue;
     const early = chain.hook === "ingress" || (chain.hook === "prerouting" && chain.priority < CONNTRACK_PRIORITY);
-    const walk = new ChainWalk(ruleset, chain, { ...packet, state: early ? TrackingState.invalid : state }, journey);
+    const walk = new ChainWalk(ruleset, chain, { ...packet, state: early ? TrackingState.invalid : state }, effects);
     if (walk.untracks) state = TrackingState.untracked;
-    if (!walk.accepts) return { ...journey, passes: false };
+    if (!walk.accepts) return { passes: false, effects };
   }
-  return journey;
+  return { passes: true, effects };
 }

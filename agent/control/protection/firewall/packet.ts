@@ -1,14 +1,14 @@
 import { narrowAddress } from "../../../linux/link.js";
 import type { Prefix } from "../../../wire/address.js";
 
-/** What an answer hangs on: nothing, who the client is, or something that the agent cannot know. */
-export const Doubt = { none: 0, client: 1, other: 2 } as const;
+/** What an answer hangs on: nothing, who the client is, something that the agent cannot know, or a count of packets. */
+export const Doubt = { none: 0, client: 1, other: 2, rate: 3 } as const;
 
 export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
 /** As nftables numbers them. */
 export const TrackingState = { invalid: 1, established: 2, new: 8, untracked: 64 } as const;
 
-/** Bytes of which some are not known. `doubts` has a Doubt for each. */
+/** Bytes of which some are only guessed. `doubts` has a Doubt for each. */
 export interface Value {
   readonly bytes: Uint8Array;
   readonly doubts: Uint8Array;
@@ -17,6 +17,8 @@ export interface Value {
 export interface Device {
   readonly index: number;
   readonly name: string;
+  /** The names of the devices under it, whose ingress and egress chains see its frames too. */
+  readonly beneath?: readonly string[];
 }
 
 /** A segment between any client and a listener. */
@@ -27,7 +29,17 @@ export interface Packet {
   readonly outbound: boolean;
   readonly flags: number;
   readonly state: number;
+  /** Conntrack's, where it is known. */
+  readonly connectionMark?: number;
 }
+
+export const isTracked = ({ state }: Packet): boolean =>
+  state !== TrackingState.invalid && state !== TrackingState.untracked;
+
+export const isSyn = ({ flags }: Packet): boolean => (flags & TcpFlag.syn) !== 0;
+
+/** The MSS, the window scale, SACK-permitted and Fast Open come only with a SYN. */
+export const lacksOption = (packet: Packet, kind: number): boolean => !isSyn(packet) && [2, 3, 4, 34].includes(kind);
 
 export const known = (bytes: ArrayLike<number>): Value => ({
   bytes: Uint8Array.from(bytes),

@@ -1,15 +1,20 @@
 import { SystemError } from "../../../linux/libc.js";
-import type { Link } from "../../../linux/link.js";
+import { type Link, listLinks } from "../../../linux/link.js";
 import { type BaseChain, Ruleset, readBaseChains } from "../../../linux/nftables.js";
 import { readSysctl } from "../../../linux/sysctl.js";
 import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { type Journey, listingOf, travel } from "./journey.js";
-import { type Device, Doubt, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { dropsOnly, effectsNamed } from "./contrast.js";
+import { deviceOf, Exits } from "./exits.js";
+import { type Effect, type Journey, travel } from "./journey.js";
+import { LOOSE_TRACKING, objectionTo } from "./objections.js";
+import { type Device, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { judgeSynAck } from "./syn-ack.js";
 
-export const LOOSE_TRACKING = "net.netfilter.nf_conntrack_tcp_loose";
+const INHERIT_MARK = "net.ipv4.tcp_fwmark_accept";
+const MOST_MARKS = 16;
 /** With more addresses than this, each family is judged as one. */
 const MOST_PREFIXES = 256;
 
@@ -22,99 +27,128 @@ export interface FirewallReport {
   readonly dropsInvalid: boolean;
   /** The MSS that they clamp a handshake to, or 0. */
   readonly mss: number;
+  /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
+  readonly editsSynAcks: boolean;
 }
 
-export const NO_OBJECTION: FirewallReport = { ceded: [], exposure: undefined, dropsInvalid: false, mss: 0 };
+export const NO_OBJECTION: FirewallReport = {
+  ceded: [],
+  exposure: undefined,
+  dropsInvalid: false,
+  mss: 0,
+  editsSynAcks: false,
+};
+
+/** The sysctls that a report hangs on. The kernel announces no change of them. */
+export const firewallSettings = (): string => [LOOSE_TRACKING, INHERIT_MARK].map((name) => readSysctl(name)).join();
 
 /** The devices that netfilter sees the served interfaces' packets come in by. */
 export function arrivalsOf(served: readonly Link[], links: readonly Link[]): Device[] {
   const carries = (link: Link): boolean =>
     served.some((each) => each.index === link.index || liesOn(link, each, links));
-  return links.filter((link) => link.master?.kind !== "bridge" && carries(link));
+  return links.filter((link) => link.master?.kind !== "bridge" && carries(link)).map((link) => deviceOf(link, links));
 }
 
-/** A place that drops the one and not the other. Rate limits and the like are left to the last guard. */
-function dropsOnly(one: Journey, other: Journey): string | undefined {
-  return [...one.drops].find(([place, doubt]) => doubt !== Doubt.other && !other.drops.has(place))?.[0];
-}
+type Flow = Pick<Packet, "local" | "port" | "device">;
 
-function objectionTo(target: string, syn: Journey, ack: Journey, strict: boolean): Exposure | undefined {
-  if (syn.diversion?.statement === "synproxy") {
-    const reason = `SYNPROXY answers the SYNs for ${target}, at ${syn.diversion.place}.`;
-    return {
-      cause: "firewall",
-      reason,
-      remedy: `Take the port out of that rule: SYNPROXY has no Fast Open. ${listingOf(syn.diversion.place)}`,
-    };
-  }
-  if (syn.diversion) {
-    return {
-      cause: "nat",
-      reason: `Connections to ${target} may be sent elsewhere, by ${syn.diversion.place}.`,
-      remedy: `For a container, use the host's network or an engine listener with the container as its upstream. ${listingOf(syn.diversion.place)}`,
-    };
-  }
-  const [ackPlace, synPlace] = [dropsOnly(ack, syn), dropsOnly(syn, ack)];
-  if (syn.passes && (!ack.passes || (ackPlace && !synPlace))) {
-    const place = ackPlace ?? [...ack.drops.keys()].at(-1);
-    const remedy = strict ? `Run: sysctl -w ${LOOSE_TRACKING}=1, or accept` : "Accept";
-    return {
-      cause: "firewall",
-      reason: `The firewall drops an ACK to ${target} whose SYN it did not see, by ${place}.`,
-      remedy: `${remedy} the port ahead of that. ${listingOf(place)}`,
-    };
-  }
-  if (!ack.passes || !synPlace || ackPlace) return undefined;
+function merge(reports: readonly FirewallReport[]): FirewallReport {
+  const clamps = reports.flatMap(({ mss }) => mss || []);
   return {
-    cause: "firewall",
-    reason: `The firewall keeps clients from ${target} by their SYNs alone, at ${synPlace}, which XDP's answer would bypass.`,
-    remedy: `Match \`ct state new\` there in place of the SYN flag. ${listingOf(synPlace)}`,
+    ceded: [...new Set(reports.flatMap(({ ceded }) => ceded))],
+    exposure: reports.find(({ exposure }) => exposure)?.exposure,
+    dropsInvalid: reports.some(({ dropsInvalid }) => dropsInvalid),
+    mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
+    editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
   };
 }
 
-/** A flow that conntrack did not pick up stays invalid in both directions. */
-function dropsInvalidAnswers(tracked: Journey, invalid: Journey): string | undefined {
-  if (!tracked.passes) return undefined;
-  return dropsOnly(invalid, tracked) ?? (invalid.passes ? undefined : [...invalid.drops.keys()].at(-1));
-}
+const clampsIn = (journey: Journey): FirewallReport[] =>
+  effectsNamed(journey, "mss").map(({ value = 0 }) => ({ ...NO_OBJECTION, mss: value }));
 
-/** The last guard cannot see this: the handshake does become a connection. */
-function lostAnswerExposure(target: string, place: string): Exposure {
-  return {
-    cause: "firewall",
-    reason: `The firewall drops the answers from ${target} on a connection whose SYN it did not see, by ${place}.`,
-    remedy: `Run: sysctl -w ${LOOSE_TRACKING}=1, or accept the source port ahead of that. ${listingOf(place)}`,
-  };
-}
+const targetOf = ({ local, port }: Flow): string => `${formatPrefix(local)} port ${port}`;
 
-function judgePacket(
-  ruleset: Ruleset,
-  packet: Omit<Packet, "flags" | "state" | "outbound">,
-  strict: boolean,
-): FirewallReport {
-  const send = (flags: number, state: number, outbound = false): Journey =>
-    travel(ruleset, { ...packet, flags, state, outbound });
-  const syn = send(TcpFlag.syn, TrackingState.new);
-  const synAck = send(TcpFlag.syn | TcpFlag.ack, TrackingState.established, true);
-  const invalidAck = send(TcpFlag.ack, TrackingState.invalid);
-  // Conntrack picks a flow up from its ACK, unless it is strict.
-  const ack = strict ? invalidAck : send(TcpFlag.ack, TrackingState.new);
-  const answerPlace = dropsInvalidAnswers(
-    send(TcpFlag.ack, TrackingState.established, true),
-    send(TcpFlag.ack, TrackingState.invalid, true),
-  );
-  const target = `${formatPrefix(packet.local)} port ${packet.port}`;
-  const exposure =
-    objectionTo(target, syn, ack, strict) ??
-    (strict && syn.passes && answerPlace ? lostAnswerExposure(target, answerPlace) : undefined);
-  const mss = Math.min(syn.mss, synAck.mss);
-  return {
-    ceded: exposure ? [packet.local] : [],
-    exposure,
-    dropsInvalid:
-      !exposure && (answerPlace !== undefined || [...invalidAck.drops.keys()].some((place) => !ack.drops.has(place))),
-    mss: Number.isFinite(mss) ? mss : 0,
-  };
+/** One reading of the rules, and of the routes and sysctls that they work with. */
+class Judge {
+  private readonly strict = readSysctl(LOOSE_TRACKING) === "0";
+  private readonly inheritsMarks = readSysctl(INHERIT_MARK) === "1";
+  private readonly exits = new Map<boolean, Exits>();
+
+  constructor(private readonly ruleset: Ruleset) {}
+
+  /** If one flow's SYN-ACKs must pass the firewall, all of the listener's do. */
+  judge(flows: readonly Flow[]): FirewallReport {
+    const report = merge(flows.map((flow) => this.judgeFlow(flow, false)));
+    return report.editsSynAcks ? merge(flows.map((flow) => this.judgeFlow(flow, true))) : report;
+  }
+
+  private judgeFlow(flow: Flow, alwaysHandedOver: boolean): FirewallReport {
+    const syn = travel(this.ruleset, { ...flow, outbound: false, flags: TcpFlag.syn, state: TrackingState.new });
+    const report = merge([
+      this.judgeAcks(flow, syn),
+      ...clampsIn(syn),
+      ...this.judgeSynAcks(flow, syn, alwaysHandedOver),
+    ]);
+    return report.exposure ? { ...NO_OBJECTION, ceded: [flow.local], exposure: report.exposure } : report;
+  }
+
+  private judgeAcks(flow: Flow, syn: Journey): FirewallReport {
+    const { strict } = this;
+    const send = (state: number, outbound = false): Journey =>
+      travel(this.ruleset, { ...flow, flags: TcpFlag.ack, state, outbound });
+    const [ack, invalidAck] = [send(TrackingState.established), send(TrackingState.invalid)];
+    // Conntrack picks a flow up from its ACK, unless it is strict. One that it did not pick up stays invalid both ways.
+    const statelessAck = strict ? invalidAck : send(TrackingState.new);
+    const [dropsInvalidAnswers] = dropsOnly(send(TrackingState.invalid, true), send(TrackingState.established, true));
+    return {
+      ...NO_OBJECTION,
+      exposure: objectionTo({ target: targetOf(flow), strict, syn, ack, statelessAck, dropsInvalidAnswers }),
+      dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
+    };
+  }
+
+  /** For each device that one may leave by, and each mark that its connection may have. */
+  private judgeSynAcks(flow: Flow, syn: Journey, alwaysHandedOver: boolean): FirewallReport[] {
+    if (!syn.passes || this.ruleset.baseChains.length === 0) return [];
+    const exits = this.exitsFor(flow.local);
+    const send = (device: Device, state: number, connectionMark = 0): Journey =>
+      travel(this.ruleset, {
+        ...flow,
+        device,
+        outbound: true,
+        flags: TcpFlag.syn | TcpFlag.ack,
+        state,
+        connectionMark,
+      });
+    const marks: Effect[] = [
+      ...effectsNamed(syn, "mark", "connection mark"),
+      ...effectsNamed(send(flow.device, TrackingState.established), "connection mark"),
+    ];
+    const values = [...new Set([0, ...marks.map(({ value = 0 }) => value)])].slice(0, MOST_MARKS);
+    return [flow.device, ...exits.devices.filter(({ index }) => index !== flow.device.index)].flatMap((device) => {
+      const handedOver = send(device, TrackingState.invalid);
+      return values.flatMap((connectionMark) => {
+        const ordinary = send(device, TrackingState.established, connectionMark);
+        const { needsFirewall, exposure } = judgeSynAck({
+          target: targetOf(flow),
+          arrival: flow.device,
+          ordinary,
+          handedOver,
+          inherited: this.inheritsMarks ? effectsNamed(syn, "mark") : [],
+          routedByHost: exits.byHost,
+          alwaysHandedOver,
+          routesChosenBy: (mark) => exits.chosenBy(mark, flow.local, flow.port),
+        });
+        return [{ ...NO_OBJECTION, exposure, editsSynAcks: needsFirewall }, ...clampsIn(ordinary)];
+      });
+    });
+  }
+
+  private exitsFor({ address }: Prefix): Exits {
+    const ipv6 = !isIpv4(address);
+    const exits = this.exits.get(ipv6) ?? new Exits(listLinks(), ipv6);
+    this.exits.set(ipv6, exits);
+    return exits;
+  }
 }
 
 function familiesOf(prefixes: readonly Prefix[]): Prefix[] {
@@ -127,22 +161,12 @@ export function readFirewall(
   devices: readonly Device[],
   legacyChains: readonly BaseChain[],
 ): (port: number, covered: readonly Prefix[]) => FirewallReport | undefined {
-  const strict = readSysctl(LOOSE_TRACKING) === "0";
-  let reading: Ruleset | undefined;
+  let reading: Judge | undefined;
   return (port, covered) => {
     try {
-      reading ??= new Ruleset([...readBaseChains(), ...legacyChains]);
-      const ruleset = reading;
-      const reports = (covered.length > MOST_PREFIXES ? familiesOf(covered) : covered).flatMap((local) =>
-        devices.map((device) => judgePacket(ruleset, { local, port, device }, strict)),
-      );
-      const clamps = reports.flatMap(({ mss }) => mss || []);
-      return {
-        ceded: [...new Set(reports.flatMap(({ ceded }) => ceded))],
-        exposure: reports.find(({ exposure }) => exposure)?.exposure,
-        dropsInvalid: reports.some(({ dropsInvalid }) => dropsInvalid),
-        mss: clamps.length > 0 ? Math.min(...clamps) : 0,
-      };
+      reading ??= new Judge(new Ruleset([...readBaseChains(), ...legacyChains]));
+      const locals = covered.length > MOST_PREFIXES ? familiesOf(covered) : covered;
+      return reading.judge(locals.flatMap((local) => devices.map((device) => ({ local, port, device }))));
     } catch (error) {
       if (error instanceof SystemError) return undefined;
       throw error;

@@ -1,12 +1,15 @@
-import { attributesOf, textOf } from "../../../linux/netlink.js";
+import { attributeList, attributesOf, textOf } from "../../../linux/netlink.js";
 import { type Attributes, numberIn, type Rule, type Ruleset, type Table, valueIn } from "../../../linux/nftables.js";
-import { type Answer, answerMatch, statementOf } from "./iptables.js";
+import { type Answer, actionOfTarget, answerMatch, talliesPackets } from "./iptables.js";
 import {
   Doubt,
   headersOf,
   isIpv6,
+  isSyn,
+  isTracked,
   known,
   knownWord,
+  lacksOption,
   type Packet,
   place,
   slice,
@@ -20,18 +23,35 @@ import { lookUp } from "./sets.js";
 
 const REGISTER_BYTES = 80;
 const VERDICTS: Record<number, string> = { 0: "drop", 1: "accept", [-3]: "jump", [-4]: "goto", [-5]: "return" };
-const META = { protocol: 1, inIndex: 4, outIndex: 5, inName: 6, outName: 7, family: 15, transport: 16 } as const;
-const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "reject", "notrack"]);
-const WITHOUT_EFFECT = new Set(["counter", "log", "objref", "last", "dup", "flow_offload", "queue"]);
+const META = {
+  protocol: 1,
+  mark: 3,
+  inIndex: 4,
+  outIndex: 5,
+  inName: 6,
+  outName: 7,
+  family: 15,
+  transport: 16,
+} as const;
+const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack"]);
+const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload", "queue"]);
+const TRACKING = { state: 0, direction: 1, mark: 3, labels: 13 } as const;
+const METERS = new Set(["limit", "quota"]);
+/** The kinds of named object that do more than take note. */
+const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit", 10: "synproxy" };
+const TCP_OPTIONS = 1;
 const RTN_LOCAL = 2;
 const OPTION_MSS = 2;
 
-/** Something that a rule may do: a verdict, a statement such as "nat", or "mss". */
+/**
+ * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", a "mark" or a
+ * "connection mark" to `value`, makes another "edit" to a header, "lists" the client in a set, or "tallies" the packet.
+ */
 export interface Action {
   readonly name: string;
   readonly doubt: number;
   readonly chain?: string;
-  readonly mss?: number;
+  readonly value?: number;
 }
 
 const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
@@ -73,11 +93,13 @@ export class RuleRunner {
       case "immediate":
         return this.take(number(1), fields.get(2));
       case "payload":
+        if (fields.has(5)) return this.act({ name: "edit" });
         return this.load(fields, 1, slice(this.headers[number(2)] ?? unknown(0), number(3), number(4)));
       case "meta":
+        if (fields.has(3) && number(2) === META.mark) return this.setMark("mark", number(3));
         return this.load(fields, 1, this.meta(number(2)));
       case "ct":
-        return this.load(fields, 1, number(2) === 0 ? knownWord(this.packet.state) : unknown(16));
+        return this.tracking(fields, number(2));
       case "fib":
         return this.load(
           fields,
@@ -85,12 +107,19 @@ export class RuleRunner {
           number(2) === 3 && number(3) & 2 && !this.packet.outbound ? knownWord(RTN_LOCAL) : unknown(16),
         );
       case "exthdr":
-        return fields.has(7) && fields.get(2)?.[0] === OPTION_MSS
-          ? this.setMss(this.read(number(7), 2))
-          : this.load(fields, 1, unknown(16));
+        return this.option(fields, number(6) === TCP_OPTIONS ? fields.get(2)?.[0] : undefined);
+      case "osf":
+        return isSyn(this.packet) && this.load(fields, 1, unknown(16));
+      case "objref":
+        return number(1) in OBJECTS ? this.step(OBJECTS[number(1)], fields) : true;
+      case "dynset":
+        return this.addToSet(fields);
+      case "reject":
+        return this.act({ name: "drop" });
+      case "fwd":
+        return this.act({ name: "edit" });
       case "rt":
       case "numgen":
-      case "osf":
       case "xfrm":
         return this.load(fields, 1, unknown(16));
       case "socket":
@@ -107,10 +136,11 @@ export class RuleRunner {
       case "lookup":
         return this.inSet(fields);
       case "match":
-        return answerMatch(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0), this.packet);
+        return this.match(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0));
       case "target":
         return this.target(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0));
       default:
+        if (METERS.has(name)) return Doubt.rate;
         return STATEMENTS.has(name) ? this.act({ name }) : WITHOUT_EFFECT.has(name) || Doubt.other;
     }
   }
@@ -144,7 +174,7 @@ export class RuleRunner {
     const verdict = attributesOf(found.get(2));
     const name = VERDICTS[numberIn(verdict, 1) ?? -1];
     const value = found.get(1) ?? Buffer.alloc(0);
-    if (register !== 0) this.store(register, doubt === Doubt.none ? known(value) : unknown(value.length, doubt));
+    if (register !== 0) this.store(register, { ...unknown(value.length, doubt), bytes: value });
     else if (name) this.act({ name, chain: textOf(verdict.get(2)) }, doubt);
     return true;
   }
@@ -157,6 +187,43 @@ export class RuleRunner {
     if (key === (outbound ? META.outIndex : META.inIndex)) return knownWord(device.index);
     if (key === (outbound ? META.outName : META.inName)) return known(Buffer.from(device.name.padEnd(16, "\0")));
     return unknown(16);
+  }
+
+  /** Without a tracked flow there is only a state, and the rule ends at any other key. */
+  private tracking(fields: Attributes, key: number): Answer {
+    const { state, outbound, connectionMark } = this.packet;
+    if (key === TRACKING.state) return this.load(fields, 1, knownWord(state));
+    const source = numberIn(fields, 4);
+    if (!isTracked(this.packet)) return source !== undefined;
+    if (source !== undefined) {
+      if (key === TRACKING.mark) return this.setMark("connection mark", source);
+      return key !== TRACKING.labels || this.act({ name: "connection mark" });
+    }
+    if (key === TRACKING.direction) return this.load(fields, 1, known([Number(outbound)]));
+    const mark = key === TRACKING.mark ? connectionMark : undefined;
+    return this.load(fields, 1, mark === undefined ? unknown(16) : knownWord(mark));
+  }
+
+  /** Bits that are not known count as clear. */
+  private setMark(name: string, register: number): true {
+    return this.act({ name, value: Buffer.from(this.read(register, 4).bytes).readUInt32LE() });
+  }
+
+  /** Reads, writes or strips a TCP option of that kind, or else another header. */
+  private option(fields: Attributes, kind: number | undefined): Answer {
+    const [reads, source, asksPresence] = [fields.has(1), numberIn(fields, 7), numberIn(fields, 5) === 1];
+    if (kind !== undefined && lacksOption(this.packet, kind))
+      return !reads || (asksPresence && this.load(fields, 1, known([0])));
+    if (reads) return this.load(fields, 1, unknown(16));
+    return source !== undefined && kind === OPTION_MSS ? this.setMss(this.read(source, 2)) : this.act({ name: "edit" });
+  }
+
+  /** Each element may have a meter of its own. Where the rule names none, the set may. */
+  private addToSet(fields: Attributes): Answer {
+    this.act({ name: "lists" });
+    const attached = [fields.get(7), ...attributeList(fields.get(10)).map(([, each]) => each)];
+    const names = attached.flatMap((each) => textOf(attributesOf(each).get(1)) ?? []);
+    return names.length === 0 || names.some((name) => METERS.has(name)) ? Doubt.rate : Doubt.other;
   }
 
   private mask(fields: Attributes): Value {
@@ -203,12 +270,17 @@ export class RuleRunner {
   /** One that follows the route's MTU is unknown here, and changes nothing that the route did not. */
   private setMss({ bytes, doubts }: Value): true {
     const mss = (bytes[0] << 8) | bytes[1];
-    return doubts[0] !== Doubt.none || mss === 0xffff || this.act({ name: "mss", mss });
+    return doubts[0] !== Doubt.none || mss === 0xffff || this.act({ name: "mss", value: mss });
+  }
+
+  private match(name: string, info: Buffer): Answer {
+    if (talliesPackets(name, info)) this.act({ name: "tallies" });
+    return answerMatch(name, info, this.packet);
   }
 
   private target(name: string, info: Buffer): true {
     if (name === "TCPMSS") return this.setMss(known([info[1], info[0]]));
-    const statement = statementOf(name, info);
-    return statement === undefined || this.act({ name: statement });
+    const action = actionOfTarget(name, info, this.packet);
+    return action === undefined || this.act(action);
   }
 }

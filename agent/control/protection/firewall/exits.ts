@@ -1,0 +1,62 @@
+import type { Link } from "../../../linux/link.js";
+import { findRoute, listRoutes, listRules, type Route, type RouteEntry } from "../../../linux/route.js";
+import { MAX_ROUTES } from "../../../routing/routes.js";
+import { type Prefix, parsePrefix } from "../../../wire/address.js";
+import type { Device } from "./packet.js";
+
+/** Stand-ins for a client that only a default route leads to (RFC 5737, RFC 3849). */
+const FAR_CLIENTS = ["203.0.113.1", "2001:db8:ffff:ffff::1"].map((text) => (parsePrefix(text) as Prefix).address);
+const MOST_CLIENTS = 32;
+
+function namesBeneath(upper: Link, links: readonly Link[]): string[] {
+  const lowers = links.filter(({ index, master }) => master?.index === upper.index || index === upper.parent);
+  return lowers.flatMap((lower) => [lower.name, ...namesBeneath(lower, links)]);
+}
+
+export function deviceOf(link: Link, links: readonly Link[]): Device {
+  return { index: link.index, name: link.name, beneath: namesBeneath(link, links) };
+}
+
+/** Where one family's routes may send a reply, as far as the firewall cares. */
+export class Exits {
+  /** Those that lead beyond their own link. A client on a link is answered by the device that it came in on. */
+  readonly devices: readonly Device[];
+  /** The agent gives replies to the kernel, for the sake of a tunnel or of very many routes. */
+  readonly byHost: boolean;
+  private readonly clients: readonly Uint8Array[];
+  private readonly heedsSource: boolean;
+  private readonly steered = new Map<string, Route[]>();
+
+  constructor(links: readonly Link[], ipv6: boolean) {
+    const [routes, rules] = [listRoutes(ipv6, MAX_ROUTES), listRules(ipv6)];
+    const bitsOf = ({ bits }: Prefix): number => bits - (ipv6 ? 0 : 96);
+    // A VPN takes the default route's place with two halves, or with IPv6's 2000::/3.
+    const isDefault = ({ destination }: RouteEntry): boolean => bitsOf(destination) <= 3;
+    const linksOf = (chosen: readonly RouteEntry[]): Link[] => {
+      const used = new Set(chosen.flatMap(({ hops }) => hops.map(({ device }) => device)));
+      return links.filter(({ index }) => used.has(index));
+    };
+    const far = routes?.filter((route) => isDefault(route) || route.hops.some(({ gateway }) => gateway)) ?? [];
+    this.devices = (routes ? linksOf(far) : links).map((link) => deviceOf(link, links));
+    this.byHost = !routes || linksOf(far.filter(isDefault)).some(({ ethernet }) => !ethernet);
+    const named = far.filter((route) => !isDefault(route)).map(({ destination }) => destination.address);
+    this.clients = rules.some(({ mark }) => mark !== undefined)
+      ? [FAR_CLIENTS[Number(ipv6)], ...named].slice(0, MOST_CLIENTS)
+      : [];
+    this.heedsSource = rules.some(({ source }) => bitsOf(source) > 0);
+  }
+
+  /** The routes that a mark gives a listener's replies in place of their usual ones. */
+  chosenBy(mark: number, from: Prefix, localPort: number): readonly Route[] {
+    const local = this.heedsSource && from.bits === 128 ? from.address : undefined;
+    const id = `${mark} ${localPort} ${local?.join()}`;
+    const routes =
+      this.steered.get(id) ??
+      this.clients.flatMap((remote) => {
+        const [usual, marked] = [0, mark].map((each) => findRoute({ local, localPort, remote, mark: each }));
+        return marked && JSON.stringify(marked) !== JSON.stringify(usual) ? marked : [];
+      });
+    this.steered.set(id, routes);
+    return routes;
+  }
+}

@@ -1,0 +1,69 @@
+import type { Route } from "../../../linux/route.js";
+import type { Exposure } from "../exposure.js";
+import { dropsOnly, effectsNamed, missedBy } from "./contrast.js";
+import type { Effect, Journey } from "./journey.js";
+import { objection } from "./objections.js";
+import { type Device, Doubt } from "./packet.js";
+
+/** What the firewall would do to a SYN-ACK on its way out by one device. XDP's own never meets it. */
+export interface SynAcks {
+  readonly target: string;
+  readonly arrival: Device;
+  /** The kernel's. */
+  readonly ordinary: Journey;
+  /** XDP's, if the agent gives it to the kernel. Conntrack knows no flow for it. */
+  readonly handedOver: Journey;
+  /** The marks that it inherits from its SYN. */
+  readonly inherited: readonly Effect[];
+  /** The routes may have the agent hand it over. */
+  readonly routedByHost: boolean;
+  /** The agent hands over all of the listener's, for the sake of other rules. */
+  readonly alwaysHandedOver: boolean;
+  routesChosenBy(mark: number): readonly Route[];
+}
+
+export interface SynAckVerdict {
+  /** It must pass the firewall, to be edited or marked there. */
+  readonly needsFirewall: boolean;
+  readonly exposure: Exposure | undefined;
+}
+
+function dropped(target: string, rule: Effect): Exposure {
+  return objection(
+    rule,
+    (place) =>
+      `The SYN-ACKs from ${target} must pass the firewall, which drops one whose SYN it did not see, by ${place}.`,
+    "Accept the source port ahead of that.",
+  );
+}
+
+function notReproduced(target: string, rule: Effect): Exposure {
+  const verb = rule.name === "edit" ? "edits" : "routes";
+  return objection(
+    rule,
+    (place) =>
+      `The firewall ${verb} the SYN-ACKs from ${target} by what it knows of their connection or socket, at ${place}.`,
+    "Make that an output rule that matches only addresses and ports, or take the port out of it.",
+  );
+}
+
+export function judgeSynAck(synAcks: SynAcks): SynAckVerdict {
+  const { target, arrival, ordinary, handedOver, inherited, routesChosenBy } = synAcks;
+  const routesOf = ({ value }: Effect): readonly Route[] => (value ? routesChosenBy(value) : []);
+  const steers = (mark: Effect): boolean => routesOf(mark).length > 0;
+  const changes = [...effectsNamed(ordinary, "edit"), ...effectsNamed(ordinary, "mark").filter(steers)];
+  const missed = missedBy(handedOver);
+  const needsFirewall = changes.some((change) => !missed(change));
+  const handsOver = needsFirewall || synAcks.alwaysHandedOver;
+  // A connection's mark that only leads back to where its SYN came from needs no help: XDP answers by that gateway.
+  const leadsBack = (change: Effect): boolean =>
+    !handsOver &&
+    change.name === "mark" &&
+    routesOf(change).every(({ hops }) => hops.some(({ device }) => device === arrival.index));
+  const lost =
+    [...changes.filter(missed), ...inherited.filter(steers)].find((change) => !leadsBack(change)) ??
+    // An unknown condition may ask for the server's socket or user, which are not the agent's.
+    changes.find((change) => !missed(change) && change.doubt > Doubt.client);
+  const [drop] = handsOver || lost || synAcks.routedByHost ? dropsOnly(handedOver, ordinary) : [];
+  return { needsFirewall, exposure: drop ? dropped(target, drop) : lost && notReproduced(target, lost) };
+}

@@ -1,0 +1,229 @@
+import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js";
+import { arrivalsOf, readFirewall } from "../../agent/control/protection/firewall/report.js";
+import { listLinks } from "../../agent/linux/link.js";
+import { parsePrefix } from "../../agent/wire/address.js";
+import { link, sharedNetwork, subnetAddress } from "../support/index.js";
+import { DOCKER, FIREWALLD, fail2ban, KUBE_PROXY, ufw, ufwAllow, ufwLimit } from "./hosts/stock-rules.js";
+
+// What the agent makes of rules that a real kernel holds, for port 80 on eth0. never-worse.test.ts has the traffic.
+
+const net = sharedNetwork();
+const [BY_ETH0, BY_ETH1] = [7, 8];
+
+beforeAll(() => {
+  for (const subnet of [2, 3]) link(net.server, net.client, { subnet });
+  net.server.ip(
+    `route add 198.19.9.0/24 via ${subnetAddress(4, 2, 2)}`,
+    ...[0, 2].map((subnet) => `route add default via ${subnetAddress(4, subnet, 2)} table ${100 + subnet}`),
+    `rule add fwmark ${BY_ETH0} lookup 100`,
+    `rule add fwmark ${BY_ETH1} lookup 102`,
+  );
+});
+
+function read(family = 4) {
+  const report = net.server.inside(() => {
+    const [links, legacy] = [listLinks(), new LegacyTables()];
+    legacy.read();
+    const served = links.filter(({ name }) => name === "eth0");
+    return readFirewall(arrivalsOf(served, links), legacy.chains)(80, [parsePrefix(net.server.address(family))]);
+  });
+  return { reason: report.exposure?.reason, mss: report.mss, editsSynAcks: report.editsSynAcks };
+}
+
+/** Rules for iptables are judged in both of its forms, which must agree. */
+function judge(rules: string, family = 4) {
+  const { server } = net;
+  const flush = () => server.exec(["nft", "flush ruleset"]);
+  onTestFinished(() => void flush());
+  if (!rules.startsWith("*")) {
+    server.exec(["nft", "-f", "-"], rules.startsWith("table") ? rules : `table inet t {\n${rules}\n}`);
+    return read(family);
+  }
+  server.exec(["iptables-nft-restore"], `${rules}\nCOMMIT\n`);
+  const modern = read();
+  flush();
+  server.exec(["iptables-legacy-restore"], `${rules}\nCOMMIT\n`);
+  const legacy = read();
+  const emptied = "*nat\nCOMMIT\n*raw\nCOMMIT\n*mangle\nCOMMIT\n*filter\n:INPUT ACCEPT\n:OUTPUT ACCEPT\nCOMMIT\n";
+  server.exec(["iptables-legacy-restore"], emptied);
+  const gist = (report) => ({ ...report, reason: report.reason?.split(/, (?:at|by) /)[0] });
+  expect(gist(legacy)).toEqual(gist(modern));
+  return modern;
+}
+
+const chain = (hook: string, body: string, policy = "accept") =>
+  `chain ${hook}_rules { type filter hook ${hook} priority 0; policy ${policy}; ${body}; }\n`;
+const stateful = (body: string) => chain("input", `ct state established,related accept; ${body}`, "drop");
+const filter = (...lines: string[]) =>
+  ["*filter", ":own -", ...lines.map((line) => (/^(-A|:)/.test(line) ? line : `-A INPUT ${line}`))].join("\n");
+const egress = (device: string, body: string) =>
+  `table netdev t {\n${chain("egress", body).replace("priority", `device ${device} priority`)}}`;
+
+const NEW = "-p tcp -m conntrack --ctstate NEW";
+const ESTABLISHED = "-m conntrack --ctstate ESTABLISHED -j ACCEPT";
+const SOME = "-s 198.18.9.0/24";
+const CLAMP = "tcp flags syn tcp option maxseg size set 1200";
+const RESTORE = chain("output", "meta mark set ct mark");
+const ONLY_TRACKED = chain("postrouting", "ct state invalid drop");
+const UNTOUCHED = { reason: undefined, mss: 0, editsSynAcks: false };
+
+describe("stays protected, at XDP's speed", () => {
+  it.each(
+    Object.entries({
+      "ufw allow": ufw(ufwAllow()),
+      "ufw allow from some, and limit on another port": ufw(`${ufwLimit(22)}\n${ufwAllow(SOME)}`),
+      "ufw that denies outgoing connections": ufw(ufwAllow(), "DROP"),
+      Docker: DOCKER,
+      "kube-proxy": KUBE_PROXY,
+      "fail2ban with 500 bans": fail2ban(500),
+      "a limit on SYNs in a chain of its own, and a port that is open to some": filter(
+        ":INPUT DROP",
+        "-p tcp --syn -j own",
+        "-A own -m limit --limit 25/s -j RETURN",
+        "-A own -j DROP",
+        ESTABLISHED,
+        `${SOME} -p tcp --dport 80 -j ACCEPT`,
+      ),
+      "a limit on each source's connections": filter(`${NEW} -m connlimit --connlimit-above 20 -j REJECT`),
+      "a drop of tiny MSS values": filter(`${NEW} -m tcpmss --mss 1:500 -j DROP`),
+      "drops of scans": filter(...["ALL NONE", "SYN,FIN SYN,FIN"].map((each) => `-p tcp --tcp-flags ${each} -j DROP`)),
+      "a reset for the SYNs that nothing accepted": filter(
+        ESTABLISHED,
+        `${SOME} -j ACCEPT`,
+        "-p tcp --syn -j REJECT",
+        "-j DROP",
+      ),
+      "a list of recent offenders": filter(ESTABLISHED, "-m recent --update --seconds 60 -j DROP"),
+      "a limit on rejections": stateful("ip saddr 198.18.9.0/24 tcp dport 80 accept; limit rate 5/second reject"),
+      "a limit on all packets": chain("input", "limit rate over 100000/second drop"),
+      "a limit on the log": stateful("ct state new limit rate 1/second log; tcp dport 80 accept"),
+      "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
+      "marks that choose no route":
+        chain("prerouting", "ct state new ct mark set 1") + chain("output", "meta mark set 2") + ONLY_TRACKED,
+      "a connection's mark that leads back":
+        chain("prerouting", `iifname eth0 ct state new ct mark set ${BY_ETH0}; iifname eth1 ct mark set ${BY_ETH1}`) +
+        RESTORE +
+        ONLY_TRACKED,
+      "the same, with a rule for each mark":
+        chain("prerouting", `ct mark set ${BY_ETH0}`) +
+        chain("output", [BY_ETH0, BY_ETH1].map((mark) => `ct mark ${mark} meta mark set ${mark}`).join("; ")),
+      "the same with CONNMARK": `*mangle\n-A PREROUTING -i eth0 ${NEW} -j CONNMARK --set-mark ${BY_ETH0}\n-A OUTPUT -j CONNMARK --restore-mark`,
+      "edits for another port": chain("output", `tcp sport 22 ip dscp set ef meta mark set ${BY_ETH1}`),
+      "edits on a link that leads no further": chain("postrouting", `oifname eth2 ip ttl set 9 ${CLAMP}`),
+      "edits at that link's egress hook": egress("eth2", `ip ttl set 9 ${CLAMP}`),
+    }),
+  )("%s", (_name, rules) => expect(judge(rules)).toEqual(UNTOUCHED));
+
+  it.each([4, 6])("firewalld, IPv%i", (family) => expect(judge(FIREWALLD, family)).toEqual(UNTOUCHED));
+});
+
+describe.each(
+  Object.entries({
+    "drops an ACK": {
+      "for want of an MSS": filter(`${NEW} -m tcpmss ! --mss 536:65535 -j DROP`),
+      "for want of an MSS, unless its source is trusted": filter(
+        `${SOME} -j ACCEPT`,
+        `${NEW} -m tcpmss ! --mss 536:65535 -j DROP`,
+      ),
+      "for want of an option": filter(`${NEW} ! --tcp-option 2 -j DROP`),
+      "for want of an option, in nftables": chain("input", "ct state new tcp option maxseg missing drop"),
+      "since only a fitting MSS is accepted": stateful("tcp option maxseg size 536-9000 accept"),
+      "after a range is trusted": filter(
+        "-m iprange --src-range 198.18.9.1-198.18.9.9 -j ACCEPT",
+        `${NEW} ! --syn -j DROP`,
+      ),
+      "beside a rule that blocks some SYNs": filter(
+        "-s 198.18.8.1 -j ACCEPT",
+        `${SOME} -p tcp --syn -j DROP`,
+        `${NEW} ! --syn -j DROP`,
+      ),
+      "on a condition that is not known": chain("input", "meta mark 0 ct state new tcp flags != syn drop"),
+      "in a chain that also drops blocked sources": filter(
+        "-s 198.18.8.1 -j ACCEPT",
+        `${SOME} -j own`,
+        `${NEW} ! --syn -j own`,
+        "-A own -j DROP",
+      ),
+      "of the clients whose SYNs alone are accepted": stateful(
+        "ip saddr 198.18.8.1 accept; ip saddr 198.18.9.0/24 tcp flags syn accept",
+      ),
+    },
+    "by their SYNs alone": {
+      "after a range is trusted": filter(
+        "-m iprange --src-range 198.18.8.1-198.18.8.9 -j ACCEPT",
+        `${SOME} -p tcp --syn -j DROP`,
+      ),
+      "at the ingress hook": egress("eth0", "ip saddr 198.18.9.1 tcp flags syn drop").replace(
+        "hook egress",
+        "hook ingress",
+      ),
+    },
+    "count a stateless handshake as several": {
+      "ufw limit": ufw(ufwLimit(80)),
+      hashlimit: filter(
+        `${NEW} -m hashlimit --hashlimit-above 9/s --hashlimit-mode srcip --hashlimit-name web -j DROP`,
+      ),
+      "a tally that is checked for every packet": filter(
+        "-m recent --rcheck --hitcount 9 -j DROP",
+        `${NEW} -m recent --set`,
+      ),
+      "a limit that accepts": stateful("tcp dport 80 limit rate 100/second accept"),
+      "a limit that returns": filter(`${NEW} -j own`, "-A own -m limit --limit 25/s -j RETURN", "-A own -j DROP"),
+      "a named limit": `limit web { rate over 9/second; }\n${chain("input", 'ct state new limit name "web" drop')}`,
+      "a meter": chain("input", "ct state new meter web { ip saddr limit rate over 9/second } drop"),
+      "a meter that fills a list": `set bad { type ipv4_addr; flags dynamic; }\n${chain("input", "ip saddr @bad drop; ct state new meter web { ip saddr limit rate over 9/second } add @bad { ip saddr }")}`,
+    },
+    "marks a connection": {
+      "by its SYN": chain("prerouting", `tcp flags syn ct mark set ${BY_ETH0}`) + RESTORE,
+      "by its SYN's mark": `*mangle\n-A PREROUTING -p tcp --syn -j MARK --set-mark 1\n-A PREROUTING ${NEW} -j CONNMARK --save-mark`,
+      "for the lack of a SYN": chain("prerouting", "ct state new tcp flags != syn ct mark set 1"),
+    },
+    "by what it knows of their connection or socket": {
+      "a connection's mark that leads elsewhere": chain("prerouting", `ct mark set ${BY_ETH1}`) + RESTORE,
+      "a mark for the server's user": `*mangle\n-A OUTPUT -m owner --uid-owner 0 -j MARK --set-mark ${BY_ETH1}`,
+      "a connection's mark that leads back, beside an edit":
+        chain("prerouting", `ct mark set ${BY_ETH0}`) + RESTORE + chain("postrouting", "oifname eth1 ip ttl set 255"),
+      "a DSCP for established flows": chain("output", "ct state established ip dscp set af21"),
+    },
+    "must pass the firewall": {
+      "to be marked": chain("output", `meta mark set ${BY_ETH1}`) + ONLY_TRACKED,
+      "to be edited": `*mangle\n-A POSTROUTING -j TTL --ttl-set 255\nCOMMIT\n${ufw(ufwAllow(), "DROP")}`,
+    },
+  }),
+)("steps aside, saying: %s", (words, cases) => {
+  it.each(Object.entries(cases))("%s", (_name, rules) => expect(judge(rules).reason ?? "").toContain(words));
+});
+
+it("steps aside where a socket takes its SYN's mark, and that leads elsewhere", () => {
+  expect(judge(chain("prerouting", `meta mark set ${BY_ETH1}`))).toEqual(UNTOUCHED);
+  net.server.setSysctls({ "net.ipv4.tcp_fwmark_accept": 1 });
+  onTestFinished(() => net.server.setSysctls({ "net.ipv4.tcp_fwmark_accept": 0 }));
+  expect(read().reason).toContain("routes the SYN-ACKs");
+});
+
+it("steps aside where the default route is a tunnel's, and only tracked flows may leave", () => {
+  expect(judge(ONLY_TRACKED)).toEqual(UNTOUCHED);
+  net.server.ip("tuntap add vpn mode tun", "link set vpn up", "route add 128.0.0.0/1 dev vpn");
+  onTestFinished(() => void net.server.ip("link del vpn"));
+  expect(read().reason).toContain("must pass the firewall");
+});
+
+it.each(
+  Object.entries({
+    "a TTL": chain("postrouting", "ip ttl set 255"),
+    "a DSCP": "*mangle\n-A OUTPUT -p tcp --sport 80 -j DSCP --set-dscp 10",
+    "an option that is stripped": chain("output", "tcp flags syn reset tcp option sack-perm"),
+    "an edit at the egress hook": egress("eth0", "ip dscp set af21"),
+    "a mark that chooses a route": `*mangle\n-A OUTPUT -p tcp --sport 80 -j MARK --set-mark ${BY_ETH1}`,
+  }),
+)("sends SYN-ACKs through the firewall for %s", (_name, rules) =>
+  expect(judge(rules)).toEqual({ ...UNTOUCHED, editsSynAcks: true }),
+);
+
+it.each(
+  Object.entries({
+    "on another interface that replies may leave by": chain("postrouting", `oifname eth1 ${CLAMP}`),
+    "at that interface's egress hook": egress("eth1", CLAMP),
+  }),
+)("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
