@@ -61,7 +61,7 @@ export const idleCpu: Row = {
       const { pid } = (await agentWith(upstreamSetting)(network, PORT)).process;
       const { answered } = await makeRequests(network, { port: PORT, fastOpen: true, count: 100 });
       demand(answered === 100, `${answered} of 100 requests were answered`);
-      await sleep(1000);
+      await sleep(5000); // The warm-up is over by then.
       const samples: number[] = [];
       while (samples.length < rounds) {
         const before = cpuNanoseconds(pid);
