@@ -9,11 +9,14 @@ import {
   hasErrorCode,
   libc,
   SOL_SOCKET,
+  SystemError,
   sendto,
   setSocketOption,
   type Watch,
   watchReadable,
 } from "./libc.js";
+import { widenAddress } from "./link.js";
+import { findRoute } from "./route.js";
 import {
   AF_INET,
   AF_INET6,
@@ -35,8 +38,28 @@ const ICMP_HEADER_BYTES = 8;
 const BATCH = 64;
 
 /** `errors` are the ICMP types unreachable, time exceeded and IPv6's "packet too big". */
-const IPV4 = { domain: AF_INET, level: 0, includeHeader: 3, mtu: 14, icmp: 1, errors: [3, 11], headerBytes: 20 };
-const IPV6 = { domain: AF_INET6, level: 41, includeHeader: 36, mtu: 24, icmp: 58, errors: [1, 2, 3], headerBytes: 40 };
+const IPV4 = {
+  domain: AF_INET,
+  level: 0,
+  includeHeader: 3,
+  mtu: 14,
+  hops: 2,
+  hopsAt: 8,
+  icmp: 1,
+  errors: [3, 11],
+  headerBytes: 20,
+};
+const IPV6 = {
+  domain: AF_INET6,
+  level: 41,
+  includeHeader: 36,
+  mtu: 24,
+  hops: 16,
+  hopsAt: 7,
+  icmp: 58,
+  errors: [1, 2, 3],
+  headerBytes: 40,
+};
 
 const recvmsg = libc.func("long recvmsg(int, void *, int)");
 
@@ -73,6 +96,18 @@ export interface ServerRoute {
   readonly remoteAddress: Uint8Array;
   readonly remotePort: number;
   readonly mtu: number;
+  readonly hopLimit: number;
+}
+
+/** IPv4's socket option tells only the host's default. */
+function hopLimitOfRoute(local: Uint8Array, remote: Uint8Array): number | undefined {
+  try {
+    return findRoute({ local: widenAddress(local), remote: widenAddress(remote) })?.hopLimit;
+  } catch (error) {
+    // A sandbox may have no netlink.
+    if (error instanceof SystemError) return undefined;
+    throw error;
+  }
 }
 
 /** Asks the host's routing, by connecting a UDP socket, which sends nothing. */
@@ -85,7 +120,9 @@ export function routeToServer(address: Uint8Array, remotePort: number): ServerRo
     // The unspecified address means this host, as it does to connect(2).
     const remoteAddress = address.some((byte) => byte !== 0) ? address : localAddress;
     const [mtu] = getSocketOption(fd, ip.level, ip.mtu, new Int32Array(1));
-    return { family: ip.domain, localAddress, remoteAddress, remotePort, mtu };
+    const hopLimit =
+      hopLimitOfRoute(localAddress, remoteAddress) ?? getSocketOption(fd, ip.level, ip.hops, new Int32Array(1))[0];
+    return { family: ip.domain, localAddress, remoteAddress, remotePort, mtu, hopLimit };
   } finally {
     close(fd);
   }
@@ -125,6 +162,8 @@ export class RawPath {
   /** Sends an IP packet. One that the host refuses is lost, as it might be further on, and TCP sends it again. */
   send(packet: Uint8Array, length: number): void {
     if (this.descriptors.length === 0) return;
+    // The kernel sums an IPv4 header afresh.
+    packet[this.ip.hopsAt] = this.route.hopLimit;
     // An ICMP error about an earlier packet fails one call, which sends nothing and clears it.
     if (sendto(this.tcp, packet, length, 0, null, 0) < 0) sendto(this.tcp, packet, length, 0, null, 0);
   }

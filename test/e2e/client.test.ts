@@ -101,6 +101,24 @@ test("it leaves the kernel's connections to the same server alone, and draws a n
   expect(said).toEqual(["one", "two", ["", "ours"], true]);
 });
 
+test("its segments have the hop limit of the route, or else of the device", async () => {
+  const { client, server, neighbour } = network;
+  const route = `${server.address()} ${/via \S+/.exec(client.ip(`route get ${server.address()}`))[0]} hoplimit 255`;
+  client.ip(`route add ${route}`);
+  client.setSysctls({ "net.ipv6.conf.eth0.hop_limit": 200 });
+  const reopen = ["ip ttl != 254", "ip6 hoplimit != 199"].map((match) =>
+    dropAt(neighbour.host, "forward", `tcp dport 7 ${match}`),
+  );
+  onTestFinished(() => {
+    client.ip(`route del ${route}`);
+    client.setSysctls({ "net.ipv6.conf.eth0.hop_limit": 64 });
+    for (const undo of reopen) undo();
+  });
+  const hosts = JSON.stringify([server.address(4), server.address(6)]);
+  const body = `for (const host of ${hosts}) say(await text((await connect({ host, port: 7 })).end("word")));`;
+  expect(await runProgram(client, body)).toEqual(["word", "word"]);
+});
+
 test("after a path drops its SYN, it falls back and stays plain for a while", async () => {
   onTestFinished(dropAt(network.neighbour.host, "forward", "tcp option fastopen exists"));
   const said = await runProgram(
