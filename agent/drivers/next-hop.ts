@@ -6,6 +6,8 @@ import type { NextHop } from "../tcp/host.js";
 import { isIpv4, parseAddress } from "../wire/address.js";
 
 const LOOKUPS_PER_SECOND = 200;
+/** For a flow that must never find a way out. No interface has this index. */
+export const NO_INTERFACE = ROUTED_BY_HOST - 1;
 
 /**
  * The engine learns a flow's way from the frames that XDP hands it. If the way changes while we send and the peer is
@@ -15,6 +17,7 @@ export class NextHopRefresher {
   private readonly quota = new Quota(LOOKUPS_PER_SECOND);
 
   refresh(flow: NextHop): void {
+    if (flow.link.interfaceIndex === NO_INTERFACE) return;
     // A flow that is turned away asks again at its next timeout.
     if (!this.quota.take()) return;
     const [local, remote] = [parseAddress(flow.localAddress), parseAddress(flow.remoteAddress)];

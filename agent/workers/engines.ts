@@ -6,6 +6,7 @@ import { createMesh } from "../drivers/worker-mesh.js";
 import { createReplayMemory } from "../tcp/fast-open/replay-memory.js";
 import type { Attachment } from "../xdp/attachment.js";
 import type { PoolOptions, WorkerListener } from "./contract.js";
+import { warmInTurn } from "./rehearsal/turns.js";
 import { openWorkerThread } from "./thread.js";
 import { LocalWorker, type Worker, type WorkerEvents, type WorkerTrace } from "./worker.js";
 
@@ -18,6 +19,7 @@ export class Engines {
   /** The devices whose sockets all have zero-copy. */
   zeroCopyDevices: readonly number[] = [];
   private served: readonly HookLayout[] | undefined;
+  private warming: Promise<void> | undefined;
   private tracing: WorkerTrace | undefined;
 
   constructor(
@@ -58,10 +60,10 @@ export class Engines {
     await Promise.all(this.workers.map((worker) => worker.configure(listeners, this.attachment.interfaces.engineMtu)));
   }
 
-  /** `TFOCTL_WARM_UP=0` saves the CPU time, where many agents start that will serve little. */
-  async warmUp([listener]: readonly WorkerListener[], wait: boolean): Promise<void> {
-    if (!listener || process.env.TFOCTL_WARM_UP === "0") return;
-    await Promise.all(this.workers.map((worker) => worker.warmUp(listener, wait)));
+  /** Resolves once they are warm, and never rejects. */
+  async warmUp([listener]: readonly WorkerListener[]): Promise<void> {
+    if (listener) this.warming ??= warmInTurn(this.workers, listener);
+    await this.warming;
   }
 
   async trace(request: WorkerTrace | undefined): Promise<void> {

@@ -215,8 +215,9 @@ export class WorkerPool {
       if (this.slots !== slots) this.options.onListeners?.(active(this.slots));
       await this.engines.configure(forEngines(this.slots));
     }
+    const warm = this.engines.warmUp(after);
     // Only an upgrade can wait for it, since the old agent serves meanwhile.
-    await this.engines.warmUp(after, this.aside);
+    if (this.aside) await warm;
   }
 
   private queueLinkCheck(): void {

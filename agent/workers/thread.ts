@@ -62,7 +62,7 @@ export async function openWorkerThread(
   await answer();
   return {
     configure: (listeners, mtu) => call("configure", listeners, mtu),
-    warmUp: (listener, wait) => call("warmUp", listener, wait),
+    warmUp: (listener) => call("warmUp", listener),
     serveHooks: (hooks) => call("serveHooks", hooks),
     report: (slots) => call("report", slots),
     connections: (limit, selection) => call("connections", limit, selection),

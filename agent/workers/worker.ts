@@ -44,8 +44,8 @@ export interface WorkerEvents {
 /** One worker's share of the traffic. Every call is asynchronous, so it may as well be in another thread. */
 export interface Worker {
   configure(listeners: readonly WorkerListener[], mtu: number): Promise<void>;
-  /** Has V8 compile the code that such a listener needs, once. It serves meanwhile. */
-  warmUp(listener: WorkerListener, wait: boolean): Promise<void>;
+  /** Begins to have V8 compile the code that such a listener needs, unless it has begun. True once that is over. */
+  warmUp(listener: WorkerListener): Promise<boolean>;
   /** Returns the devices on which one of its sockets has no zero-copy. */
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]>;
   report(slots: readonly number[]): Promise<WorkerReport>;
@@ -66,7 +66,7 @@ export function wallClock(): number {
 export class LocalWorker implements Worker {
   private readonly proxies: Proxies;
   private readonly closing = new AbortController();
-  private rehearsal: Promise<void> | undefined;
+  private warmth: "cold" | "warming" | "warm" = "cold";
   private readonly traceQuota = new Quota(TRACED_PER_SECOND);
 
   private constructor(
@@ -88,14 +88,19 @@ export class LocalWorker implements Worker {
     this.driver.engine.setMtu(mtu);
   }
 
-  async warmUp(listener: WorkerListener, wait: boolean): Promise<void> {
+  async warmUp(listener: WorkerListener): Promise<boolean> {
+    if (this.warmth !== "cold") return this.warmth === "warm";
+    this.warmth = "warming";
     const { options, driver, events } = this;
     const { log } = events;
     const segmentsReceived = (): number => driver.counters[EVENT_BASE + EngineEvent.code.segment_received];
-    this.rehearsal ??= import("./rehearsal/rehearsal.js")
+    void import("./rehearsal/rehearsal.js")
       .then(({ rehearse }) => rehearse(listener, { options, log, closing: this.closing.signal, segmentsReceived }))
-      .catch((error) => log.warn({ error: messageOf(error) }, "could not warm up, so the first second is slow"));
-    if (wait) await this.rehearsal;
+      .catch((error) => log.warn({ error: messageOf(error) }, "could not warm up, so the first second is slow"))
+      .then(() => {
+        this.warmth = "warm";
+      });
+    return false;
   }
 
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]> {
@@ -164,6 +169,5 @@ export class LocalWorker implements Worker {
     this.closing.abort();
     this.driver.close();
     this.proxies.close();
-    await this.rehearsal;
   }
 }

@@ -56,6 +56,21 @@ test("a new agent serves before it has warmed up, but an upgrade waits", async (
   await expect.poll(steps).toEqual(["serving", "warmed up", "warmed up", "serving"]);
 });
 
+test("it leaves the descriptors to real clients, and warms a listener that would turn its clients away", async () => {
+  const { server } = await testNetwork();
+  const toml = `log_level = "debug"\n${listenerToml(80, 8080, "max_connections = 1", "tcpct.in_always = true")}`;
+  const agent = await startAgent(server, { toml, wrapper: [...WARM, "prlimit", "--nofile=200"] });
+  let most = 0;
+  await agent.process.until("it had warmed up", () => {
+    most = Math.max(most, descriptorsOf(agent.process.pid));
+    return warmUpsOf(agent).length === 1;
+  });
+  expectMostAnswered(warmUpsOf(agent)[0]);
+  expect(agent.log).not.toContain("made-up");
+  // The proxy leaves the last 64 to the rest of the agent.
+  expect(most).toBeLessThan(200 - 64);
+});
+
 const WARMING_SERVER = `
   let handled = 0;
   let resolve;
@@ -85,12 +100,19 @@ test("a library's handler meets no made-up client, and the compiled code outlive
   expect(ofOurs("reason: weak objects")).toEqual([]);
 });
 
-test("closing a server ends its warm-up", async () => {
+test("closing a server ends its warm-up, and opening it again and again keeps no more memory", async () => {
   const { server } = await testNetwork();
-  const [{ connections }] = await runProgram(
-    server,
-    `${WARMING_SERVER} await server.close(); say(await warmed);`,
-    WARM,
-  );
+  const body = `${WARMING_SERVER}
+    await server.close();
+    say((await warmed).connections);
+    for (let round = 0; round < 3; round++) {
+      await server.listen();
+      await new Promise((resolve) => setTimeout(resolve, 150));
+      await server.close();
+      for (const pass of [1, 2, 3]) await new Promise((resolve) => setTimeout(() => resolve(gc()), 20));
+      say(process.memoryUsage().arrayBuffers);
+    }`;
+  const [connections, first, , last] = await runProgram(server, body, [...WARM, "NODE_OPTIONS=--expose-gc"]);
   expect(connections).toBeLessThan(10_000);
+  expect(last - first).toBeLessThan(3e6);
 });

@@ -1,13 +1,13 @@
 import {
   FastOpenVerdict,
   OUR_WINDOW_SCALE,
-  ROUTED_BY_HOST,
   STATELESS_WINDOW,
   VERDICT_HAS_COOKIE,
   VERDICT_SACK,
   Verdict,
   VerdictKind,
 } from "../../abi/verdict.js";
+import { NO_INTERFACE } from "../../drivers/next-hop.js";
 import { parseAddress } from "../../wire/address.js";
 import { sumBytes } from "../../wire/checksum.js";
 import { type Endpoints, endpointsOf } from "../../wire/endpoints.js";
@@ -17,8 +17,6 @@ import { addDataSum, leaveChecksum, writeHeaders } from "../../wire/write-frame.
 import { DEVICE_MTU, type StandInDevice } from "./device.js";
 import { acknowledgesApart, endingOf, openingOf, repeatsFin, requestBytesOf, usesIpv6 } from "./script.js";
 
-/** No interface has it. With the loopback's addresses too, nothing made up can leave the host by any way. */
-export const NO_INTERFACE = ROUTED_BY_HOST - 1;
 const ADDRESSES = ["127.0.0.1", "::1"].map((text) => parseAddress(text) as Uint8Array);
 const FIRST_PORT = 1024;
 /** Few, so that new connections also meet flows in TIME-WAIT. */

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { now } from "../../base/clock.js";
 import { type Log, logTo } from "../../base/log.js";
 import type { DriverOptions } from "../../drivers/ring-driver.js";
+import { trimHeapAfterCollection } from "../../linux/heap.js";
 import type { WorkerListener } from "../contract.js";
 import { Stage } from "./stage.js";
 
@@ -19,7 +20,7 @@ const GIVE_WAY_MS = 10;
 const waveOf = (turn: number): number => (turn % 256 === 8 ? 100 : turn % 4);
 
 /** V8 forgets a shape that no object has, with all code that mentions it. An idle engine would go cold again. */
-const specimens: object[] = [];
+const kept = { specimens: [] as object[], isWarm: false };
 
 /** What a rehearsal needs of the worker that it is for. */
 export interface Principal {
@@ -29,22 +30,30 @@ export interface Principal {
   segmentsReceived(): number;
 }
 
-/** Serves made-up connections, so that V8 has compiled this thread's engine by the time that real ones come. */
+/** Serves made-up connections, once for a thread, so that V8 has compiled its engine when real ones come. */
 export async function rehearse(listener: WorkerListener, principal: Principal): Promise<void> {
-  const { options, log } = principal;
+  const { options, log, closing } = principal;
+  if (kept.isWarm) return;
   const startedAt = now();
   const aside = logTo((_level, fields, problem) => log.debug({ ...fields, problem }, "a made-up connection failed"));
   const stages: Stage[] = [];
+  const close = (): void => {
+    for (const stage of stages) stage.close();
+  };
+  closing.addEventListener("abort", close);
   try {
     while (stages.length < ACTS.length) stages.push(await Stage.build(options, listener, aside));
     for (const [act, stage] of stages.entries()) {
       await play(stage, ACTS[act], startedAt + LONGEST_MS, principal);
-      if (act === 0) specimens.push(...stage.specimens());
+      if (act === 0) kept.specimens = stage.specimens();
       stage.close();
     }
   } finally {
-    for (const stage of stages) stage.close();
+    close();
+    closing.removeEventListener("abort", close);
   }
+  kept.isWarm = !closing.aborted;
+  trimHeapAfterCollection();
   const total = (count: "begun" | "answers"): number => stages.reduce((sum, { clients }) => sum + clients[count], 0);
   const counts = { connections: total("begun"), answers: total("answers") };
   log.debug({ worker: options.worker, ...counts, milliseconds: Math.round(now() - startedAt) }, "warmed up");

@@ -1,6 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import { FlowKey, FlowState } from "../../abi/verdict.js";
 import type { Log } from "../../base/log.js";
+import { NO_INTERFACE } from "../../drivers/next-hop.js";
 import { type DriverOptions, RingDriver } from "../../drivers/ring-driver.js";
 import { createMesh } from "../../drivers/worker-mesh.js";
 import { BpfMap } from "../../linux/libbpf-map.js";
@@ -11,7 +12,7 @@ import type { Kinds } from "../../upgrade/state/graph.js";
 import { proxyApplication } from "../../upgrade/state/proxy-state.js";
 import { withAcceptors } from "../acceptors.js";
 import type { WorkerListener } from "../contract.js";
-import { CLIENT_PORTS, Clients, NO_INTERFACE } from "./clients.js";
+import { CLIENT_PORTS, Clients } from "./clients.js";
 import { DEVICE_MTU, StandInDevice } from "./device.js";
 import { StandInUpstream } from "./upstream.js";
 
@@ -20,6 +21,14 @@ const REPLAY_ENTRIES = 1 << 14;
 /** A multiple of every page size. */
 const SMALLEST_INBOX_BYTES = 1 << 16;
 
+interface Part {
+  close(): void;
+}
+
+function closeAll(parts: Part[]): void {
+  for (const part of parts.splice(0)) part.close();
+}
+
 /** A worker's code with made-up clients before it. It shares no table, counter or socket with the real worker. */
 export class Stage {
   private constructor(
@@ -27,15 +36,11 @@ export class Stage {
     private readonly device: StandInDevice,
     private readonly upstream: StandInUpstream,
     private readonly kinds: Kinds,
-    /** It may be called again. */
-    readonly close: () => void,
+    private readonly parts: Part[],
   ) {}
 
   static async build(real: DriverOptions, listener: WorkerListener, log: Log): Promise<Stage> {
-    const parts: { close(): void }[] = [];
-    const close = (): void => {
-      for (const part of parts.splice(0)) part.close();
-    };
+    const parts: Part[] = [];
     try {
       const flows = BpfMap.createHash("tfoctl_stage", FlowKey.size, FlowState.size, 2 * CLIENT_PORTS);
       parts.push(flows);
@@ -49,21 +54,22 @@ export class Stage {
       parts.push(device.queue);
 
       driver.sink.use(new Map([[NO_INTERFACE, [device.queue]]]));
-      driver.engine.setListeners(withAcceptors([{ ...listener, service: standInFor(listener.service) }], proxies));
+      driver.engine.setListeners(withAcceptors([openToAll(listener)], proxies));
       const { kinds, acceptorFor } = proxyApplication(proxies);
       const clients = new Clients(device, listener, real.partialChecksums);
-      return new Stage(clients, device, upstream, { ...engineKinds(driver.engine, acceptorFor), ...kinds }, close);
+      return new Stage(clients, device, upstream, { ...engineKinds(driver.engine, acceptorFor), ...kinds }, parts);
     } catch (error) {
-      close();
+      closeAll(parts);
       throw error;
     }
   }
 
   /** Begins so many connections, and takes each that is open one step on. */
   async turn(connections: number): Promise<void> {
-    for (let count = 0; count < connections; count++) this.clients.begin();
+    for (let left = Math.min(connections, this.upstream.room); left > 0; left--) this.clients.begin();
     this.device.deliver();
     await setImmediate();
+    if (this.parts.length === 0) return;
     this.upstream.serve();
     this.device.collect(this.clients);
   }
@@ -71,6 +77,10 @@ export class Stage {
   /** One object of each class that connections are made of. */
   specimens(): object[] {
     return Object.values(this.kinds).flatMap((kind) => ("blank" in kind ? kind.blank() : []));
+  }
+
+  close(): void {
+    closeAll(this.parts);
   }
 }
 
@@ -84,6 +94,12 @@ function apartFrom(real: DriverOptions, flows: BpfMap): DriverOptions {
     mapFds: { flows: flows.fd, sockets: NO_MAP, inboxes: NO_MAP, ledger: NO_MAP },
     replayMemory: createReplayMemory(REPLAY_ENTRIES),
   };
+}
+
+/** A client that is turned away would warm nothing. */
+function openToAll(listener: WorkerListener): WorkerListener {
+  const tcpct = listener.tcpct && { ...listener.tcpct, inAlways: false };
+  return { ...listener, maxConnections: 2 * CLIENT_PORTS, tcpct, service: standInFor(listener.service) };
 }
 
 /** No made-up client may reach the application, and no name needs resolving. */

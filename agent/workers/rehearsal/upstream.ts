@@ -8,6 +8,8 @@ import type { ProxyHost } from "../../proxy/proxy.js";
 import { answerBytesFor, serverCloses } from "./script.js";
 
 const { EAGAIN, EMFILE } = constants.errno;
+/** Real clients need the descriptors. Each pair takes two, and several workers may warm up at once. */
+const DESCRIPTORS_PER_PAIR = 32;
 const bytes = Buffer.alloc(4096);
 const succeed = (): number => 0;
 
@@ -30,6 +32,12 @@ export class StandInUpstream implements ProxyHost {
     silence: () => ({ milliseconds: 0, ignored: 0 }),
   });
   private accepted: number[] = [];
+  private readonly mostPairs = Math.floor(descriptorLimit() / DESCRIPTORS_PER_PAIR);
+
+  /** For how many more connections. */
+  get room(): number {
+    return this.mostPairs - this.accepted.length;
+  }
 
   serve(): void {
     this.accepted = this.accepted.filter(staysOpen);
