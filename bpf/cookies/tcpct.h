@@ -98,6 +98,7 @@ static __always_inline int answer_with_tcpct_cookie(struct xdp_md *context, cons
 	put_padded_option(&packet->reply, OPTION_TCPCT_COOKIE, 2 + packet->options.tcpct_bytes);
 	for (int word = 0; word < MAX_TCPCT_COOKIE_BYTES / 4 && word * 4 < packet->options.tcpct_bytes; word++)
 		put_bytes(&packet->reply, ((__be32 *)packet->verdict.cookie)[word]);
+	secure_way(visit);
 	return send_syn_ack(context, visit);
 }
 

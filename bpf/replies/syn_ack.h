@@ -30,9 +30,9 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 		put_word(reply, OPTION_NOP << 24 | OPTION_WINDOW_SCALE << 16 | 3 << 8 | cookie.window_scale);
 }
 
+/* The way must have been secured, unless it follows a precedent. */
 static __always_inline int send_syn_ack(struct xdp_md *context, const struct visit *visit)
 {
-	secure_way(visit);
 	int action = send_reply(context, visit->packet, visit->packet->reply.option_words);
 	if (action != XDP_DROP)
 		visit->counters->syns[ANSWERED_BY_XDP]++;
@@ -96,6 +96,7 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 		.fast_open = true,
 	};
 	note_precedent(context, visit, &terms, reason);
+	secure_way(visit);
 	bool ecn = apply_terms(packet, &terms);
 	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), ecn, reason, result);
 }

@@ -42,10 +42,7 @@ static __always_inline bool secure_way(const struct visit *visit)
 		way->exit = EXIT_BACK;
 		return false;
 	}
-	if (way->exit <= EXIT_REDIRECT || way->flags & HOP_SECURED)
-		return true;
-	way->flags |= HOP_SECURED;
-	if (courier_has_room())
+	if (way->exit <= EXIT_REDIRECT || courier_has_room())
 		return true;
 	way->exit = EXIT_BACK;
 	visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN]++;
