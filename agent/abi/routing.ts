@@ -57,8 +57,8 @@ export const HopFlag = {
   HOP_ON_LINK: 1,
   /** A reply keeps the VLAN tags of its request. */
   HOP_KEEPS_TAGS: 2,
-  /** Set by XDP on its own copy, once it knows that the reply can be sent. */
-  HOP_SECURED: 4,
+  /** An IPsec policy covers it, so only the kernel can answer for a socket. */
+  HOP_IN_IPSEC: 4,
   /** Its hop limit is only a copy of `ip_default_ttl`, which a listening socket leads to afresh. */
   HOP_HAS_DEFAULT_TTL: 8,
   /** A listening socket's options select it, so the kernel would not give it to a packet of the agent's. */

@@ -29,6 +29,7 @@ export interface Hop {
   readonly hasDefaultTtl: boolean;
   readonly window: number;
   readonly ofSender?: boolean;
+  readonly inIpsec?: boolean;
 }
 
 /** What applies where a route has no metric of its own. */

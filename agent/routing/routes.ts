@@ -1,4 +1,5 @@
 import { MAX_BRANCHES, MAX_ROUTE_HOPS } from "../abi/routing.js";
+import type { OutboundPolicy } from "../linux/ipsec.js";
 import {
   findRoute,
   type Route,
@@ -10,6 +11,7 @@ import {
 } from "../linux/route.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
 import type { Devices, Hop, Inlet } from "./hops.js";
+import { ipsecTest } from "./ipsec.js";
 import { addressOf, contains, cut, familyRange, type Range, rangeOf } from "./ranges.js";
 import type { Sender } from "./senders.js";
 import { type Branch, type Choice, leaf, NOTHING, split, TooManyRoutes } from "./tree.js";
@@ -46,6 +48,7 @@ export class RouteSurvey {
   private readonly remotes: Range[];
   private readonly own: Range[];
   private readonly variants: RouteVariant[];
+  private readonly isInIpsec: (query: RouteQuery) => boolean;
   private readonly answers = new Map<string, Route | undefined>();
 
   constructor(
@@ -53,10 +56,11 @@ export class RouteSurvey {
     private readonly ipv6: boolean,
     routes: readonly RouteEntry[],
     rules: readonly Rule[],
+    policies: readonly OutboundPolicy[],
   ) {
-    const selectors = [...routes, ...rules];
+    const selectors = [...routes, ...rules, ...policies];
     const special = [...NEVER_ANSWERED, LINK_LOCAL];
-    const portRanges = rules.flatMap(({ sourcePorts: ports }) =>
+    const portRanges = [...rules, ...policies].flatMap(({ sourcePorts: ports }) =>
       ports ? { first: BigInt(ports[0]), last: BigInt(ports[1]) } : [],
     );
     const sourceRanges = selectors.map(({ source }) => rangeOf(source));
@@ -68,6 +72,7 @@ export class RouteSurvey {
       .map(({ destination }) => rangeOf(destination))
       .filter(({ first }) => !special.some((range) => contains(range, first)));
     this.variants = routeVariants(rules);
+    this.isInIpsec = ipsecTest(policies);
   }
 
   /** Without a sender, the plain tree. */
@@ -120,10 +125,11 @@ export class RouteSurvey {
     // Hosts with two uplinks mark a connection so that it is answered by the gateway that it came from.
     const marked = this.variants.flatMap((variant) => hopsOf(this.routeOf(sender, plain, variant)));
     const hops = distinct([...usual, ...marked]).slice(0, MAX_ROUTE_HOPS);
-    const ofSender = sender && JSON.stringify(route) !== JSON.stringify(this.ask(plain));
+    const ofSender = sender !== undefined && JSON.stringify(route) !== JSON.stringify(this.ask(plain));
+    const inIpsec = inlet.generic && this.isInIpsec(plain);
     return leaf({
       kind: "hops",
-      hops: ofSender ? hops.map((hop) => ({ ...hop, ofSender })) : hops,
+      hops: hops.map((hop) => ({ ...hop, ofSender, inIpsec })),
       usual: distinct(usual).length,
     });
   }

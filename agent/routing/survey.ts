@@ -1,7 +1,9 @@
 import { MAX_SENDERS } from "../abi/routing.js";
+import { listOutboundPolicies } from "../linux/ipsec.js";
 import { listLinks } from "../linux/link.js";
 import { listRoutes, listRules } from "../linux/route.js";
 import { BY_HOST, Devices, type Inlet } from "./hops.js";
+import { MAX_POLICIES } from "./ipsec.js";
 import { MAX_ROUTES, RouteSurvey, type Survey } from "./routes.js";
 import { essenceOf, idOf, type Sender, significantBits } from "./senders.js";
 import { type Choice, encodeTrees, hopsOf, leaf, type SenderTree, TooManyRoutes, type Trees } from "./tree.js";
@@ -31,7 +33,11 @@ export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] 
   const tunnels = tunnelTrees(links, (device) => inlets.some((inlet) => devices.feeds(inlet, device)));
   const families = [false, true].map((ipv6) => {
     const [routes, rules] = [listRoutes(ipv6, MAX_ROUTES), listRules(ipv6)];
-    return { bits: significantBits(rules, routes), survey: routes && new RouteSurvey(devices, ipv6, routes, rules) };
+    // Only generic XDP meets a packet again once the kernel has decrypted it.
+    const policies = inlets.some(({ generic }) => generic) ? listOutboundPolicies(ipv6) : [];
+    const fits = routes && policies.length <= MAX_POLICIES;
+    const survey = fits ? new RouteSurvey(devices, ipv6, routes, rules, policies) : undefined;
+    return { bits: significantBits(rules, routes), survey };
   });
   const essences = seen.flatMap((sender) => essenceOf(sender, families[Number(sender.ipv6)].bits) ?? []);
   const senders = [...new Map(essences.map((sender) => [idOf(sender), sender])).values()].slice(0, MAX_SENDERS);

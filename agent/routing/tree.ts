@@ -87,7 +87,8 @@ function encodeHop(into: Buffer, hop: Hop, neighbours: NeighbourSource): void {
     (hop.gateway ? 0 : abi.HopFlag.HOP_ON_LINK) |
     (hop.tags ? 0 : abi.HopFlag.HOP_KEEPS_TAGS) |
     (hop.hasDefaultTtl ? abi.HopFlag.HOP_HAS_DEFAULT_TTL : 0) |
-    (hop.ofSender ? abi.HopFlag.HOP_OF_SENDER : 0);
+    (hop.ofSender ? abi.HopFlag.HOP_OF_SENDER : 0) |
+    (hop.inIpsec ? abi.HopFlag.HOP_IN_IPSEC : 0);
   for (const [index, tag] of (hop.tags ?? []).entries()) into.writeUInt32BE(tag, at.tags + 4 * index);
   into.writeUInt32LE(hop.outlet, at.outlet);
   into.writeUInt16LE(Math.min(hop.mtu, 0xffff), at.mtu);

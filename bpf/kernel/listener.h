@@ -76,7 +76,7 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	/* TC would give the connection the outer header's family. */
 	bool changes_family = is_wrapped(packet) && packet->tunnel.changes_family;
 	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family ||
-	    !find_way_of(context, packet, &server->sender) || !secure_way(visit))
+	    !find_way_of(context, packet, &server->sender) || packet->way.flags & HOP_IN_IPSEC || !secure_way(visit))
 		return pass_as_plain(context, visit, result);
 	if (source_is_spared(visit) && has_reserve(visit, server)) {
 		begin_watch(context, packet, watch_of(visit), WATCH_STAGE_OFFERED, true);

@@ -31,6 +31,7 @@ const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
 const macOf = (host: number, subnet = 0) => `02:00:00:00:0${subnet}:0${host}`;
 const BALANCER = "02:00:00:00:00:bb";
+const ESP = "dir out tmpl proto esp mode transport";
 const USER = 1234;
 const wanted: Sender[] = [];
 const parcels = [];
@@ -227,6 +228,27 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     await learn();
     rig.setGauge("firewallEdits", 1);
     expect(rig.outcome(request())).toBe("pass");
+  });
+
+  it.each([
+    ["its client", (from) => [`${from} dst ${client} ${ESP}`], "pass"],
+    ["another client", (from) => [`${from} dst ${forgedAddress(family, 2)} ${ESP}`], "reply"],
+    ["another address", () => [`src ${subnetAddress(family, 1, 1)} dst ${clients} ${ESP}`], "reply"],
+    ["its port", (from) => [`${from} dst ${clients} proto tcp sport ${port} ${ESP}`], "pass"],
+    ["another port", (from) => [`${from} dst ${clients} proto tcp sport ${port - 1} ${ESP}`], "reply"],
+    ["UDP", (from) => [`${from} dst ${clients} proto udp ${ESP}`], "reply"],
+    ["a tunnel device", (from) => [`${from} dst ${clients} mark 5 ${ESP}`], "reply"],
+    [
+      "all but its client",
+      (from) => [`${from} dst ${client} dir out priority 1`, `${from} dst ${clients} priority 2 ${ESP}`],
+      "reply",
+    ],
+  ])("under an IPsec policy for %s, generic XDP answers only in the clear", async (_name, policies, outcome) => {
+    await start({});
+    onTestFinished(() => void ip(["xfrm policy flush"]));
+    ip(policies(`src ${subnetAddress(family, 0, 1)}`).map((policy) => `xfrm policy add ${policy}`));
+    await publish();
+    expect(rig.outcome(request())).toBe(outcome);
   });
 
   it("the last of the trees is found, and a socket beyond them is left to the kernel", async () => {
