@@ -9,7 +9,8 @@
 
 #define HANDOVER_SLOTS 16384
 #define IN_XDP 0
-#define IN_TC_OF(skb) (1 + (skb)->ifindex % (HANDOVER_SLOTS - 1))
+/* A segment on another CPU may reach TCP before the connection exists, so it needs a request of its own. */
+#define IN_TC_OF(skb) (1 + ((skb)->ifindex * 1021 + bpf_get_smp_processor_id()) % (HANDOVER_SLOTS - 1))
 
 struct handover {
 	__be32 acknowledgment;

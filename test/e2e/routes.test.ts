@@ -1,5 +1,6 @@
 // The router takes requests to the server by eth0, and may want the replies on eth1.
 import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { enableGro } from "../../agent/linux/ethtool.js";
 import { option, parseTcp, tcpFrame } from "../kit/index.js";
@@ -66,6 +67,28 @@ test("a fast open that a stalled engine has yet to read survives its repeat, und
   );
   await waitFor("the repeat", () => repeats() > before).finally(() => agent.process.signal("SIGCONT"));
   expect(String(await echo)).toBe("early");
+});
+
+test("a kernel listener takes a handshake's ACK and its first data on two CPUs at once", async () => {
+  const net = await testNetwork({ xdp: "generic" });
+  await serve(net.server, { port: KERNEL }, (socket) => socket.on("error", () => {}).pipe(socket));
+  await startAgent(net.server, {
+    toml: `[[listener]]\nlisten = ":${KERNEL}"\nmode = "kernel"\nsyn_cookies = "always"`,
+  });
+  // A timer sends the second SYN and then the ACK, while the client wakes up elsewhere and writes.
+  const reopen = dropAt(net.client, "input", "meta l4proto tcp");
+  const echoes = [];
+  for (let count = 0; count < 200; count++) {
+    echoes.push(
+      openEcho(net, { port: KERNEL }).then(
+        () => "echo",
+        ({ code }) => code,
+      ),
+    );
+    await sleep(3);
+  }
+  reopen();
+  expect(new Set(await Promise.all(echoes))).toEqual(new Set(["echo"]));
 });
 
 describe.each([
