@@ -105,22 +105,27 @@ export const ROUTES: HostRow[] = [
     // A veth ignores the tunnel's key, but to the agent this is a route that adds a header.
     name: "SO_MARK selects a route on which only the kernel can answer",
     family: 6,
-    alone: "before",
     cause: "route",
     server: { options: [[SOL_SOCKET, SO.mark, 7]] },
-    change(net) {
-      const route = `route add default encap ip6 dst ${net.client.address(6)} ${addReturnLink(net, 6)} table 100`;
-      net.server.exec(["ip", "-6", "-batch", "-"], `${route}\nrule add fwmark 7 lookup 100\n`);
+    change({ server, client }) {
+      const route = `default encap ip6 dst ${client.address(6)} via ${client.address(6)} table 100`;
+      const ip = (verb: string) =>
+        void server.exec(["ip", "-6", "-batch", "-"], `route ${verb} ${route}\nrule ${verb} fwmark 7 lookup 100\n`);
+      ip("add");
+      onTestFinished(() => ip("del"));
     },
   },
   {
     name: "a cluster shares a multicast MAC address",
-    alone: "after",
     cause: "multicast",
     async change(net, port) {
       onTheWay(net, `ether daddr set ${CLUSTER}`);
       const chain = `chain c { type filter hook ingress device eth0 priority 0; ether daddr ${CLUSTER} meta pkttype set host; }`;
       net.server.exec(["nft", "-f", "-"], `table netdev cluster {\n${chain}\n}\n`);
+      onTestFinished(() => {
+        net.client.exec(["nft", "delete table netdev path"]);
+        net.server.exec(["nft", "delete table netdev cluster"]);
+      });
       await upload(net, { port });
     },
   },
