@@ -118,7 +118,11 @@ export class Protection {
   /** The operator may have mended what made handshakes fail. */
   forgive(): void {
     if (this.guarded.size === 0) return;
-    for (const each of this.guarded.values()) each.guard = new Guard();
+    for (const each of this.guarded.values()) {
+      each.guard = new Guard();
+      // These began before the mend, and would trip the new guard.
+      for (const watch of this.view.watches(each.listener.slot)) watch.release();
+    }
     this.publish();
   }
 
