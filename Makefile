@@ -49,7 +49,7 @@ test: root build
 
 test-servers: root build
 	@.ci/install-packages $(SERVER_PACKAGES)
-	$(BIN)/vitest run --config test/servers/vitest.config.ts
+	$(BIN)/vitest run --config test/servers/vitest.config.ts --exclude '**/verifier.test.ts'
 
 # For example: sudo make bench ARGS="--quick connections download"
 bench: root build

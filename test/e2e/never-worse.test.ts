@@ -14,6 +14,8 @@ const VISITS = 6;
 const rows = [...HOSTS, ...ROUTES, ...FIREWALL_EFFECTS].map((row, index) => ({ ...row, port: 8000 + 2 * index }));
 const shared = [sharedNetwork(), sharedNetwork()];
 let sharedAgent: Agent;
+/** Behind SYNPROXY, Linux itself fails a client that reuses a flow in TIME-WAIT. */
+let nextPort = 20_000;
 
 beforeAll(async () => {
   sharedAgent = await startAgent(shared[1].server, { toml: rows.map(({ port }) => kernelListener(port)).join("") });
@@ -21,7 +23,7 @@ beforeAll(async () => {
 
 async function visit(net: Network, port: number, family = 4) {
   const uploads = (fastOpen: boolean, count = VISITS) =>
-    Promise.all(Array.from({ length: count }, () => upload(net, { port, family, fastOpen })));
+    Promise.all(Array.from({ length: count }, () => upload(net, { port, family, fastOpen, sourcePort: nextPort++ })));
   // The first fetches a cookie.
   const [first, plain, fast] = [await uploads(true, 1), await uploads(false), await uploads(true)];
   return {

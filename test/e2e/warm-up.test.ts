@@ -47,16 +47,7 @@ test("each worker warms up, and neither the upstream, the network nor a counter 
   expect(`${(await exchange(net.client, net.server, { port: 80, data: REQUEST })).response}`).toBe(ANSWER);
 });
 
-test("a new agent serves before it has warmed up, but an upgrade waits", async () => {
-  const { server } = await testNetwork();
-  const agent = await startAgent(server, { toml: `log_level = "debug"\n${listenerToml(80, 8080)}`, wrapper: WARM });
-  await agent.process.until("it had warmed up", () => warmUpsOf(agent).length === 1);
-  expect(await tell(agent, "upgrade")).toMatchObject({ code: 0 });
-  const steps = () => linesOf(agent).flatMap(({ msg }) => (/^(serving|warmed up)$/.test(msg) ? msg : []));
-  await expect.poll(steps).toEqual(["serving", "warmed up", "warmed up", "serving"]);
-});
-
-test("it leaves the descriptors to real clients, and warms a listener that would turn its clients away", async () => {
+test("a start serves first and an upgrade warms first, even with few descriptors and a listener that refuses most clients", async () => {
   const { server } = await testNetwork();
   const toml = `log_level = "debug"\n${listenerToml(80, 8080, "max_connections = 1", "tcpct.in_always = true")}`;
   const agent = await startAgent(server, { toml, wrapper: [...WARM, "prlimit", "--nofile=200"] });
@@ -69,6 +60,10 @@ test("it leaves the descriptors to real clients, and warms a listener that would
   expect(agent.log).not.toContain("made-up");
   // The proxy leaves the last 64 to the rest of the agent.
   expect(most).toBeLessThan(200 - 64);
+
+  expect(await tell(agent, "upgrade")).toMatchObject({ code: 0 });
+  const steps = () => linesOf(agent).flatMap(({ msg }) => (/^(serving|warmed up)$/.test(msg) ? msg : []));
+  await expect.poll(steps).toEqual(["serving", "warmed up", "warmed up", "serving"]);
 });
 
 const WARMING_SERVER = `
