@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { SystemError } from "../../../linux/libc.js";
+import { hasErrorCode, SystemError } from "../../../linux/libc.js";
 import type { BaseChain } from "../../../linux/nftables.js";
 import {
   dumpLegacyTable,
@@ -17,12 +17,16 @@ interface Reading {
 
 const idOf = ({ family, name }: LegacyName): string => `${family} ${name}`;
 
-/** A table that cannot be read counts as absent, and is left to the last guard. */
-function unlessRefused<Result>(read: () => Result): Result | undefined {
+/**
+ * A table that is gone or closed to us counts as absent, and is left to the last guard. Any other error may pass, as a
+ * lack of memory or descriptors does, and what is `known` holds until then.
+ */
+function unlessRefused<Result>(read: () => Result | undefined, known: Result | undefined): Result | undefined {
   try {
-    return read();
+    return read() ?? known;
   } catch (error) {
-    if (error instanceof SystemError) return undefined;
+    if (hasErrorCode(error, "ENOENT", "EPERM")) return undefined;
+    if (error instanceof SystemError) return known;
     throw error;
   }
 }
@@ -50,8 +54,9 @@ export class LegacyTables {
   /** Whether a table has come, gone or changed its size. It is cheap, but misses a rule that took another's place. */
   looksChanged(): boolean {
     const outlines = this.tables().flatMap((table) => {
-      const outline = unlessRefused(() => readOutline(table));
-      return outline ? { outline, known: this.readings.get(idOf(table))?.dump.outline } : [];
+      const known = this.readings.get(idOf(table))?.dump.outline;
+      const outline = unlessRefused(() => readOutline(table), known);
+      return outline ? { outline, known } : [];
     });
     return outlines.length !== this.readings.size || outlines.some(({ outline, known }) => !known?.equals(outline));
   }
@@ -62,7 +67,7 @@ export class LegacyTables {
     this.readings = new Map();
     for (const table of tables) {
       const known = before.get(idOf(table));
-      const dump = unlessRefused(() => dumpLegacyTable(table) ?? known?.dump);
+      const dump = unlessRefused(() => dumpLegacyTable(table), known?.dump);
       if (!dump) continue;
       const same = known?.dump.outline.equals(dump.outline) && known.dump.entries.equals(dump.entries);
       this.readings.set(idOf(table), known && same ? known : { dump, chains: legacyChainsOf(dump) });
