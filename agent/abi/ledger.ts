@@ -13,7 +13,7 @@ const FLOW_GROUPS = 1024;
 
 /**
  * Engines change their gauges with Atomics, so a limit holds across workers; XDP reads them to turn SYNs back. It fills
- * one cache line.
+ * two cache lines, of which a flood's short path reads only the first.
  */
 export const ListenerLoad = struct("listener_load", {
   /** Ordinary handshakes in SYN-RECEIVED. */
@@ -47,6 +47,11 @@ export const ListenerLoad = struct("listener_load", {
   firewallEdits: u32,
   /** XDP writes this: as `lastSynCookie`, for a kernel listener's SYN to a group's MAC address. The agent clears it. */
   lastGroupSyn: u32,
+  /** The same, for a SYN that went to the kernel because only that can route its answer. */
+  lastUnknownWay: u32,
+  /** The agent sets this while a connection's mark routes a kernel listener's SYN-ACKs, back by their SYN's interface. */
+  routedByConnection: u32,
+  unused: array(u32, 14),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

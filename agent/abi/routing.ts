@@ -63,6 +63,8 @@ export const HopFlag = {
   HOP_HAS_DEFAULT_TTL: 8,
   /** A listening socket's options select it, so the kernel would not give it to a packet of the agent's. */
   HOP_OF_SENDER: 16,
+  /** A mark can select another next hop than the usual ones, on the interface that the frame came in on. */
+  HOP_HAS_MARKED_RIVAL: 32,
 } as const;
 
 export const Hop = struct("hop", {

@@ -29,6 +29,7 @@ export interface Hop {
   readonly hasDefaultTtl: boolean;
   readonly window: number;
   readonly ofSender?: boolean;
+  readonly hasMarkedRival?: boolean;
   readonly inIpsec?: boolean;
 }
 
@@ -48,6 +49,9 @@ export const BY_HOST: Hop = {
   hasDefaultTtl: true,
   window: 0,
 };
+
+/** In place of a route that does not exist. */
+export const BACK: Hop = { ...BY_HOST, exit: "back", outlet: 0 };
 
 /** The host's devices, and how they are stacked on the inlets. */
 export class Devices {

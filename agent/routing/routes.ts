@@ -10,7 +10,7 @@ import {
   routeVariants,
 } from "../linux/route.js";
 import { type Prefix, parsePrefix } from "../wire/address.js";
-import type { Devices, Hop, Inlet } from "./hops.js";
+import { BACK, type Devices, type Hop, type Inlet } from "./hops.js";
 import { ipsecTest } from "./ipsec.js";
 import { addressOf, contains, cut, familyRange, type Range, rangeOf } from "./ranges.js";
 import type { Sender } from "./senders.js";
@@ -119,18 +119,20 @@ export class RouteSurvey {
     const hopsOf = (route: Route | undefined) =>
       route?.hops.map((next) => this.devices.hop(inlet, route, next, this.ipv6)) ?? [];
     const route = this.routeOf(sender, plain);
-    if (!route) return NOTHING;
-    const usual = hopsOf(route).slice(0, MAX_ROUTE_HOPS);
+    const usual = route ? distinct(hopsOf(route).slice(0, MAX_ROUTE_HOPS)) : [BACK];
     if (usual.length === 0) return undefined;
     // Hosts with two uplinks mark a connection so that it is answered by the gateway that it came from.
     const marked = this.variants.flatMap((variant) => hopsOf(this.routeOf(sender, plain, variant)));
     const hops = distinct([...usual, ...marked]).slice(0, MAX_ROUTE_HOPS);
+    const isNeighbour = usual.some(({ exit, gateway }) => exit === "here" && !gateway);
+    const hasMarkedRival = !isNeighbour && hops.slice(usual.length).some(({ exit }) => exit === "here");
+    if (!route && !hasMarkedRival) return NOTHING;
     const ofSender = sender !== undefined && JSON.stringify(route) !== JSON.stringify(this.ask(plain));
     const inIpsec = inlet.generic && this.isInIpsec(plain);
     return leaf({
       kind: "hops",
-      hops: hops.map((hop) => ({ ...hop, ofSender, inIpsec })),
-      usual: distinct(usual).length,
+      hops: hops.map((hop) => ({ ...hop, ofSender, hasMarkedRival, inIpsec })),
+      usual: usual.length,
     });
   }
 

@@ -88,6 +88,7 @@ function encodeHop(into: Buffer, hop: Hop, neighbours: NeighbourSource): void {
     (hop.tags ? 0 : abi.HopFlag.HOP_KEEPS_TAGS) |
     (hop.hasDefaultTtl ? abi.HopFlag.HOP_HAS_DEFAULT_TTL : 0) |
     (hop.ofSender ? abi.HopFlag.HOP_OF_SENDER : 0) |
+    (hop.hasMarkedRival ? abi.HopFlag.HOP_HAS_MARKED_RIVAL : 0) |
     (hop.inIpsec ? abi.HopFlag.HOP_IN_IPSEC : 0);
   for (const [index, tag] of (hop.tags ?? []).entries()) into.writeUInt32BE(tag, at.tags + 4 * index);
   into.writeUInt32LE(hop.outlet, at.outlet);

@@ -69,14 +69,26 @@ static __always_inline bool awaits_priming(const struct visit *visit, const stru
 	return server->needs_linux_cookie && !takes_linux_cookie(server, visit->ledger);
 }
 
+/* False if the answer cannot leave as the kernel's own would. */
+static __always_inline bool secure_way_of(struct xdp_md *context, const struct visit *visit, const struct server *server)
+{
+	struct packet *packet = visit->packet;
+	if (!find_way_of(context, packet, &server->sender) || packet->way.flags & HOP_IN_IPSEC)
+		return false;
+	if (packet->way.flags & (HOP_OF_SENDER | HOP_HAS_MARKED_RIVAL) && only_kernel_can_route(context)) {
+		note_time(&visit->load->last_unknown_way, packet->now);
+		return false;
+	}
+	return secure_way(visit);
+}
+
 static __noinline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,
 					enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
 	/* TC would give the connection the outer header's family. */
 	bool changes_family = is_wrapped(packet) && packet->tunnel.changes_family;
-	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family ||
-	    !find_way_of(context, packet, &server->sender) || packet->way.flags & HOP_IN_IPSEC || !secure_way(visit))
+	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family || !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);
 	if (source_is_spared(visit) && has_reserve(visit, server)) {
 		begin_watch(context, packet, watch_of(visit), WATCH_STAGE_OFFERED, true);

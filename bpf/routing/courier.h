@@ -2,6 +2,7 @@
 /* The agent sends the replies whose route XDP cannot send by. That keeps no state either. */
 #pragma once
 
+#include "admission/listeners.h"
 #include "outcome.h"
 #include "routing/way.h"
 
@@ -30,6 +31,27 @@ static __always_inline bool must_pass_firewall(const struct visit *visit)
 	return listener_has(visit, LISTENER_KERNEL) && (in_doubt || visit->load->firewall_edits);
 }
 
+/* A stateless answer has no connection, and so not its mark. Only the gateway that the SYN came from can stand for that. */
+static __always_inline bool lacks_connection_mark(struct xdp_md *context, const struct visit *visit)
+{
+	const struct hop *way = &visit->packet->way;
+	if (!(way->flags & HOP_HAS_MARKED_RIVAL) || !visit->load->routed_by_connection)
+		return false;
+	const struct macs *macs = peek(FRAME_OF(context), 0, sizeof(*macs));
+	return !macs || !same_mac(way->gateway.mac, macs->source);
+}
+
+/* Whether a kernel listener's answer would take a wrong route, even as a packet of the agent's. */
+VERIFIED_ALONE int only_kernel_can_route(struct xdp_md *context)
+{
+	struct visit resumed, *visit = &resumed;
+	if (!resume_visit(visit))
+		return false;
+	const struct hop *way = &visit->packet->way;
+	return lacks_connection_mark(context, visit) ||
+	       (way->flags & HOP_OF_SENDER && (way->exit == EXIT_HOST || visit->load->firewall_edits));
+}
+
 /* Makes sure that a reply can take its way. If it cannot, the way leads back instead, and this returns false. */
 static __always_inline bool secure_way(const struct visit *visit)
 {
@@ -37,10 +59,6 @@ static __always_inline bool secure_way(const struct visit *visit)
 	if (must_pass_firewall(visit)) {
 		way->exit = EXIT_HOST;
 		way->outlet = ROUTED_BY_HOST;
-	}
-	if (way->exit == EXIT_HOST && way->flags & HOP_OF_SENDER) {
-		way->exit = EXIT_BACK;
-		return false;
 	}
 	if (way->exit <= EXIT_REDIRECT || courier_has_room())
 		return true;

@@ -219,6 +219,19 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     expect(await parcelFor(request())).toMatchObject({ outlet: ROUTED_BY_HOST });
   });
 
+  it.each([
+    ["another gateway", `route ${client} ${via(2, 1)}`],
+    ["no route", `route unreachable ${client}`],
+  ])("where a connection's mark replaces %s, only a SYN from the marked gateway is answered", async (_name, usual) => {
+    await start({}, [usual, table, "rule fwmark 7 lookup 100"]);
+    rig.setGauge("routedByConnection", 1);
+    expect(rig.run(request({ srcMac: macOf(3) })).reply.dstMac).toBe(macOf(3));
+    expect(rig.outcome(request({ src: subnetAddress(family, 0, 77) }))).toBe("reply");
+    expect(rig.gauge("lastUnknownWay")).toBe(0);
+    expect(rig.outcome(request())).toBe("pass");
+    expect(rig.gauge("lastUnknownWay")).not.toBe(0);
+  });
+
   it("an answer passes a firewall that edits it, unless the socket has a route of its own", async () => {
     await start({});
     rig.setGauge("firewallEdits", 1);

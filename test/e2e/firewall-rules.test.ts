@@ -28,7 +28,8 @@ function read(family = 4) {
     const served = links.filter(({ name }) => name === "eth0");
     return readFirewall(arrivalsOf(served, links), legacy.chains)(80, [parsePrefix(net.server.address(family))]);
   });
-  return { reason: report.exposure?.reason, mss: report.mss, editsSynAcks: report.editsSynAcks };
+  const { exposure, mss, editsSynAcks, routedByConnection } = report;
+  return { reason: exposure?.reason, mss, editsSynAcks, routedByConnection };
 }
 
 /** Rules for iptables are judged in both of its forms, which must agree. */
@@ -66,7 +67,7 @@ const SOME = "-s 198.18.9.0/24";
 const CLAMP = "tcp flags syn tcp option maxseg size set 1200";
 const RESTORE = chain("output", "meta mark set ct mark");
 const ONLY_TRACKED = chain("postrouting", "ct state invalid drop");
-const UNTOUCHED = { reason: undefined, mss: 0, editsSynAcks: false };
+const UNTOUCHED = { reason: undefined, mss: 0, editsSynAcks: false, routedByConnection: false };
 
 describe("stays protected, at XDP's speed", () => {
   it.each(
@@ -101,14 +102,6 @@ describe("stays protected, at XDP's speed", () => {
       "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
       "marks that choose no route":
         chain("prerouting", "ct state new ct mark set 1") + chain("output", "meta mark set 2") + ONLY_TRACKED,
-      "a connection's mark that leads back":
-        chain("prerouting", `iifname eth0 ct state new ct mark set ${BY_ETH0}; iifname eth1 ct mark set ${BY_ETH1}`) +
-        RESTORE +
-        ONLY_TRACKED,
-      "the same, with a rule for each mark":
-        chain("prerouting", `ct mark set ${BY_ETH0}`) +
-        chain("output", [BY_ETH0, BY_ETH1].map((mark) => `ct mark ${mark} meta mark set ${mark}`).join("; ")),
-      "the same with CONNMARK": `*mangle\n-A PREROUTING -i eth0 ${NEW} -j CONNMARK --set-mark ${BY_ETH0}\n-A OUTPUT -j CONNMARK --restore-mark`,
       "edits for another port": chain("output", `tcp sport 22 ip dscp set ef meta mark set ${BY_ETH1}`),
       "edits on a link that leads no further": chain("postrouting", `oifname eth2 ip ttl set 9 ${CLAMP}`),
       "edits at that link's egress hook": egress("eth2", `ip ttl set 9 ${CLAMP}`),
@@ -117,6 +110,21 @@ describe("stays protected, at XDP's speed", () => {
 
   it.each([4, 6])("firewalld, IPv%i", (family) => expect(judge(FIREWALLD, family)).toEqual(UNTOUCHED));
 });
+
+it.each(
+  Object.entries({
+    "a connection's mark that leads back":
+      chain("prerouting", `iifname eth0 ct state new ct mark set ${BY_ETH0}; iifname eth1 ct mark set ${BY_ETH1}`) +
+      RESTORE +
+      ONLY_TRACKED,
+    "the same, with a rule for each mark":
+      chain("prerouting", `ct mark set ${BY_ETH0}`) +
+      chain("output", [BY_ETH0, BY_ETH1].map((mark) => `ct mark ${mark} meta mark set ${mark}`).join("; ")),
+    "the same with CONNMARK": `*mangle\n-A PREROUTING -i eth0 ${NEW} -j CONNMARK --set-mark ${BY_ETH0}\n-A OUTPUT -j CONNMARK --restore-mark`,
+  }),
+)("stays protected for SYNs from a gateway, under %s", (_name, rules) =>
+  expect(judge(rules)).toEqual({ ...UNTOUCHED, routedByConnection: true }),
+);
 
 describe.each(
   Object.entries({

@@ -52,7 +52,15 @@ export function ownRouteExposure(name: string): Exposure {
   return {
     cause: "route",
     reason: `The mark, TOS, user or device of the socket on ${name} selects routes on which only the kernel can answer.`,
-    remedy: "Select those routes by the server's address or port instead, as with `ip rule add sport`.",
+    remedy: "Select those routes by the server's address instead, as with `ip rule add from`.",
+  };
+}
+
+export function unknownWayExposure(name: string): Exposure {
+  return {
+    cause: "route",
+    reason: `Only the kernel can route the answers to some SYNs for ${name}: a connection's mark selects their route and they come from no gateway of it, as behind a balancer, or a rule on a port selects a route that XDP cannot take.`,
+    remedy: "Select that route by the server's address instead, as with `ip rule add from`.",
   };
 }
 

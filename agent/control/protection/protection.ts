@@ -23,6 +23,7 @@ import {
   noServerExposure,
   ownRouteExposure,
   synCookieExposure,
+  unknownWayExposure,
   unseenServerExposure,
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
@@ -41,8 +42,8 @@ const WATCH_MS = 50;
 const REREADING_SHARE = 200;
 /** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
 const LAST_ACK_MS = 500;
-/** How long a SYN to a group's MAC address counts as a sign of how the host is reached. */
-const GROUP_SYN_MS = 600_000;
+/** How long a SYN that only the kernel could answer counts as a sign of how the host is reached. */
+const SIGN_MS = 600_000;
 const MOST_LISTED = 1024;
 const LIBERAL_TRACKING = "net.netfilter.nf_conntrack_tcp_be_liberal";
 
@@ -122,6 +123,7 @@ export class Protection {
       each.guard = new Guard();
       // These began before the mend, and would trip the new guard.
       for (const watch of this.view.watches(each.listener.slot)) watch.release();
+      this.view.write(each.listener.slot, "lastUnknownWay", 0);
     }
     this.publish();
   }
@@ -173,6 +175,7 @@ export class Protection {
   private begin(slot: number): Omit<Guarded, "listener"> {
     for (const watch of this.view.watches(slot)) watch.release();
     this.view.write(slot, "lastGroupSyn", 0);
+    this.view.write(slot, "lastUnknownWay", 0);
     return {
       guard: new Guard(),
       covered: [],
@@ -235,6 +238,7 @@ export class Protection {
       each.firewall = judge(each.listener.port, each.covered) ?? each.firewall;
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
+      this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
     }
     this.cede();
     this.exemptions.setLocal(local);
@@ -273,17 +277,18 @@ export class Protection {
     each.serverTrouble =
       this.cookies.prepare(needy) ??
       (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??
-      (this.hadGroupSyn(slot) ? multicastExposure(name) : undefined);
+      (this.sawLately(slot, "lastUnknownWay") ? unknownWayExposure(name) : undefined) ??
+      (this.sawLately(slot, "lastGroupSyn") ? multicastExposure(name) : undefined);
     this.view.write(slot, "wantsPriming", 0);
     if (seen.length > 0) return;
     each.serverTrouble = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
   }
 
-  private hadGroupSyn(slot: number): boolean {
-    const time = this.view.read(slot, "lastGroupSyn");
-    if (time === 0 || ((now() - time) | 0) < GROUP_SYN_MS) return time !== 0;
+  private sawLately(slot: number, sign: "lastGroupSyn" | "lastUnknownWay"): boolean {
+    const time = this.view.read(slot, sign);
+    if (time === 0 || ((now() - time) | 0) < SIGN_MS) return time !== 0;
     // The clock wraps round.
-    this.view.write(slot, "lastGroupSyn", 0);
+    this.view.write(slot, sign, 0);
     return false;
   }
 

@@ -29,6 +29,8 @@ export interface FirewallReport {
   readonly mss: number;
   /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
   readonly editsSynAcks: boolean;
+  /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
+  readonly routedByConnection: boolean;
 }
 
 export const NO_OBJECTION: FirewallReport = {
@@ -37,6 +39,7 @@ export const NO_OBJECTION: FirewallReport = {
   dropsInvalid: false,
   mss: 0,
   editsSynAcks: false,
+  routedByConnection: false,
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -59,6 +62,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     dropsInvalid: reports.some(({ dropsInvalid }) => dropsInvalid),
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
+    routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
   };
 }
 
@@ -128,7 +132,7 @@ class Judge {
       const handedOver = send(device, TrackingState.invalid);
       return values.flatMap((connectionMark) => {
         const ordinary = send(device, TrackingState.established, connectionMark);
-        const { needsFirewall, exposure } = judgeSynAck({
+        const { needsFirewall, ...verdict } = judgeSynAck({
           target: targetOf(flow),
           arrival: flow.device,
           ordinary,
@@ -138,7 +142,7 @@ class Judge {
           alwaysHandedOver,
           routesChosenBy: (mark) => exits.chosenBy(mark, flow.local, flow.port),
         });
-        return [{ ...NO_OBJECTION, exposure, editsSynAcks: needsFirewall }, ...clampsIn(ordinary)];
+        return [{ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall }, ...clampsIn(ordinary)];
       });
     });
   }

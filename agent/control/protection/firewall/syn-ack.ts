@@ -25,6 +25,8 @@ export interface SynAcks {
 export interface SynAckVerdict {
   /** It must pass the firewall, to be edited or marked there. */
   readonly needsFirewall: boolean;
+  /** Its connection's mark routes it, which XDP can follow only for a SYN that came from that route's gateway. */
+  readonly routedByConnection: boolean;
   readonly exposure: Exposure | undefined;
 }
 
@@ -60,10 +62,12 @@ export function judgeSynAck(synAcks: SynAcks): SynAckVerdict {
     !handsOver &&
     change.name === "mark" &&
     routesOf(change).every(({ hops }) => hops.some(({ device }) => device === arrival.index));
+  const ofConnection = [...changes.filter(missed), ...inherited.filter(steers)];
   const lost =
-    [...changes.filter(missed), ...inherited.filter(steers)].find((change) => !leadsBack(change)) ??
+    ofConnection.find((change) => !leadsBack(change)) ??
     // An unknown condition may ask for the server's socket or user, which are not the agent's.
     changes.find((change) => !missed(change) && change.doubt > Doubt.client);
   const [drop] = handsOver || lost || synAcks.routedByHost ? dropsOnly(handedOver, ordinary) : [];
-  return { needsFirewall, exposure: drop ? dropped(target, drop) : lost && notReproduced(target, lost) };
+  const exposure = drop ? dropped(target, drop) : lost && notReproduced(target, lost);
+  return { needsFirewall, routedByConnection: ofConnection.length > 0, exposure };
 }
