@@ -18,6 +18,7 @@ export const ChoiceKind = enumeration("choice_kind", {
   strictTunnel: "The same, but only if the route back leaves by that device (rp_filter)",
   byInterface: "`count` branches from `first`, on the index of the interface that the frame came in on",
   byLocalPort: "The same, on the listener's port",
+  byRemotePort: "The same, on the client's port",
   byLocalAddress: "The same, on the packet's destination",
   byRemoteAddress: "The same, on the packet's source",
 });
@@ -61,7 +62,7 @@ export const HopFlag = {
   HOP_IN_IPSEC: 4,
   /** Its hop limit is only a copy of `ip_default_ttl`, which a listening socket leads to afresh. */
   HOP_HAS_DEFAULT_TTL: 8,
-  /** A listening socket's options select it, so the kernel would not give it to a packet of the agent's. */
+  /** A listening socket's options or a port select it, so the kernel would not give it to a packet of the agent's. */
   HOP_OF_SENDER: 16,
   /** A mark can select another next hop than the usual ones, on the interface that the frame came in on. */
   HOP_HAS_MARKED_RIVAL: 32,

@@ -19,7 +19,16 @@ const RTA = {
   sourcePort: 28,
   destinationPort: 29,
 } as const;
-const FRA = { mark: 10, markBits: 16, users: 20, sourcePorts: 23, dscp: 25 } as const;
+const FRA = {
+  mark: 10,
+  markBits: 16,
+  users: 20,
+  sourcePorts: 23,
+  destinationPorts: 24,
+  dscp: 25,
+  sourcePortMask: 28,
+  destinationPortMask: 29,
+} as const;
 const RTAX = { mtu: 2, window: 3, advertisedMss: 8, hopLimit: 10 } as const;
 const RTN = { unicast: 1, local: 2 } as const;
 /** Links, and for each family its addresses, routes, rules and settings; then next hop objects. */
@@ -56,8 +65,12 @@ export interface RouteEntry extends RouteSelector {
   readonly hops: readonly NextHop[];
 }
 
+export type PortRange = readonly [first: number, last: number];
+
 export interface Rule extends RouteSelector {
-  readonly sourcePorts: readonly [number, number] | undefined;
+  /** None if it does not look at that port. */
+  readonly sourcePorts: readonly PortRange[];
+  readonly destinationPorts: readonly PortRange[];
   readonly mark: number | undefined;
   /** Those of a packet's mark that it compares. */
   readonly markBits: number;
@@ -85,6 +98,7 @@ export interface RouteQuery {
   readonly local?: Uint8Array;
   readonly remote: Uint8Array;
   readonly localPort?: number;
+  readonly remotePort?: number;
   /** The device or VRF that the sender is bound to. */
   readonly device?: number;
   readonly mark?: number;
@@ -129,15 +143,24 @@ export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefin
     });
 }
 
+function portsOf(range: Buffer | undefined, maskBytes: Buffer | undefined): PortRange[] {
+  if (!range) return [];
+  const [first, mask] = [range.readUInt16LE(0), maskBytes?.readUInt16LE() || 0xffff];
+  if (mask === 0xffff) return [[first, range.readUInt16LE(2)]];
+  const run = mask & -mask;
+  const starts = Array.from({ length: 0x10000 / run }, (_, index) => index * run);
+  return starts.filter((start) => ((start ^ first) & mask) === 0).map((start) => [start, start + run - 1]);
+}
+
 export function listRules(ipv6: boolean): Rule[] {
   return dump(RTM.getRule, ipv6).map((body) => {
     const found = attributesOf(body, HEADER_BYTES);
-    const ports = found.get(FRA.sourcePorts);
     const selector = selectorOf(body, found);
     return {
       ...selector,
       byTos: selector.byTos || found.has(FRA.dscp),
-      sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
+      sourcePorts: portsOf(found.get(FRA.sourcePorts), found.get(FRA.sourcePortMask)),
+      destinationPorts: portsOf(found.get(FRA.destinationPorts), found.get(FRA.destinationPortMask)),
       mark: found.get(FRA.mark)?.readUInt32LE(),
       markBits: found.get(FRA.markBits)?.readUInt32LE() ?? 0,
       user: found.get(FRA.users)?.readUInt32LE(),
@@ -173,7 +196,8 @@ function nextHopsOf(found: Map<number, Buffer>): NextHop[] {
 
 const portBytes = (port: number): Uint8Array => Uint8Array.of(port >> 8, port);
 
-function askRoute({ local, remote, localPort, device, mark, user, tos = 0 }: RouteQuery, flags: number): Buffer {
+function askRoute(query: RouteQuery, flags: number): Buffer {
+  const { local, remote, localPort, remotePort = CLIENT_PORT, device, mark, user, tos = 0 } = query;
   const destination = narrowAddress(remote);
   const header = Buffer.alloc(HEADER_BYTES);
   header.set([familyOf(destination), destination.length * 8, local ? destination.length * 8 : 0, tos]);
@@ -183,7 +207,7 @@ function askRoute({ local, remote, localPort, device, mark, user, tos = 0 }: Rou
     [RTA.source, local && narrowAddress(local)],
     [RTA.protocol, Uint8Array.of(IPPROTO_TCP)],
     [RTA.sourcePort, portBytes(localPort ?? 0)],
-    [RTA.destinationPort, portBytes(CLIENT_PORT)],
+    [RTA.destinationPort, portBytes(remotePort)],
     [RTA.device, device],
     [RTA.mark, mark],
     [RTA.user, user],

@@ -2,6 +2,7 @@ import { MAX_BRANCHES, MAX_ROUTE_HOPS } from "../abi/routing.js";
 import type { OutboundPolicy } from "../linux/ipsec.js";
 import {
   findRoute,
+  type PortRange,
   type Route,
   type RouteEntry,
   type RouteQuery,
@@ -19,6 +20,7 @@ import { type Branch, type Choice, leaf, NOTHING, split, TooManyRoutes } from ".
 /** For each family, in all tables. A route makes at most two ranges. */
 export const MAX_ROUTES = MAX_BRANCHES / 2;
 const MAX_QUERIES = 4 * MAX_BRANCHES;
+const MAX_PORT_PIECES = 1024;
 const PORTS: Range = { first: 1n, last: 0xffffn };
 
 const rangesOf = (...prefixes: string[]): Range[] => prefixes.map((text) => rangeOf(parsePrefix(text) as Prefix));
@@ -26,6 +28,26 @@ const rangesOf = (...prefixes: string[]): Range[] => prefixes.map((text) => rang
 const NEVER_ANSWERED = rangesOf("0.0.0.0", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/127", "ff00::/8");
 /** Every link has these, so only the frame tells which is meant. */
 const [LINK_LOCAL] = rangesOf("fe80::/10");
+
+const cutPorts = (ranges: readonly PortRange[]): Range[] =>
+  cut(
+    PORTS,
+    ranges.map(([first, last]) => ({ first: BigInt(first), last: BigInt(last) })),
+  );
+
+/** The pieces of the client's ports, or none if there are too many. One port stands in for all that the same rules name. */
+function remotePortsOf(rules: readonly Rule[]): { from: bigint; standIn: number }[] {
+  const pieces = cutPorts(rules.flatMap(({ destinationPorts }) => destinationPorts));
+  if (pieces.length > MAX_PORT_PIECES) return [];
+  const standIns = new Map<string, number>();
+  return pieces.map(({ first: from }) => {
+    const port = Number(from);
+    const key = rules.map(({ destinationPorts: all }) => all.some(([low, high]) => low <= port && port <= high)).join();
+    const standIn = standIns.get(key) ?? port;
+    standIns.set(key, standIn);
+    return { from, standIn };
+  });
+}
 
 const distinct = (hops: readonly Hop[]): Hop[] => [...new Map(hops.map((hop) => [JSON.stringify(hop), hop])).values()];
 
@@ -44,6 +66,8 @@ export type Survey<Result> = Generator<void, Result>;
  */
 export class RouteSurvey {
   private readonly ports: Range[];
+  private readonly remotePorts: ReturnType<typeof remotePortsOf>;
+  private readonly heedsPorts: boolean;
   private readonly sources: Range[];
   private readonly remotes: Range[];
   private readonly own: Range[];
@@ -60,11 +84,13 @@ export class RouteSurvey {
   ) {
     const selectors = [...routes, ...rules, ...policies];
     const special = [...NEVER_ANSWERED, LINK_LOCAL];
-    const portRanges = [...rules, ...policies].flatMap(({ sourcePorts: ports }) =>
-      ports ? { first: BigInt(ports[0]), last: BigInt(ports[1]) } : [],
-    );
     const sourceRanges = selectors.map(({ source }) => rangeOf(source));
-    this.ports = cut(PORTS, portRanges);
+    this.ports = cutPorts([
+      ...rules.flatMap(({ sourcePorts }) => sourcePorts),
+      ...policies.flatMap(({ sourcePorts }) => (sourcePorts ? [sourcePorts] : [])),
+    ]);
+    this.remotePorts = remotePortsOf(rules);
+    this.heedsPorts = rules.some(({ sourcePorts, destinationPorts }) => sourcePorts.length + destinationPorts.length);
     this.sources = cut(familyRange(ipv6), sourceRanges);
     this.remotes = cut(familyRange(ipv6), [...selectors.map(({ destination }) => rangeOf(destination)), ...special]);
     this.own = routes
@@ -81,13 +107,25 @@ export class RouteSurvey {
     for (const inlet of [...inlets].sort((a, b) => a.index - b.index)) {
       const byPort: Branch[] = [];
       for (const { first } of this.ports)
-        byPort.push({ from: first, choice: yield* this.bySource({ inlet, sender }, Number(first)) });
+        byPort.push({ from: first, choice: yield* this.byRemotePort({ inlet, sender }, Number(first)) });
       byInterface.push({ from: BigInt(inlet.index), choice: split("byLocalPort", byPort) });
     }
     return split("byInterface", byInterface);
   }
 
-  private *bySource(asker: Asker, localPort: number): Survey<Choice> {
+  private *byRemotePort(asker: Asker, localPort: number): Survey<Choice> {
+    if (this.remotePorts.length === 0) throw new TooManyRoutes();
+    const branches: Branch[] = [];
+    const known = new Map<number, Choice>();
+    for (const { from, standIn } of this.remotePorts) {
+      const choice = known.get(standIn) ?? (yield* this.bySource(asker, localPort, standIn));
+      known.set(standIn, choice);
+      branches.push({ from, choice });
+    }
+    return split("byRemotePort", branches);
+  }
+
+  private *bySource(asker: Asker, localPort: number, remotePort: number): Survey<Choice> {
     const branches: Branch[] = [];
     const known = new Map<bigint | undefined, Choice>();
     const device = this.devices.vrfOf(asker.inlet);
@@ -96,7 +134,7 @@ export class RouteSurvey {
       const own = this.own.find(({ first, last }) => first <= piece.last && last >= piece.first);
       const source = own && (contains(own, piece.first) ? piece.first : own.first);
       const local = source === undefined ? undefined : addressOf(source);
-      const choice = known.get(source) ?? (yield* this.byRemote(asker, { local, localPort, device }));
+      const choice = known.get(source) ?? (yield* this.byRemote(asker, { local, localPort, remotePort, device }));
       known.set(source, choice);
       branches.push({ from: piece.first, choice });
     }
@@ -127,7 +165,9 @@ export class RouteSurvey {
     const isNeighbour = usual.some(({ exit, gateway }) => exit === "here" && !gateway);
     const hasMarkedRival = !isNeighbour && hops.slice(usual.length).some(({ exit }) => exit === "here");
     if (!route && !hasMarkedRival) return NOTHING;
-    const ofSender = sender !== undefined && JSON.stringify(route) !== JSON.stringify(this.ask(plain));
+    // The kernel routes a raw socket's packets, as the agent's are, without their ports.
+    const ofAgent = this.ask(this.heedsPorts ? { ...plain, localPort: 0, remotePort: 0 } : plain);
+    const ofSender = JSON.stringify(route) !== JSON.stringify(ofAgent);
     const inIpsec = inlet.generic && this.isInIpsec(plain);
     return leaf({
       kind: "hops",

@@ -8,7 +8,7 @@
 
 #include "maps.h"
 
-#define TREE_LEVELS 4
+#define TREE_LEVELS 5
 #define SEARCH_STEPS 14
 _Static_assert(MAX_BRANCHES == 1 << SEARCH_STEPS, "a search halves the branches down to one");
 
@@ -48,8 +48,10 @@ VERIFIED_ALONE int take_branch(const struct routing *routing, struct packet *pac
 		const __be64 *address = (void *)(local ? packet->flow.local_address : packet->flow.remote_address);
 		high = bpf_be64_to_cpu(address[0]);
 		low = bpf_be64_to_cpu(address[1]);
+	} else if (choice->kind == CHOICE_KIND_BY_INTERFACE) {
+		low = packet->interface;
 	} else {
-		low = choice->kind == CHOICE_KIND_BY_LOCAL_PORT ? bpf_ntohs(packet->flow.local_port) : packet->interface;
+		low = bpf_ntohs(choice->kind == CHOICE_KIND_BY_LOCAL_PORT ? packet->flow.local_port : packet->flow.remote_port);
 	}
 
 	__u32 first = choice->first, count = choice->count;

@@ -160,6 +160,18 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     expect(answer().dstMac).toBe(macOf(gateway));
   });
 
+  it("rules on the client's port are told apart, also beside rules on all else", async () => {
+    const own = `from ${subnetAddress(family, 0, 1)} to ${clients} sport ${PORT}`;
+    await add(
+      family,
+      ...[3, 4].map((host) => `route default ${via(host)} table 10${host}`),
+      "rule dport 49000-50000 lookup 103",
+      `rule ${own} dport 700 lookup 104`,
+    );
+    const gateways = [699, 700, 701, 48999, 49000, 50000, 50001].map((sport) => answer({ sport }).dstMac);
+    expect(gateways).toEqual([2, 4, 2, 2, 3, 3, 2].map((host) => macOf(host)));
+  });
+
   it("a flow from a gateway that a firewall's mark can select is answered by it", async () => {
     await add(family, `route default ${via(3)} table 100`, "rule fwmark 7 lookup 100");
     expect(answer({ srcMac: macOf(3) }).dstMac).toBe(macOf(3));

@@ -202,6 +202,12 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     expect(rig.outcome(request())).toBe("pass");
   });
 
+  it.each(["sport 8000-9000", "dport 1024-60000"])("so is one that the rule %s sends by a tunnel", async (selector) => {
+    await start({}, ["route default dev tun0 table 100", `rule ${selector} lookup 100`]);
+    expect(rig.outcome(request())).toBe("pass");
+    expect(rig.gauge("lastUnknownWay")).not.toBe(0);
+  });
+
   const parcelFor = (spec: SegmentSpec) => {
     expect(rig.outcome(spec)).toBe("courier");
     return waitFor("the parcel", () => parcels.find(({ dport }) => dport === spec.sport));
