@@ -43,7 +43,7 @@ static __always_inline void pull_headers(struct __sk_buff *skb, __u32 needed)
 {
 	struct frame frame = FRAME_OF(skb);
 	if (!peek(frame, needed, 0))
-		bpf_skb_pull_data(skb, MIN(skb->len, PULL_BYTES));
+		bpf_skb_pull_data(skb, MIN(skb->len, MAX(needed, PULL_BYTES)));
 }
 
 static __always_inline int shoot(struct packet *packet, enum drop reason)

@@ -154,9 +154,10 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
 }
 
-/* XDP cannot answer in fragments, or behind extension headers or a third VLAN tag. Linux can, so this is no fault yet. */
+/* XDP cannot answer in fragments, or behind some extension headers or a third VLAN tag. Linux can, so this is no fault yet. */
 static __always_inline enum drop waive_obstacle(struct packet *packet)
 {
+	overlook_inert_headers(packet);
 	enum drop obstacle = packet->obstacle;
 	packet->obstacle = NO_DROP;
 	return obstacle;
@@ -196,6 +197,9 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
 	}
 	if (server.accept_queue_full && !server.flow_exists)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
+	/* An ordinary host makes no request of such a SYN, so it needs no room. */
+	if (waived == DROP_EXTENSION_HEADER && packet->extensions & EXTENSION_NEEDS_SETUP)
+		return pass_as_plain(context, visit, NO_RESULT);
 	if (waived != NO_DROP)
 		return has_reserve(visit, &server) ? pass_as_plain(context, visit, NO_RESULT) : drop(packet, waived);
 	if (!server.flow_exists && repeats_declined(packet))

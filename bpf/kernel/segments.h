@@ -11,6 +11,7 @@
 
 static __always_inline bool is_plain_ack(struct packet *packet)
 {
+	overlook_inert_headers(packet);
 	return (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
 }
 

@@ -44,6 +44,11 @@
 #define MAX_TCPCT_COOKIE_BYTES 16
 #define NO_DROP DROP_COUNT
 
+/* The kernel discards the packet unless it is set up for that header: AH, or a route with segments left. */
+#define EXTENSION_NEEDS_SETUP 1
+/* The kernel may take it from anyone, and answer otherwise for it. */
+#define EXTENSION_CHANGES_REPLY 2
+
 struct tcp_header {
 	__be16 source_port;
 	__be16 destination_port;
@@ -158,6 +163,7 @@ struct packet {
 	bool traced;
 	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */
 	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
+	__u8 extensions; /* EXTENSION_ flags, while the obstacle is DROP_EXTENSION_HEADER */
 	struct last_endpoint last_endpoint;
 	struct precedent precedent;
 	struct tunnel tunnel;

@@ -14,6 +14,8 @@
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_FRAGMENT_OFFSET 0x1fff
 #define IPV6_FRAGMENT_OFFSET 0xfff8
+/* A security label, which the answer must carry too (RFC 5570). */
+#define IPV6_OPTION_CALIPSO 7
 
 enum contents {
 	CONTENTS_OTHER,
@@ -101,6 +103,8 @@ static __always_inline bool is_extension_header(__u8 type)
 static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
 {
 	__u32 start = packet->tcp_offset;
+	if (packet->obstacle == NO_DROP)
+		packet->extensions = 0;
 	/* Linux 6.1 takes the rolled loop for an endless one. */
 #pragma unroll
 	for (int depth = 0; depth <= MAX_CHAIN; depth++) {
@@ -111,7 +115,14 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 		struct {
 			__u8 next;
 			__u8 length;
-			__be16 fragment;
+			union {
+				__be16 fragment;
+				__u8 first_option;
+				struct {
+					__u8 type;
+					__u8 segments_left;
+				} route;
+			};
 		} *header = peek(frame, *(volatile __u16 *)&packet->tcp_offset, sizeof(*header));
 		if (!header)
 			return CONTENTS_OTHER;
@@ -124,6 +135,10 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 		} else {
 			if (packet->obstacle == NO_DROP)
 				packet->obstacle = DROP_EXTENSION_HEADER;
+			if (type == IPPROTO_AH || (type == IPPROTO_ROUTING && header->route.segments_left))
+				packet->extensions |= EXTENSION_NEEDS_SETUP;
+			if (type == IPPROTO_HOPOPTS && header->first_option == IPV6_OPTION_CALIPSO)
+				packet->extensions |= EXTENSION_CHANGES_REPLY;
 			packet->tcp_offset += 8 + header->length * (type == IPPROTO_AH ? 4 : 8);
 		}
 		type = header->next;
@@ -201,6 +216,13 @@ static __always_inline bool read_tcp_header(struct packet *packet, struct frame 
 	else
 		packet->tcp = (struct tcp_header){ .flags = TCP_SYN };
 	return true;
+}
+
+/* For a kernel listener: options, and a route that has ended, change nothing about a handshake (RFC 8200 section 4). */
+static __always_inline void overlook_inert_headers(struct packet *packet)
+{
+	if (packet->obstacle == DROP_EXTENSION_HEADER && !packet->extensions)
+		packet->obstacle = NO_DROP;
 }
 
 /* Why this segment cannot be served, or NO_DROP. `packet->frame_bytes` must be set. */

@@ -33,10 +33,12 @@ static __always_inline __u32 read_outer_header(struct packet *packet, struct fra
 	if (!packet->ipv6) {
 		packet->tunnel.congested = (ip->tos & ECN_MASK) == ECN_CONGESTED;
 		/* No balancer sets options, and we do not act on them. */
-		if (header_bytes > sizeof(*ip))
+		if (header_bytes > sizeof(*ip)) {
 			packet->obstacle = DROP_EXTENSION_HEADER;
-		else if (fold(sum_20_bytes(ip)) != CHECKSUM_GOOD)
+			packet->extensions = EXTENSION_CHANGES_REPLY;
+		} else if (fold(sum_20_bytes(ip)) != CHECKSUM_GOOD) {
 			return 0;
+		}
 		return packet->ip_offset + bpf_ntohs(ip->tot_len);
 	}
 

@@ -89,6 +89,45 @@ async function fastOpen(flow: Flow, cookie = cookieFor(flow)) {
   return { synAck, accepted: synAck.ack > request.seq + 1 };
 }
 
+describe("behind IPv6 extension headers", () => {
+  const FIRST_HEADER = 54;
+  /** Sets the third and fourth byte of the first header. */
+  function frameWith(type: number, ...bytes: number[]) {
+    const frame = tcpFrame(syn(flowTo(6), { extensionHeaders: [type], dstMac: net.server.port.mac }));
+    frame.set(bytes, FIRST_HEADER + 2);
+    return frame;
+  }
+  const needingSetup = () => [frameWith(51), ...[0, 2, 3, 4].map((type) => frameWith(43, type, 1))];
+
+  async function fillReserve() {
+    await start({ pressureHalfOpen: 1 });
+    for (const _ of [1, 2]) await ask(syn(flowTo(6), { fragment: { offset: 0, more: false } }));
+    expect(rig.outcome(syn(flowTo(6), { fragment: { offset: 0, more: false } }))).toBe("drop: fragment");
+  }
+
+  it.each([[[0]], [[60]], [[43]], [[0, 60, 43, 60]]])("%j, a flood's handshake is stateless", async (chain) => {
+    await fillReserve();
+    const synAck = await ask(syn(flowTo(6), { extensionHeaders: chain }));
+    expect(synAck.checksum).toBe("right");
+    expect((await ask(ackOf(synAck, { data: "ping", extensionHeaders: chain }), hasData)).text).toBe("ping");
+    expect(rig.counters()).toMatchObject({ xdp: 1, syn_cookie_verified: 1 });
+  });
+
+  it("a SYN that needs IPsec or segment routing passes, and takes no place on a host without them", async () => {
+    await fillReserve();
+    expect(needingSetup().map((frame) => rig.outcome(frame))).toEqual(Array(5).fill("pass"));
+    expect(rig.outcome(frameWith(0, 7, 4))).toBe("drop: extension_header");
+    for (const frame of needingSetup()) tap.send(frame);
+    await ask(syn(flowTo(6)));
+    expect(
+      net.server
+        .exec(["ss", "-tnH", "state", "syn-recv", `sport = ${port}`])
+        .trim()
+        .split("\n"),
+    ).toHaveLength(2);
+  });
+});
+
 describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {
   const mixes = [0, 1, 2, 3, 4, 5, 6, 7].map((bits) => [1, 2, 4].map((bit) => (bits & bit) !== 0));
 
