@@ -169,6 +169,25 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     });
   }
 
+  it("each member of a SO_REUSEPORT group is answered for with its own mark and DSCP", async () => {
+    const shared: ServerSpec["options"] = [[SOL_SOCKET, SO.reusePort, 1]];
+    await start({ options: [...shared, ...marked(7).options, ...classed.options] }, [
+      table,
+      "rule fwmark 7 lookup 100",
+    ]);
+    await serveUploads(net.server, port, { options: shared });
+    await publish([{ mark: 7, user: 0, device: 0, tos: 0, ipv6: family === 6 }]);
+    const requests = Array.from({ length: 24 }, () => request({ srcMac: macOf(2) }));
+    const replies = requests.map((each) => rig.run(each).reply);
+    expect(new Set(replies.map(({ dstMac, dscp }) => `${dstMac} ${dscp}`))).toEqual(
+      new Set([`${macOf(2)} 0`, `${macOf(3)} 4`]),
+    );
+    await rig.listen({ mode: "kernel", port });
+    for (const [index, { dstMac, dscp }] of replies.slice(0, 8).entries()) {
+      expect(await answerTo(requests[index])).toMatchObject({ dstMac, dscp });
+    }
+  });
+
   function reflectTos() {
     net.server.setSysctls({ "net.ipv4.tcp_reflect_tos": 1 });
     onTestFinished(() => net.server.setSysctls({ "net.ipv4.tcp_reflect_tos": 0 }));
