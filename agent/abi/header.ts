@@ -6,6 +6,8 @@ import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
 import {
   Call,
   CededPrefix,
+  Egress,
+  EgressState,
   Holding,
   LocalPrefix,
   Probe,
@@ -23,6 +25,7 @@ const declarations: Declared[][] = [
   [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
   [routing.Sender],
   [protectionConstants, WatchStage, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
+  [EgressState, Egress],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],

@@ -1,5 +1,5 @@
 import { array, defines, s32, struct, u32 } from "./layout.js";
-import { WATCHES_PER_LISTENER, Watch } from "./protection.js";
+import { Egress, WATCHES_PER_LISTENER, Watch } from "./protection.js";
 import { FlowKey } from "./verdict.js";
 
 export const MAX_LISTENERS = 256;
@@ -72,6 +72,7 @@ export const Ledger = struct("ledger", {
   hostHasNat: u32,
   /** XDP writes this: as `lastSynCookie`, for any cookie that the TC program must finish. Without one, that skips all. */
   lastKernelCookie: u32,
+  egress: Egress,
   watches: array(Watch, MAX_LISTENERS * WATCHES_PER_LISTENER),
 });
 

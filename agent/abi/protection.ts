@@ -40,6 +40,25 @@ export const SparedSource = struct("spared_source", { address, listener: u32 });
 /** The key of the trie `local_prefixes`. A kernel listener's wildcard applies to these. */
 export const LocalPrefix = struct("local_prefix", { prefixBits: u32, address });
 
+export const EgressState = enumeration("egress_state", {
+  skipped: "The host has no TC egress hook, or a client has answered a SYN-ACK that skipped them",
+  on_trial: "Answers pass them and skip them by turns",
+  needed: "Only answers that passed them have reached a client",
+});
+
+/** Whether a kernel listener's stateless answers must pass TC egress. The agent begins a trial, and XDP ends it. */
+export const Egress = struct("egress", {
+  state: u32,
+  /** When the trial began, in CLOCK_MONOTONIC milliseconds. */
+  since: u32,
+  /** How many of the courier's spells have had a verified handshake, and the last of them. */
+  courierSpells: u32,
+  lastSpell: u32,
+});
+
+/** Where both ways work, lone clients meet the courier's so many times in a row once in 256 trials. */
+export const CONVINCING_SPELLS = 8;
+
 export const Holding = enumeration("holds", {
   nothing: "The kernel has no socket for the flow, though it may have a listening one",
   time_wait: "A connection that has ended",
@@ -76,4 +95,5 @@ export const protectionConstants = defines({
   MAX_LOCAL_PREFIXES,
   MAX_CEDED_PREFIXES,
   PRIMED_SECONDS,
+  CONVINCING_SPELLS,
 });

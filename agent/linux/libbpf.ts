@@ -5,6 +5,7 @@ import { addressOf, close, errno, SystemError } from "./libc.js";
 
 const BPF_XDP = 37;
 const BPF_TCX_INGRESS = 46;
+const BPF_TCX_EGRESS = 47;
 const BPF_F_BEFORE = 1 << 3;
 const MOST_TCX_PROGRAMS = 64;
 const BTF_KIND_FUNC = 12;
@@ -167,12 +168,15 @@ function programInfo(fd: number): Buffer {
   return info;
 }
 
-/** The ids of a device's tcx ingress programs, in the order that they run. None if the device has gone. */
-export function ingressPrograms(interfaceIndex: number): number[] {
+/** The ids of a device's tcx programs, in the order that they run. None if the device has gone. */
+function tcxPrograms(interfaceIndex: number, hook: number): number[] {
   const [ids, count] = [new Uint32Array(MOST_TCX_PROGRAMS), Uint32Array.of(MOST_TCX_PROGRAMS)];
-  const result: number = libbpf().queryPrograms(interfaceIndex, BPF_TCX_INGRESS, 0, null, ids, count);
+  const result: number = libbpf().queryPrograms(interfaceIndex, hook, 0, null, ids, count);
   return result < 0 ? [] : [...ids.subarray(0, count[0])];
 }
+
+export const ingressPrograms = (interfaceIndex: number): number[] => tcxPrograms(interfaceIndex, BPF_TCX_INGRESS);
+export const egressPrograms = (interfaceIndex: number): number[] => tcxPrograms(interfaceIndex, BPF_TCX_EGRESS);
 
 /** Undefined if the program has gone, or without CAP_SYS_ADMIN. */
 export function programName(id: number): string | undefined {

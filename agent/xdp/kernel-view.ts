@@ -1,5 +1,14 @@
 import { Ledger, ListenerLoad, loadIndex } from "../abi/ledger.js";
-import { Call, Holding, Probe, WATCHES_PER_LISTENER, Watch, WatchStage } from "../abi/protection.js";
+import {
+  Call,
+  Egress,
+  EgressState,
+  Holding,
+  Probe,
+  WATCHES_PER_LISTENER,
+  Watch,
+  WatchStage,
+} from "../abi/protection.js";
 import { FlowKey } from "../abi/verdict.js";
 import { now } from "../base/clock.js";
 import type { InboundFlow } from "../linux/conntrack.js";
@@ -116,6 +125,17 @@ export class KernelView {
 
   write(slot: number, field: keyof typeof ListenerLoad.at, value: number): void {
     Atomics.store(this.front.ledger, loadIndex(slot, ListenerLoad.at[field]), value);
+  }
+
+  get egressState(): (typeof EgressState.names)[number] {
+    return EgressState.names[Atomics.load(this.front.ledger, (Ledger.at.egress + Egress.at.state) >> 2)];
+  }
+
+  resetEgress(state: (typeof EgressState.names)[number], since: number): void {
+    const fields = { since, courierSpells: 0, lastSpell: 0, state: EgressState.code[state] };
+    for (const [name, value] of Object.entries(fields)) {
+      Atomics.store(this.front.ledger, (Ledger.at.egress + Egress.at[name as keyof typeof fields]) >> 2, value);
+    }
   }
 
   describeHost(facts: Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostHasNat", number>): void {

@@ -5,6 +5,7 @@
 #include "admission/listeners.h"
 #include "admission/pressure.h"
 #include "admission/repeated_syns.h"
+#include "kernel/egress.h"
 #include "kernel/exemptions.h"
 #include "kernel/fast_opens.h"
 #include "kernel/guards.h"
@@ -79,7 +80,7 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
 		note_time(&visit->load->last_unknown_way, packet->now);
 		return false;
 	}
-	return secure_way(visit);
+	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_SKIPPED || secure_egress());
 }
 
 static __noinline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,

@@ -45,6 +45,18 @@ static __always_inline bool kernel_should_take(struct xdp_md *context, const str
 	       !packet->options.authenticated && checksums_are_good(context, packet, visit->settings->flags);
 }
 
+/* Only an echoed timestamp tells when the SYN-ACK was made. */
+static __always_inline void note_way_out(struct xdp_md *context, const struct packet *packet, const struct server *server)
+{
+	int tree = find_tree(&server->sender);
+	if (tree == NO_TREE || !packet->options.timestamp_bytes)
+		return;
+	if (server->needs_linux_cookie)
+		weigh_for_egress(context, tree, packet->options.timestamp_echo);
+	else if (packet->verdict.round_trip)
+		weigh_for_egress(context, tree, precise_ms() - packet->verdict.round_trip);
+}
+
 static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match)
 {
 	struct packet *packet = visit->packet;
@@ -69,6 +81,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
 	if (watch->stage == WATCH_STAGE_FREE && kernel_should_take(context, visit))
 		begin_watch(context, packet, watch, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
+	if (visit->ledger->egress.state == EGRESS_STATE_ON_TRIAL)
+		note_way_out(context, packet, &server);
 	return XDP_PASS;
 }
 

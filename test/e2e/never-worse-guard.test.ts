@@ -18,6 +18,7 @@ import {
   subnetAddress,
   waitFor,
 } from "../support/index.js";
+import { FROM_BALANCER, onTheWay } from "./hosts/routes.js";
 import { SO, type SocketOption, serveUploads, TCP, UPLOAD } from "./hosts/servers.js";
 import { addContainer, iptables, NEW_WITHOUT_SYN } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
@@ -26,7 +27,7 @@ import { kernelListener } from "./kernel-listener.js";
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
 // None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
-const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 9)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 10)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
 const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
@@ -243,6 +244,31 @@ it("leaves a signed SYN to a socket that has TCP-MD5 keys", async () => {
   clients.create(4, port).send({ flags: "S", options: [option.nop(2), Buffer.concat([Buffer.of(19, 18)], 18)] });
   await clients.create(4, port).open();
   expect((await listenerOf(agent, port)).syns).toMatchObject({ kernel: 1, xdp: 1 });
+});
+
+it("behind a balancer, a SYN whose connection's mark routes the answer goes to the kernel, and the listener says so", async () => {
+  const { server, client } = net;
+  const port = await serveProtected(ALWAYS);
+  const things = [
+    `neighbour ${subnetAddress(4, 0, 99)} lladdr 02:00:00:00:00:99 dev eth0`,
+    `route ${SOURCES[0]} via ${subnetAddress(4, 0, 99)}`,
+    `route default via ${client.address()} table 100`,
+    "rule fwmark 7 lookup 100",
+  ];
+  const ip = (verb: string) => void server.ip(...things.map((thing) => thing.replace(" ", ` ${verb} `)));
+  ip("add");
+  onTestFinished(() => ip("del"));
+  const marks = `chain in { type filter hook prerouting priority mangle; tcp dport ${port} ct state new ct mark set 7; }
+    chain out { type route hook output priority mangle; meta mark set ct mark; }`;
+  onTestFinished(addRules(server, marks));
+  expect(await causeOf(port)).toBeUndefined();
+  onTheWay(net, FROM_BALANCER);
+  onTestFinished(() => void client.exec(["nft", "delete table netdev path"]));
+  // XDP learns the routes a moment after the firewall's rules, and until then answers by the link.
+  await waitFor("the cause", async () => {
+    expect(await upload(net, { port, sourceAddress: SOURCES[0] })).toBeDefined();
+    return (await causeOf(port)) === "route";
+  });
 });
 
 it("puts back the sysctl that Linux's own cookie needed", async () => {

@@ -15,6 +15,7 @@ import { KernelView, type SeenFlow } from "../../xdp/kernel-view.js";
 import type { SlottedListener } from "../../xdp/settings.js";
 import type { Sysctls } from "../sysctls.js";
 import { coverageOf, formatPrefix, localPrefixes, serverAddresses } from "./coverage.js";
+import { EgressTrials, outletsOf } from "./egress.js";
 import {
   deviceExposure,
   type Exposure,
@@ -35,7 +36,7 @@ import { settleWatches } from "./outcomes.js";
 import { Pacer } from "./pacer.js";
 import { type Queues, readQueues } from "./queues.js";
 
-/** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and the order of TC programs. */
+/** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
 const ROUND_MS = 1000;
 const WATCH_MS = 50;
 /** Reading legacy tables that look unchanged takes one part in this many of the time, at most. */
@@ -75,6 +76,8 @@ export class Protection {
   private readonly exemptions: Exemptions;
   private readonly cookies: LinuxCookies;
   private readonly legacy: LegacyTables;
+  private readonly egress: EgressTrials;
+  private outlets: readonly number[] = [];
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
@@ -99,6 +102,7 @@ export class Protection {
     this.view = new KernelView(attachment.front);
     this.exemptions = new Exemptions(attachment.front);
     this.cookies = new LinuxCookies(this.view, sysctls);
+    this.egress = new EgressTrials(this.view, log);
   }
 
   /** Call it before XDP hears of these listeners, so that their first SYN finds everything in place. */
@@ -125,6 +129,7 @@ export class Protection {
       for (const watch of this.view.watches(each.listener.slot)) watch.release();
       this.view.write(each.listener.slot, "lastUnknownWay", 0);
     }
+    if (this.view.egressState === "needed") this.egress.retry();
     this.publish();
   }
 
@@ -231,7 +236,9 @@ export class Protection {
     this.firewallSettings = firewallSettings();
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
-    const judge = readFirewall(arrivalsOf(this.attachment.interfaces.present, listLinks()), this.legacy.chains);
+    const [served, links] = [this.attachment.interfaces.present, listLinks()];
+    this.outlets = outletsOf(served, links);
+    const judge = readFirewall(arrivalsOf(served, links), this.legacy.chains);
     for (const each of all) {
       each.covered = coverageOf(each.listener, local);
       // Rules that changed while they were read have been announced, and are read again.
@@ -256,6 +263,7 @@ export class Protection {
     this.trouble = synCookieExposure();
     this.settle();
     this.publish();
+    this.egress.follow(this.outlets);
   }
 
   private findServers(each: Guarded, sockets: readonly ListeningSocket[] | undefined, unprimed: SeenFlow[]): void {

@@ -1,17 +1,19 @@
+import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { enableGro } from "../../../agent/linux/ethtool.js";
 import { SOL_SOCKET } from "../../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
+import { compileBpf } from "../../../agent/xdp/compile.js";
 import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
 import { SO, TCP } from "./servers.js";
 import { demandFullHopLimit, type HostRow } from "./table.js";
 import { upload } from "./visits.js";
 
-const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
+export const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
 const CLUSTER = "01:00:5e:00:01:01";
 
 /** Acts on the client's TCP frames as they leave, as the next device on the path would. */
-function onTheWay({ client }: Network, statement: string): void {
+export function onTheWay({ client }: Network, statement: string): void {
   const chain = `chain path { type filter hook egress device eth0 priority 0; meta l4proto tcp ${statement}; }`;
   client.exec(["nft", "-f", "-"], `table netdev path {\n${chain}\n}\n`);
 }
@@ -113,6 +115,21 @@ export const ROUTES: HostRow[] = [
         void server.exec(["ip", "-6", "-batch", "-"], `route ${verb} ${route}\nrule ${verb} fwmark 7 lookup 100\n`);
       ip("add");
       onTestFinished(() => ip("del"));
+    },
+  },
+  {
+    name: "the path takes only frames that a TC egress program has changed",
+    floodRate: 1500,
+    async change({ lab, server, client }) {
+      const path = join(lab.folder, "stamp-source.o");
+      await compileBpf(join(import.meta.dirname, "stamp-source.c"), path);
+      server.exec(
+        ["tc", "-batch", "-"],
+        `qdisc add dev eth0 clsact\nfilter add dev eth0 egress bpf da obj ${path} sec tc\n`,
+      );
+      onTestFinished(() => void server.exec(["tc", "qdisc", "del", "dev", "eth0", "clsact"]));
+      const unstamped = "meta l4proto tcp ether saddr != 02:00:00:00:00:cc drop";
+      onTestFinished(addRules(client, `chain path { type filter hook prerouting priority raw; ${unstamped}; }`));
     },
   },
   {
