@@ -1,5 +1,4 @@
 import { FastOpenResult } from "../abi/counters.js";
-import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Quota } from "../base/quota.js";
 import { sumTallies, type Tally, tallyOf } from "../base/tally.js";
@@ -16,6 +15,7 @@ import type { Memory } from "../wire/memory.js";
 import type { Selection } from "../wire/selection.js";
 import { withAcceptors } from "./acceptors.js";
 import type { TracedFrame, TracedHandshake, WorkerListener } from "./contract.js";
+import { Warmth } from "./rehearsal/warmth.js";
 
 /** Bounds what a trace can queue between threads. */
 const TRACED_PER_SECOND = 50_000;
@@ -66,15 +66,17 @@ export function wallClock(): number {
 export class LocalWorker implements Worker {
   private readonly proxies: Proxies;
   private readonly closing = new AbortController();
-  private warmth: "cold" | "warming" | "warm" = "cold";
+  private readonly warmth: Warmth;
   private readonly traceQuota = new Quota(TRACED_PER_SECOND);
 
   private constructor(
     private readonly driver: RingDriver,
-    private readonly options: DriverOptions,
+    options: DriverOptions,
     private readonly events: WorkerEvents,
   ) {
     this.proxies = new Proxies(events.log);
+    const segmentsReceived = (): number => driver.counters[EVENT_BASE + EngineEvent.code.segment_received];
+    this.warmth = new Warmth({ options, log: events.log, closing: this.closing.signal, segmentsReceived });
   }
 
   static async open(options: DriverOptions, events: WorkerEvents): Promise<LocalWorker> {
@@ -89,18 +91,7 @@ export class LocalWorker implements Worker {
   }
 
   async warmUp(listener: WorkerListener): Promise<boolean> {
-    if (this.warmth !== "cold") return this.warmth === "warm";
-    this.warmth = "warming";
-    const { options, driver, events } = this;
-    const { log } = events;
-    const segmentsReceived = (): number => driver.counters[EVENT_BASE + EngineEvent.code.segment_received];
-    void import("./rehearsal/rehearsal.js")
-      .then(({ rehearse }) => rehearse(listener, { options, log, closing: this.closing.signal, segmentsReceived }))
-      .catch((error) => log.warn({ error: messageOf(error) }, "could not warm up, so the first second is slow"))
-      .then(() => {
-        this.warmth = "warm";
-      });
-    return false;
+    return this.warmth.seek(listener);
   }
 
   serveHooks(hooks: readonly HookLayout[]): Promise<number[]> {

@@ -1,4 +1,5 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
+import { Warmth } from "../../agent/workers/rehearsal/warmth.js";
 import { listenerToml, statusOf, tell } from "../support/control.js";
 import { ANSWER, answerRequest, exchange, REQUEST, serve, startAgent, testNetwork } from "../support/index.js";
 import { runProgram, spawnProgram } from "./library-program.js";
@@ -98,11 +99,13 @@ test("a library's handler meets no made-up client, and the compiled code outlive
 test("closing a server ends its warm-up, and opening it again and again keeps no more memory", async () => {
   const { server } = await testNetwork();
   const body = `${WARMING_SERVER}
+    const begin = () => new Promise((resolve) => setTimeout(resolve, 400));
+    await begin();
     await server.close();
     say((await warmed).connections);
     for (let round = 0; round < 3; round++) {
       await server.listen();
-      await new Promise((resolve) => setTimeout(resolve, 150));
+      await begin();
       await server.close();
       for (const pass of [1, 2, 3]) await new Promise((resolve) => setTimeout(() => resolve(gc()), 20));
       say(process.memoryUsage().arrayBuffers);
@@ -110,4 +113,18 @@ test("closing a server ends its warm-up, and opening it again and again keeps no
   const [connections, first, , last] = await runProgram(server, body, [...WARM, "NODE_OPTIONS=--expose-gc"]);
   expect(connections).toBeLessThan(10_000);
   expect(last - first).toBeLessThan(3e6);
+});
+
+/** Its rehearsal cannot be built, so a warning shows that one was tried. */
+async function warningsWith(segmentsAtEachLook: number) {
+  const warn = vi.fn();
+  let segments = 0;
+  const segmentsReceived = () => (segments += segmentsAtEachLook);
+  const warmth = new Warmth({ log: { warn }, closing: new AbortController().signal, segmentsReceived });
+  await expect.poll(() => warmth.seek(undefined), { timeout: 20_000 }).toBe(true);
+  return warn.mock.calls.map(([, message]) => message);
+}
+
+test("a worker that is busy from its start does not rehearse, and a rehearsal that fails only warns", async () => {
+  expect(await Promise.all([5000, 5].map(warningsWith))).toEqual([[], [expect.stringContaining("could not warm up")]]);
 });
