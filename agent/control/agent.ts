@@ -106,6 +106,7 @@ export class Agent {
     const attachment = pool.status();
     const statistics = await pool.statistics();
     const servers = await this.servers?.survey();
+    await this.running().protection.catchUp();
     const listeners = describeListeners(statistics, publisher.current, servers, this.running().protection.describe());
     return {
       state: this.draining ? "draining" : stateOf(attachment, listeners),
@@ -273,7 +274,7 @@ export class Agent {
     });
     await succession?.takeOver(pool, (estate) => this.settle(estate, setup));
     // The adopter has now named the tables.
-    this.protection.glanceAtLegacy();
+    if (this.protection.glanceAtLegacy()) await this.protection.catchUp();
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt ??= performance.now();

@@ -12,7 +12,7 @@ const FAMILIES = [
 /** The sizes of struct inet_diag_req_v2 and struct inet_diag_msg. */
 const REQUEST_BYTES = 56;
 const MESSAGE_BYTES = 72;
-const INET_DIAG = { v6Only: 11, cgroupId: 21 } as const;
+const INET_DIAG = { trafficClass: 6, v6Only: 11, classId: 17, cgroupId: 21 } as const;
 const MESSAGE = { port: 4, address: 8, cookie: 44, uid: 64, inode: 68 } as const;
 const FILTER = { attribute: 1, jump: 1, portEquals: 11 } as const;
 
@@ -28,6 +28,8 @@ export interface ListeningSocket {
   /** The user and the control group that made it. */
   readonly uid: number;
   readonly cgroupId: number;
+  /** What the controller net_cls gave it, or else its priority. */
+  readonly classId: number;
 }
 
 /** In sock_diag's bytecode, where each step says how far to go if it holds and if not. To land on the end accepts. */
@@ -46,7 +48,8 @@ export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
   const filter = ports ? [anyPortOf([...new Set(ports)])] : [];
   return FAMILIES.flatMap(({ code, addressBytes }) => {
     const query = Buffer.alloc(REQUEST_BYTES);
-    query.set([code, IPPROTO_TCP]);
+    // The class comes with the traffic class.
+    query.set([code, IPPROTO_TCP, 1 << (INET_DIAG.trafficClass - 1)]);
     query.writeUInt32LE(1 << TCP_LISTEN, 4);
     return request(NETLINK_SOCK_DIAG, SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, [query, ...filter]).map((message) => {
       const found = attributesOf(message, MESSAGE_BYTES);
@@ -58,7 +61,17 @@ export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
         cookie: message.toString("hex", MESSAGE.cookie, MESSAGE.cookie + 8),
         uid: message.readUInt32LE(MESSAGE.uid),
         cgroupId: Number(found.get(INET_DIAG.cgroupId)?.readBigUInt64LE() ?? 0),
+        classId: found.get(INET_DIAG.classId)?.readUInt32LE() ?? 0,
       };
     });
   });
+}
+
+/** Undefined on a kernel without tcp_diag. */
+export function tryListeningSockets(ports: readonly number[]): ListeningSocket[] | undefined {
+  try {
+    return listeningSockets(ports);
+  } catch {
+    return undefined;
+  }
 }

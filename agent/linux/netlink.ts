@@ -1,3 +1,4 @@
+import { finish, type Steps } from "../base/steps.js";
 import {
   bind,
   check,
@@ -86,6 +87,17 @@ export function request(
   parts: Uint8Array[],
   limit: number = Infinity,
 ): Buffer[] {
+  return finish(requestInSteps(protocol, type, flags, parts, limit));
+}
+
+/** The same, with a pause after each batch of a long dump. */
+export function* requestInSteps(
+  protocol: number,
+  type: number,
+  flags: number,
+  parts: Uint8Array[],
+  limit: number = Infinity,
+): Steps<Buffer[]> {
   const message = Buffer.concat([Buffer.alloc(HEADER_BYTES), ...parts]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
@@ -96,14 +108,14 @@ export function request(
     setSocketOption(fd, SOL_NETLINK, NETLINK_EXT_ACK, 1);
     if (flags & STRICT_DUMP) setSocketOption(fd, SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1);
     check("netlink", sendto(fd, message, message.length, 0, null, 0));
-    return readReplies(fd, limit);
+    return yield* readReplies(fd, limit);
   } finally {
     close(fd);
   }
 }
 
 /** Copies each batch out, since a few short replies would keep a whole buffer alive. */
-function readReplies(fd: number, limit: number): Buffer[] {
+function* readReplies(fd: number, limit: number): Steps<Buffer[]> {
   const replies: Buffer[] = [];
   for (;;) {
     const received = check("netlink", recv(fd, inbox, inbox.length, 0));
@@ -119,6 +131,7 @@ function readReplies(fd: number, limit: number): Buffer[] {
       if (error === 0) return replies;
       throw new SystemError("netlink", error, textOf(attributesOf(body, 4 + HEADER_BYTES).get(NLMSGERR_ATTR_MSG)));
     }
+    yield;
   }
 }
 

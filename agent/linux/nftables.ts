@@ -1,3 +1,4 @@
+import type { Steps } from "../base/steps.js";
 import { hasErrorCode, type Watch } from "./libc.js";
 import {
   attribute,
@@ -6,6 +7,7 @@ import {
   NETLINK_NETFILTER,
   NLM_F_DUMP,
   request,
+  requestInSteps,
   subscribe,
   textOf,
 } from "./netlink.js";
@@ -13,13 +15,22 @@ import {
 // Reads the rules of nftables from the kernel, with those of iptables-nft. Numbers in attributes are big-endian.
 
 const SUBSYSTEM = 10 << 8;
-const GET = { table: 1, chain: 4, rule: 7, set: 10, elements: 13 } as const;
+const GET = { table: 1, chain: 4, rule: 7, set: 10, elements: 13, generation: 16 } as const;
 const CHANGES_GROUP = 7;
 const HEADER_BYTES = 4;
 const TABLE = { name: 1, flags: 2, dormant: 1 } as const;
 const CHAIN = { table: 1, name: 3, hook: 4, policy: 5, type: 7 } as const;
 const RULE = { table: 1, chain: 2, handle: 3, expressions: 4 } as const;
-const SET = { table: 1, name: 2, flags: 3, elements: 3, interval: 4, changesItself: 0x30 } as const;
+const SET = {
+  table: 1,
+  name: 2,
+  flags: 3,
+  elements: 3,
+  interval: 4,
+  changesItself: 0x30,
+  expression: 17,
+  expressions: 18,
+} as const;
 const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1 } as const;
 const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 5: "netdev", 10: "ip6" };
 const HOOK = { number: 1, priority: 2, device: 3, devices: 4 } as const;
@@ -56,6 +67,7 @@ export interface Expression {
 
 export interface Rule {
   readonly handle: number;
+  /** Decoded at each use: they take many times the room of their bytes. */
   readonly expressions: readonly Expression[];
 }
 
@@ -73,8 +85,16 @@ export const numberIn = (fields: Attributes, type: number): number | undefined =
 /** The bytes inside a nested `nft_data`. */
 export const valueIn = (fields: Attributes, type: number): Buffer | undefined => attributesOf(fields.get(type)).get(1);
 
+const headerOf = (family: number): Uint8Array => Uint8Array.of(family, 0, 0, 0);
+
+/** Each request names its table in attribute 1, and the chain or set in attribute 2. */
+const namesOf = (table: Table, name: string): Buffer[] => [
+  attribute(RULE.table, table.name),
+  attribute(RULE.chain, name),
+];
+
 function ask(what: number, flags: number, family: number, parts: Buffer[] = []): Buffer[] {
-  return request(NETLINK_NETFILTER, SUBSYSTEM | what, flags, [Uint8Array.of(family, 0, 0, 0), ...parts]);
+  return request(NETLINK_NETFILTER, SUBSYSTEM | what, flags, [headerOf(family), ...parts]);
 }
 
 /** A kernel without nftables has none, and may still have legacy iptables. */
@@ -85,6 +105,18 @@ function askForTables(): Buffer[] {
     if (hasErrorCode(error, "EPROTONOSUPPORT", "EINVAL")) return [];
     throw error;
   }
+}
+
+/** Differs after every change of the rules. */
+export function readGeneration(): number | undefined {
+  if (askForTables().length === 0) return undefined;
+  return numberIn(attributesOf(ask(GET.generation, 0, 0)[0], HEADER_BYTES), 1);
+}
+
+/** The names of the expressions that a set, or an addition to one, gives each element. */
+export function attachedIn(fields: Attributes, single: number, list: number): string[] {
+  const attached = [fields.get(single), ...attributeList(fields.get(list)).map(([, each]) => each)];
+  return attached.flatMap((each) => textOf(attributesOf(each).get(1)) ?? []);
 }
 
 export function readBaseChains(): BaseChain[] {
@@ -113,13 +145,19 @@ export function readBaseChains(): BaseChain[] {
   });
 }
 
-function parseRule(body: Buffer): Rule {
-  const found = attributesOf(body, HEADER_BYTES);
-  const expressions = attributeList(found.get(RULE.expressions)).map(([, element]) => {
-    const parts = attributesOf(element);
-    return { name: textOf(parts.get(1)) ?? "", fields: attributesOf(parts.get(2)) };
-  });
-  return { handle: Number(found.get(RULE.handle)?.readBigUInt64BE() ?? 0), expressions };
+class DumpedRule implements Rule {
+  constructor(private readonly body: Buffer) {}
+
+  get handle(): number {
+    return Number(attributesOf(this.body, HEADER_BYTES).get(RULE.handle)?.readBigUInt64BE() ?? 0);
+  }
+
+  get expressions(): Expression[] {
+    return attributeList(attributesOf(this.body, HEADER_BYTES).get(RULE.expressions)).map(([, element]) => {
+      const parts = attributesOf(element);
+      return { name: textOf(parts.get(1)) ?? "", fields: attributesOf(parts.get(2)) };
+    });
+  }
 }
 
 function parseElements(body: Buffer): SetElement[] {
@@ -140,14 +178,29 @@ export class Ruleset {
 
   constructor(readonly baseChains: readonly BaseChain[]) {}
 
-  rules(table: Table, chain: string): readonly Rule[] {
-    return table.legacyRules?.(chain) ?? this.fetch(GET.rule, table, chain, (bodies) => bodies.map(parseRule));
+  *rules(table: Table, chain: string): Steps<readonly Rule[]> {
+    if (table.legacyRules) return table.legacyRules(chain);
+    const id = `${GET.rule} ${table.family} ${table.name} ${chain}`;
+    if (!this.fetched.has(id)) {
+      const parts = [headerOf(table.familyCode), ...namesOf(table, chain)];
+      const bodies = yield* requestInSteps(NETLINK_NETFILTER, SUBSYSTEM | GET.rule, NLM_F_DUMP, parts);
+      this.fetched.set(
+        id,
+        bodies.map((body) => new DumpedRule(body)),
+      );
+    }
+    return this.fetched.get(id) as Rule[];
   }
 
-  describeSet(table: Table, name: string): { intervals: boolean; changesItself: boolean } {
+  describeSet(table: Table, name: string): { intervals: boolean; changesItself: boolean; attached: string[] } {
     return this.fetch(GET.set, table, name, ([body]) => {
-      const flags = numberIn(attributesOf(body, HEADER_BYTES), SET.flags) ?? 0;
-      return { intervals: (flags & SET.interval) !== 0, changesItself: (flags & SET.changesItself) !== 0 };
+      const found = attributesOf(body, HEADER_BYTES);
+      const flags = numberIn(found, SET.flags) ?? 0;
+      return {
+        intervals: (flags & SET.interval) !== 0,
+        changesItself: (flags & SET.changesItself) !== 0,
+        attached: attachedIn(found, SET.expression, SET.expressions),
+      };
     });
   }
 
@@ -155,11 +208,10 @@ export class Ruleset {
     return this.fetch(GET.elements, table, name, (bodies) => bodies.flatMap(parseElements));
   }
 
-  /** Each request names its table in attribute 1, and the chain or set in attribute 2. */
   private fetch<Result>(what: number, table: Table, name: string, parse: (bodies: Buffer[]) => Result): Result {
     const id = `${what} ${table.family} ${table.name} ${name}`;
     if (!this.fetched.has(id)) {
-      const names = [attribute(RULE.table, table.name), attribute(RULE.chain, name)];
+      const names = namesOf(table, name);
       this.fetched.set(id, parse(ask(what, what === GET.set ? 0 : NLM_F_DUMP, table.familyCode, names)));
     }
     return this.fetched.get(id) as Result;

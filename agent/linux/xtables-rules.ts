@@ -85,6 +85,17 @@ function conditionsOf(entry: Buffer, family: LegacyDump["family"]): Expression[]
   ];
 }
 
+class LegacyRule implements Rule {
+  constructor(
+    readonly handle: number,
+    private readonly decode: () => Expression[],
+  ) {}
+
+  get expressions(): Expression[] {
+    return this.decode();
+  }
+}
+
 /** A chain is decoded when first needed, since most of a large table never is. */
 class LegacyTable {
   readonly baseChains: BaseChain[] = [];
@@ -145,7 +156,7 @@ class LegacyTable {
     rules = [];
     const { start = 0, end = 0 } = this.spans.get(chain) ?? {};
     for (let at = start; at < end; at = this.after(at)) {
-      rules.push({ handle: rules.length + 1, expressions: this.expressionsOf(at) });
+      rules.push(new LegacyRule(rules.length + 1, () => this.expressionsOf(at)));
     }
     this.decoded.set(chain, rules);
     return rules;

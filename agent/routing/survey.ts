@@ -68,11 +68,3 @@ export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] 
   }
   return trees;
 }
-
-/** Runs a survey without a pause. */
-export function finish<Result>(survey: Survey<Result>): Result {
-  for (;;) {
-    const step = survey.next();
-    if (step.done) return step.value;
-  }
-}

@@ -2,11 +2,12 @@ import type { Server } from "node:net";
 import { afterEach, beforeAll, beforeEach, describe, expect, it, onTestFinished } from "vitest";
 import { PARCEL_RING_BYTES, Parcel } from "../../agent/abi/routing.js";
 import { ROUTED_BY_HOST } from "../../agent/abi/verdict.js";
+import { finish } from "../../agent/base/steps.js";
 import { readRingBuffer } from "../../agent/linux/libbpf-map.js";
 import { setSocketOption } from "../../agent/linux/libc.js";
 import { startCourier } from "../../agent/routing/courier.js";
 import { MAX_ROUTES } from "../../agent/routing/routes.js";
-import { finish, surveyHost } from "../../agent/routing/survey.js";
+import { surveyHost } from "../../agent/routing/survey.js";
 import { formatAddress } from "../../agent/wire/address.js";
 import { CLIENT_MAC, parseTcp, Random, SERVER_MAC, tcpFrame } from "../kit/index.js";
 import {

@@ -1,7 +1,8 @@
+import { finish } from "../../agent/base/steps.js";
 import { publishRouting } from "../../agent/routing/mirror.js";
 import { NeighbourMirror } from "../../agent/routing/neighbours.js";
 import type { Sender } from "../../agent/routing/senders.js";
-import { finish, surveyHost } from "../../agent/routing/survey.js";
+import { surveyHost } from "../../agent/routing/survey.js";
 import { encodeTrees, type Trees } from "../../agent/routing/tree.js";
 import { ETHER_TYPE, type IpSpec, ipFrame } from "../kit/index.js";
 import type { Rig } from "./rig.js";

@@ -1,6 +1,8 @@
-import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
+import { finish } from "../../agent/base/steps.js";
 import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js";
-import { arrivalsOf, readFirewall } from "../../agent/control/protection/firewall/report.js";
+import { arrivalsOf, Firewall } from "../../agent/control/protection/firewall/report.js";
+import { RuleRunner } from "../../agent/control/protection/firewall/rule.js";
 import { listLinks } from "../../agent/linux/link.js";
 import { parsePrefix } from "../../agent/wire/address.js";
 import { link, sharedNetwork, subnetAddress } from "../support/index.js";
@@ -21,13 +23,22 @@ beforeAll(() => {
   );
 });
 
-function read(family = 4) {
-  const report = net.server.inside(() => {
-    const [links, legacy] = [listLinks(), new LegacyTables()];
-    legacy.read();
+const legacyTables = new LegacyTables();
+const SERVER = { uid: 33, classId: 0 };
+
+function reportOn(addresses: string[], firewall = new Firewall()) {
+  return net.server.inside(() => {
+    const links = listLinks();
+    legacyTables.read();
     const served = links.filter(({ name }) => name === "eth0");
-    return readFirewall(arrivalsOf(served, links), legacy.chains)(80, [parsePrefix(net.server.address(family))]);
+    return finish(
+      firewall.read(arrivalsOf(served, links), legacyTables.chains)(80, addresses.map(parsePrefix), [SERVER]),
+    );
   });
+}
+
+function read(family = 4) {
+  const report = reportOn([net.server.address(family)]);
   const { exposure, mss, editsSynAcks, routedByConnection } = report;
   return { reason: exposure?.reason, mss, editsSynAcks, routedByConnection };
 }
@@ -61,6 +72,8 @@ const filter = (...lines: string[]) =>
 const egress = (device: string, body: string) =>
   `table netdev t {\n${chain("egress", body).replace("priority", `device ${device} priority`)}}`;
 
+const mangle = (...lines: string[]) => ["*mangle", ...lines.map((line) => `-A ${line}`)].join("\n");
+const ELSEWHERE = `-j MARK --set-mark ${BY_ETH1}`;
 const NEW = "-p tcp -m conntrack --ctstate NEW";
 const ESTABLISHED = "-m conntrack --ctstate ESTABLISHED -j ACCEPT";
 const SOME = "-s 198.18.9.0/24";
@@ -102,6 +115,32 @@ describe("stays protected, at XDP's speed", () => {
       "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
       "marks that choose no route":
         chain("prerouting", "ct state new ct mark set 1") + chain("output", "meta mark set 2") + ONLY_TRACKED,
+      "edits and marks for connections to servers": mangle(
+        "OUTPUT -p tcp --dport 22 -j TOS --set-tos 0x10",
+        `OUTPUT -p tcp --dport 25 ${ELSEWHERE}`,
+        `OUTPUT -p tcp -m multiport --dports 25,465:587 ${ELSEWHERE}`,
+        `OUTPUT -p tcp ! --dport 1024:65535 ${ELSEWHERE}`,
+      ),
+      "the same in nftables": chain(
+        "output",
+        ["25", "{ 25, 465 }", "{ 25, 465-587 }", "1-1023", "< 1024"]
+          .map((ports) => `tcp dport ${ports} meta mark set ${BY_ETH1}`)
+          .join("; "),
+      ),
+      "marks for another user or class": mangle(
+        `OUTPUT -m owner --uid-owner 12345 ${ELSEWHERE}`,
+        `OUTPUT -m cgroup --cgroup 17 ${ELSEWHERE}`,
+      ),
+      "a split tunnel": chain(
+        "output",
+        `meta skuid 12345 meta mark set ${BY_ETH1}; meta cgroup 17 meta mark set ${BY_ETH1}`,
+      ),
+      "a DSCP by the packet's mark": mangle("POSTROUTING -m mark --mark 3 -j DSCP --set-dscp 10"),
+      "a DSCP for established flows": chain("output", "ct state established ip dscp set af21"),
+      "a DSCP where only tracked flows may leave": chain("output", "ip dscp set af21") + ONLY_TRACKED,
+      "a SYN's mark that nothing uses": mangle("PREROUTING -p tcp --syn -j MARK --set-mark 1"),
+      "a bit of it, in nftables": chain("prerouting", "tcp flags syn meta mark set meta mark | 16"),
+      "a list of the clients that were seen": `set seen { type ipv4_addr; flags dynamic; }\n${stateful("tcp dport 80 update @seen { ip saddr } accept")}`,
       "edits for another port": chain("output", `tcp sport 22 ip dscp set ef meta mark set ${BY_ETH1}`),
       "edits on a link that leads no further": chain("postrouting", `oifname eth2 ip ttl set 9 ${CLAMP}`),
       "edits at that link's egress hook": egress("eth2", `ip ttl set 9 ${CLAMP}`),
@@ -180,19 +219,29 @@ describe.each(
       "a limit that returns": filter(`${NEW} -j own`, "-A own -m limit --limit 25/s -j RETURN", "-A own -j DROP"),
       "a named limit": `limit web { rate over 9/second; }\n${chain("input", 'ct state new limit name "web" drop')}`,
       "a meter": chain("input", "ct state new meter web { ip saddr limit rate over 9/second } drop"),
+      "a set whose elements have limits": `set web { type ipv4_addr; flags dynamic; limit rate over 9/second; }\n${chain("input", "ct state new update @web { ip saddr } drop")}`,
       "a meter that fills a list": `set bad { type ipv4_addr; flags dynamic; }\n${chain("input", "ip saddr @bad drop; ct state new meter web { ip saddr limit rate over 9/second } add @bad { ip saddr }")}`,
     },
     "marks a connection": {
       "by its SYN": chain("prerouting", `tcp flags syn ct mark set ${BY_ETH0}`) + RESTORE,
       "by its SYN's mark": `*mangle\n-A PREROUTING -p tcp --syn -j MARK --set-mark 1\n-A PREROUTING ${NEW} -j CONNMARK --save-mark`,
+      "by a SYN's mark that a rule matches":
+        chain("prerouting", "tcp flags syn meta mark set 1") + chain("input", "meta mark 1 drop"),
+      "by a SYN's mark that a routing rule matches": mangle(`PREROUTING -p tcp --syn ${ELSEWHERE}`),
       "for the lack of a SYN": chain("prerouting", "ct state new tcp flags != syn ct mark set 1"),
     },
     "by what it knows of their connection or socket": {
       "a connection's mark that leads elsewhere": chain("prerouting", `ct mark set ${BY_ETH1}`) + RESTORE,
-      "a mark for the server's user": `*mangle\n-A OUTPUT -m owner --uid-owner 0 -j MARK --set-mark ${BY_ETH1}`,
+      "a mark for the server's user": `*mangle\n-A OUTPUT -m owner --uid-owner ${SERVER.uid} -j MARK --set-mark ${BY_ETH1}`,
       "a connection's mark that leads back, beside an edit":
         chain("prerouting", `ct mark set ${BY_ETH0}`) + RESTORE + chain("postrouting", "oifname eth1 ip ttl set 255"),
-      "a DSCP for established flows": chain("output", "ct state established ip dscp set af21"),
+      "a TTL for established flows": chain("output", "ct state established ip ttl set 9"),
+      "the same user, in nftables": chain("output", `meta skuid ${SERVER.uid} meta mark set ${BY_ETH1}`),
+      "a mark for a group, which is not known": mangle(`OUTPUT -m owner --gid-owner 5 ${ELSEWHERE}`),
+      "a mark for the agent's user, beside an edit": mangle(
+        `OUTPUT -m owner ! --uid-owner ${SERVER.uid} ${ELSEWHERE}`,
+        "OUTPUT -j TTL --ttl-set 9",
+      ),
     },
     "must pass the firewall": {
       "to be marked": chain("output", `meta mark set ${BY_ETH1}`) + ONLY_TRACKED,
@@ -219,6 +268,8 @@ it("steps aside where the default route is a tunnel's, and only tracked flows ma
 
 it.each(
   Object.entries({
+    "a mark for a port that a client may have": mangle(`OUTPUT -p tcp --dport 8080 ${ELSEWHERE}`),
+    "the same, in a set of ranges": chain("output", `tcp dport { 25, 1000-2000 } meta mark set ${BY_ETH1}`),
     "a TTL": chain("postrouting", "ip ttl set 255"),
     "a DSCP": "*mangle\n-A OUTPUT -p tcp --sport 80 -j DSCP --set-dscp 10",
     "an option that is stripped": chain("output", "tcp flags syn reset tcp option sack-perm"),
@@ -235,3 +286,39 @@ it.each(
     "at that interface's egress hook": egress("eth1", CLAMP),
   }),
 )("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
+
+it("stays protected beside a tunnel that only another source address selects", () => {
+  expect(judge(ufw(ufwAllow(), "DROP"))).toEqual(UNTOUCHED);
+  const other = subnetAddress(4, 3, 1);
+  net.server.ip(
+    "tuntap add vpn mode tun",
+    "link set vpn up",
+    "route add default dev vpn table 9",
+    `rule add from ${other} lookup 9`,
+  );
+  onTestFinished(() => void net.server.ip("link del vpn", "rule del lookup 9"));
+  net.server.exec(["nft", "-f", "-"], `table inet t {\n${ONLY_TRACKED}}`);
+  expect(reportOn([net.server.address(), other]).ceded).toEqual([parsePrefix(other)]);
+});
+
+it("steps aside for a DSCP that it cannot reproduce, where that chooses the route", () => {
+  net.server.ip("rule add tos 0x10 lookup 102");
+  onTestFinished(() => void net.server.ip("rule del tos 0x10"));
+  expect(judge(chain("output", "ct state established ip dscp set 4")).reason).toContain("edits the SYN-ACKs");
+});
+
+it("runs a long list of bans once for all addresses and packets, and not again until the rules change", () => {
+  const addresses = Array.from({ length: 20 }, (_, at) => `198.18.7.${at}`);
+  const named = `-A INPUT -d ${addresses[5]} ${NEW} ! --syn -j DROP`;
+  onTestFinished(() => void net.server.exec(["nft", "flush ruleset"]));
+  net.server.exec(["iptables-nft-restore"], `${fail2ban(500)}\n${named}\nCOMMIT\n`);
+  const [firewall, runs] = [new Firewall(), vi.spyOn(RuleRunner.prototype, "run")];
+  onTestFinished(() => runs.mockRestore());
+  expect(reportOn(addresses, firewall).ceded).toEqual([parsePrefix(addresses[5])]);
+  expect(runs.mock.calls.length).toBeLessThan(1000);
+  runs.mockClear();
+  expect(reportOn(addresses, firewall).ceded).toEqual([parsePrefix(addresses[5])]);
+  expect(runs.mock.calls.length).toBeLessThan(100);
+  net.server.exec(["iptables-nft", "-D", "INPUT", "2"]);
+  expect(reportOn(addresses, firewall).ceded).toEqual([]);
+});

@@ -1,9 +1,11 @@
 import { readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import { describe, expect, it } from "vitest";
+import { finish } from "../../agent/base/steps.js";
 import { dropsOf, effectsNamed } from "../../agent/control/protection/firewall/contrast.js";
 import { listingOf, travel } from "../../agent/control/protection/firewall/journey.js";
 import { Doubt, TcpFlag, TrackingState } from "../../agent/control/protection/firewall/packet.js";
+import { Rulebook } from "../../agent/control/protection/firewall/rulebook.js";
 import { Ruleset } from "../../agent/linux/nftables.js";
 import { legacyChainsOf } from "../../agent/linux/xtables-rules.js";
 import { parsePrefix } from "../../agent/wire/address.js";
@@ -23,13 +25,15 @@ function send(tables: string[], local: string, port: number, { device = "eth0", 
       }),
     );
   const syn = { outbound: false, flags: TcpFlag.syn, state: TrackingState.new };
-  return travel(new Ruleset(chains), {
-    ...syn,
-    local: parsePrefix(local),
-    port,
-    device: { index: 2, name: device },
-    ...rest,
-  });
+  return finish(
+    travel(new Rulebook(new Ruleset(chains)), {
+      ...syn,
+      local: parsePrefix(local),
+      port,
+      device: { index: 2, name: device },
+      ...rest,
+    }),
+  );
 }
 
 describe.each([

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate } from "node:timers/promises";
 import { expect, it, onTestFinished } from "vitest";
 import { Pacer } from "../../agent/control/protection/pacer.js";
 import { threadCpuMs } from "../../agent/linux/clock.js";
@@ -34,14 +34,32 @@ it("puts off work that has used more than its share", () => {
   expect(made.runs).toBeLessThan(6);
 });
 
-it("runs waiting work once when it is flushed, and else nothing", async () => {
+it("can be waited for, which does not hasten it", async () => {
   const made = paced(() => {}, 20);
-  made.pacer.flush();
-  expect(made.runs).toBe(0);
   made.pacer.ask();
   made.pacer.ask();
-  made.pacer.flush();
+  const done = made.pacer.done();
+  expect(made.runs).toBe(1);
+  await done;
   expect(made.runs).toBe(2);
-  await sleep(40);
-  expect(made.runs).toBe(2);
+});
+
+it("gives way between steps, runs once more if asked meanwhile, and cleans up when cancelled", async () => {
+  const seen = [];
+  const pacer = new Pacer(function* () {
+    try {
+      seen.push("begun");
+      for (const start = threadCpuMs(); threadCpuMs() - start < 10; ) yield;
+      seen.push("finished");
+    } finally {
+      seen.push("closed");
+    }
+  });
+  for (let asked = 0; asked < 3; asked++) pacer.ask();
+  await setImmediate();
+  expect(seen).toEqual(["begun"]);
+  await pacer.done();
+  pacer.ask();
+  pacer.cancel();
+  expect(seen.join(" ")).toBe("begun finished closed begun finished closed begun closed");
 });

@@ -1,11 +1,13 @@
 import { TfoctlError } from "../../base/error.js";
+import { finish } from "../../base/steps.js";
 import { linkAddresses, listLinks } from "../../linux/link.js";
+import { tryListeningSockets } from "../../linux/listening.js";
 import { chooseInterfaces, type InterfaceChoice } from "../../xdp/interfaces.js";
 import { bindListeners } from "../plan.js";
 import { coverageOf, localPrefixes } from "../protection/coverage.js";
 import type { Exposure } from "../protection/exposure.js";
 import { LegacyTables } from "../protection/firewall/legacy.js";
-import { arrivalsOf, readFirewall } from "../protection/firewall/report.js";
+import { arrivalsOf, Firewall, ownersOf } from "../protection/firewall/report.js";
 import type { ListenerSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
 import { type Finding, ok, warn } from "./finding.js";
@@ -23,13 +25,14 @@ function foresee(listeners: readonly ListenerSetup[], choice: InterfaceChoice): 
     const served = chooseInterfaces(choice, links);
     const legacy = new LegacyTables();
     legacy.read();
-    const reportOn = readFirewall(arrivalsOf(served, links), legacy.chains);
+    const reportOn = new Firewall().read(arrivalsOf(served, links), legacy.chains);
     const local = localPrefixes();
     return bindListeners(
       listeners,
       served.flatMap(({ index }) => linkAddresses(index)),
     ).flatMap((listener) => {
-      const report = reportOn(listener.port, coverageOf(listener, local));
+      const { port } = listener;
+      const report = finish(reportOn(port, coverageOf(listener, local), ownersOf(port, tryListeningSockets([port]))));
       return report
         ? judge(listener.name, report.exposure, `No firewall rule keeps XDP from answering for ${listener.name}.`)
         : [];

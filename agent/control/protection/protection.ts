@@ -1,9 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { now } from "../../base/clock.js";
 import { messageOf } from "../../base/error.js";
 import type { Log } from "../../base/log.js";
+import { finish, type Steps } from "../../base/steps.js";
 import { listLinks } from "../../linux/link.js";
-import { type ListeningSocket, listeningSockets } from "../../linux/listening.js";
+import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
 import { watchRuleset } from "../../linux/nftables.js";
 import { watchRoutes } from "../../linux/route.js";
 import type { LegacyName } from "../../linux/xtables.js";
@@ -29,7 +31,14 @@ import {
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
 import { hasNatChains } from "./firewall/nat.js";
-import { arrivalsOf, type FirewallReport, firewallSettings, NO_OBJECTION, readFirewall } from "./firewall/report.js";
+import {
+  arrivalsOf,
+  Firewall,
+  type FirewallReport,
+  firewallSettings,
+  NO_OBJECTION,
+  ownersOf,
+} from "./firewall/report.js";
 import { Guard } from "./guard.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
@@ -45,6 +54,8 @@ const REREADING_SHARE = 200;
 const LAST_ACK_MS = 500;
 /** How long a SYN that only the kernel could answer counts as a sign of how the host is reached. */
 const SIGN_MS = 600_000;
+/** How long a status waits for a change of the host to be judged. */
+const CATCH_UP_MS = 500;
 const MOST_LISTED = 1024;
 const LIBERAL_TRACKING = "net.netfilter.nf_conntrack_tcp_be_liberal";
 
@@ -82,11 +93,12 @@ export class Protection {
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
   private unprimed: SeenFlow[] = [];
-  private firewallSettings = "";
+  private readonly firewall = new Firewall();
+  private unannounced = "";
   private hasNatChains = false;
   private closed = false;
   private trouble: Exposure | undefined;
-  private readonly hostChange = new Pacer(() => this.attempt(() => this.refresh()));
+  private readonly hostChange = new Pacer(() => this.refresh());
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
@@ -114,10 +126,18 @@ export class Protection {
         { ...(this.guarded.get(listener.name) ?? this.begin(listener.slot)), listener },
       ]);
     if (this.closed || entries.length + this.guarded.size === 0) return;
+    const isKnown = ([name, { listener }]: [string, Guarded]): boolean =>
+      isDeepStrictEqual(listener, this.guarded.get(name)?.listener);
+    if (entries.length === this.guarded.size && entries.every(isKnown)) {
+      this.hostChange.ask();
+      return;
+    }
+    this.hostChange.cancel();
     this.guarded = new Map(entries);
     if (entries.length === 0) this.stopWatching();
     else if (this.watches.length === 0) this.startWatching();
-    this.refresh();
+    finish(this.readHost());
+    this.goRound();
   }
 
   /** The operator may have mended what made handshakes fail. */
@@ -144,11 +164,16 @@ export class Protection {
     return [...this.guarded.values()].flatMap(({ announced }) => announced ?? []);
   }
 
-  /** As of now. The function that it returns takes a listener's name. */
-  describe(): (name: string) => ListenerProtection {
+  /** Looks at the host, and waits a little for what has changed to be judged at the usual pace. */
+  async catchUp(): Promise<void> {
+    if (this.guarded.size === 0) return;
     this.glanceAtLegacy();
-    this.hostChange.flush();
-    if (this.guarded.size > 0) this.attempt(() => this.goRound());
+    this.attempt(() => this.goRound());
+    await Promise.race([this.hostChange.done(), sleep(CATCH_UP_MS, undefined, { ref: false })]);
+  }
+
+  /** The function that it returns takes a listener's name. */
+  describe(): (name: string) => ListenerProtection {
     return (name) => {
       const guarded = this.guarded.get(name);
       const whyUnprotected = guarded ? guarded.announced : deviceExposure(this.attachment.interfaces.faults);
@@ -213,36 +238,53 @@ export class Protection {
     for (const pacer of [this.hostChange, this.rounds, this.settling, this.rereading]) pacer.cancel();
   }
 
-  private attempt(work: () => void): void {
+  private attempt(work: () => void): undefined {
     try {
       work();
     } catch (error) {
-      this.log.error({ error: messageOf(error) }, "could not follow the host's changes");
+      this.complain(error);
     }
+  }
+
+  private complain(error: unknown): void {
+    this.log.error({ error: messageOf(error) }, "could not follow the host's changes");
   }
 
   private rereadLegacy(): void {
     if (this.legacy.read()) this.hostChange.ask();
   }
 
-  private refresh(): void {
-    this.readHost();
-    this.goRound();
+  private *refresh(): Steps<void> {
+    try {
+      yield* this.readHost();
+      yield;
+      this.goRound();
+    } catch (error) {
+      this.complain(error);
+    }
   }
 
-  private readHost(): void {
+  /** XDP hears of nothing until every listener is judged. */
+  private *readHost(): Steps<void> {
     const all = [...this.guarded.values()];
     const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
-    this.firewallSettings = firewallSettings();
+    const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
+    this.unannounced = unannouncedFacts(all, sockets);
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
+    yield;
     const [served, links] = [this.attachment.interfaces.present, listLinks()];
     this.outlets = outletsOf(served, links);
-    const judge = readFirewall(arrivalsOf(served, links), this.legacy.chains);
-    for (const each of all) {
-      each.covered = coverageOf(each.listener, local);
+    const judge = this.firewall.read(arrivalsOf(served, links), this.legacy.chains);
+    const findings: Pick<Guarded, "covered" | "firewall">[] = [];
+    for (const { listener, firewall } of all) {
+      const covered = coverageOf(listener, local);
       // Rules that changed while they were read have been announced, and are read again.
-      each.firewall = judge(each.listener.port, each.covered) ?? each.firewall;
+      const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
+      findings.push({ covered, firewall: report ?? firewall });
+    }
+    for (const [index, each] of all.entries()) {
+      Object.assign(each, findings[index]);
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
       this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
@@ -252,11 +294,10 @@ export class Protection {
   }
 
   private goRound(): void {
-    if (firewallSettings() !== this.firewallSettings) this.readHost();
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
     this.cookies.describeHost(this.hasNatChains || this.legacy.hasNat);
-    const sockets = readSockets(all.map(({ listener }) => listener.port));
+    const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
     const unprimed = this.unprimed.splice(0);
     for (const each of all) this.findServers(each, sockets, unprimed);
     if (!all.some(({ usesLinuxCookies }) => usesLinuxCookies)) this.cookies.release();
@@ -264,6 +305,7 @@ export class Protection {
     this.settle();
     this.publish();
     this.egress.follow(this.outlets);
+    if (unannouncedFacts(all, sockets) !== this.unannounced) this.hostChange.ask();
   }
 
   private findServers(each: Guarded, sockets: readonly ListeningSocket[] | undefined, unprimed: SeenFlow[]): void {
@@ -356,11 +398,7 @@ export class Protection {
   }
 }
 
-/** Undefined on a kernel without tcp_diag. */
-function readSockets(ports: readonly number[]): ListeningSocket[] | undefined {
-  try {
-    return listeningSockets(ports);
-  } catch {
-    return undefined;
-  }
+/** What the firewall's verdicts hang on, and no event tells of. */
+function unannouncedFacts(all: readonly Guarded[], sockets: readonly ListeningSocket[] | undefined): string {
+  return JSON.stringify([firewallSettings(), all.map(({ listener }) => ownersOf(listener.port, sockets))]);
 }

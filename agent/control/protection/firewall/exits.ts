@@ -1,5 +1,13 @@
 import type { Link } from "../../../linux/link.js";
-import { findRoute, listRoutes, listRules, type Route, type RouteEntry } from "../../../linux/route.js";
+import {
+  findRoute,
+  listRoutes,
+  listRules,
+  type Route,
+  type RouteEntry,
+  type Rule,
+  routeVariants,
+} from "../../../linux/route.js";
 import { MAX_ROUTES } from "../../../routing/routes.js";
 import { type Prefix, parsePrefix } from "../../../wire/address.js";
 import type { Device } from "./packet.js";
@@ -7,6 +15,12 @@ import type { Device } from "./packet.js";
 /** Stand-ins for a client that only a default route leads to (RFC 5737, RFC 3849). */
 const FAR_CLIENTS = ["203.0.113.1", "2001:db8:ffff:ffff::1"].map((text) => (parsePrefix(text) as Prefix).address);
 const MOST_CLIENTS = 32;
+
+/** The far client, with the first few bits of that prefix. */
+function clientIn({ address, bits }: Prefix, ipv6: boolean): Uint8Array {
+  const [far, at] = [FAR_CLIENTS[Number(ipv6)], ipv6 ? 0 : 12];
+  return far.with(at, address[at] | (far[at] & (0xff >> (bits - 8 * at))));
+}
 
 function namesBeneath(upper: Link, links: readonly Link[]): string[] {
   const lowers = links.filter(({ index, master }) => master?.index === upper.index || index === upper.parent);
@@ -21,8 +35,13 @@ export function deviceOf(link: Link, links: readonly Link[]): Device {
 export class Exits {
   /** Those that lead beyond their own link. A client on a link is answered by the device that it came in on. */
   readonly devices: readonly Device[];
-  /** The agent gives replies to the kernel, for the sake of a tunnel or of very many routes. */
-  readonly byHost: boolean;
+  /** A packet's DSCP may choose its route. */
+  readonly heedsDscp: boolean;
+  private readonly rules: readonly Rule[];
+  private readonly tooMany: boolean;
+  private readonly tunnels: readonly number[];
+  /** A client for each default route that leads into a tunnel, in whichever table. */
+  private readonly tunnelled: readonly Uint8Array[];
   private readonly clients: readonly Uint8Array[];
   private readonly heedsSource: boolean;
   private readonly steered = new Map<string, Route[]>();
@@ -38,12 +57,38 @@ export class Exits {
     };
     const far = routes?.filter((route) => isDefault(route) || route.hops.some(({ gateway }) => gateway)) ?? [];
     this.devices = (routes ? linksOf(far) : links).map((link) => deviceOf(link, links));
-    this.byHost = !routes || linksOf(far.filter(isDefault)).some(({ ethernet }) => !ethernet);
+    this.rules = rules;
+    this.tooMany = !routes;
+    this.heedsDscp = [...rules, ...(routes ?? [])].some(({ byTos }) => byTos);
+    this.tunnels = links.filter(({ ethernet }) => !ethernet).map(({ index }) => index);
+    const tunnelled = far.filter((route) => isDefault(route) && this.entersTunnel(route));
+    const halves = new Map(tunnelled.map(({ destination }) => [destination.address.join(), destination]));
+    this.tunnelled = [...halves.values()].map((half) => clientIn(half, ipv6));
     const named = far.filter((route) => !isDefault(route)).map(({ destination }) => destination.address);
     this.clients = rules.some(({ mark }) => mark !== undefined)
       ? [FAR_CLIENTS[Number(ipv6)], ...named].slice(0, MOST_CLIENTS)
       : [];
     this.heedsSource = rules.some(({ source }) => bitsOf(source) > 0);
+  }
+
+  /** Whether the agent gives these replies to the kernel, for the sake of a tunnel or of very many routes. */
+  byHost(from: Prefix, localPort: number): boolean {
+    if (this.tooMany || this.tunnelled.length === 0) return this.tooMany;
+    if (this.heedsSource && from.bits < 128) return true;
+    const local = this.heedsSource ? from.address : undefined;
+    const leadsIn = (remote: Uint8Array): boolean =>
+      [{}, ...routeVariants(this.rules)].some((variant) =>
+        this.entersTunnel(findRoute({ local, localPort, remote, ...variant })),
+      );
+    return this.tunnelled.some(leadsIn);
+  }
+
+  /** Whether a routing rule tells a packet with this mark from one without. */
+  heedsMark(mark: number | undefined): boolean {
+    return this.rules.some((rule) => {
+      const matches = (each: number): boolean => ((each ^ (rule.mark ?? 0)) & rule.markBits) === 0;
+      return mark === undefined ? rule.markBits !== 0 : matches(mark) !== matches(0);
+    });
   }
 
   /** The routes that a mark gives a listener's replies in place of their usual ones. */
@@ -58,5 +103,9 @@ export class Exits {
       });
     this.steered.set(id, routes);
     return routes;
+  }
+
+  private entersTunnel(route: Pick<Route, "hops"> | undefined): boolean {
+    return route?.hops.some(({ device }) => this.tunnels.includes(device)) ?? false;
   }
 }

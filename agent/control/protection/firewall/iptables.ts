@@ -1,4 +1,4 @@
-import { Doubt, isSyn, isTracked, lacksOption, type Packet, TrackingState } from "./packet.js";
+import { Doubt, isSyn, isTracked, LEAST_CLIENT_PORT, lacksOption, type Packet, TrackingState } from "./packet.js";
 
 // The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
 // which is in the host's byte order.
@@ -8,38 +8,71 @@ export type Answer = boolean | number;
 
 const CONNTRACK = { flags: 146, inverted: 148, states: 150, byState: 1, untracked: 1 << 8 } as const;
 const RECENT = { hits: 4, command: 8, inverted: 9, set: 2, update: 4 } as const;
-const CONNMARK = { set: 0, restore: 2 } as const;
+const CONNMARK = { set: 0, save: 1, restore: 2 } as const;
+const OWNER = { asked: 16, inverted: 17, user: 1, group: 2, socket: 4 } as const;
+const EITHER_PORT = 2;
+const PATH_MAX = 4096;
 const OPTION_MSS = 2;
 const ADDRESS_TYPE_LOCAL = 1 << 2;
 
-function both(one: Answer, other: Answer): Answer {
+export function both(one: Answer, other: Answer): Answer {
   if (one === false || other === false) return false;
-  return one === true ? other : one;
+  if (one === true || other === true) return one === true ? other : one;
+  return Math.max(one, other);
+}
+
+function either(one: Answer, other: Answer): Answer {
+  if (one === true || other === true) return true;
+  return one === false ? other : one;
+}
+
+export const invertIf = (inverted: boolean, answer: Answer): Answer =>
+  typeof answer === "number" ? answer : answer !== inverted;
+
+/** Side 0 is the source. */
+function portWithin(low: number, high: number, side: number, packet: Packet): Answer {
+  if (low === 0 && high === 0xffff) return true;
+  if ((side === 0) === packet.outbound) return packet.port >= low && packet.port <= high;
+  return high >= LEAST_CLIENT_PORT && ((low <= LEAST_CLIENT_PORT && high === 0xffff) || Doubt.client);
 }
 
 function matchTcp(info: Buffer, packet: Packet): Answer {
   const inverted = (bit: number): boolean => (info[11] & bit) !== 0;
   const range = (side: number): Answer => {
     const [low, high] = [info.readUInt16LE(4 * side), info.readUInt16LE(4 * side + 2)];
-    const isOurs = (side === 0) === packet.outbound;
-    if (!isOurs && (low > 0 || high < 0xffff)) return Doubt.other;
-    return (packet.port >= low && packet.port <= high) !== inverted(1 << side);
+    return invertIf(inverted(1 << side), portWithin(low, high, side, packet));
   };
-  const flags = ((packet.flags & info[9]) === info[10]) !== inverted(4);
+  const flags = ((info[9] && packet.flags & info[9]) === info[10]) !== inverted(4);
   const option = info[8] === 0 || (lacksOption(packet, info[8]) ? inverted(8) : Doubt.other);
   return both(both(range(0), range(1)), both(flags, option));
 }
 
 function matchPorts(info: Buffer, packet: Packet): Answer {
   const [side, count] = info;
-  if (side === (packet.outbound ? 1 : 0)) return Doubt.other;
-  let found = false;
+  const sides = side === EITHER_PORT ? [0, 1] : [side];
+  let found: Answer = false;
   for (let index = 0; index < count; index++) {
     const low = info.readUInt16LE(2 + 2 * index);
     if (info[32 + index]) index++;
-    found ||= packet.port >= low && packet.port <= info.readUInt16LE(2 + 2 * index);
+    for (const each of sides) found = either(found, portWithin(low, info.readUInt16LE(2 + 2 * index), each, packet));
   }
-  return found !== Boolean(info[47]);
+  return invertIf(Boolean(info[47]), found);
+}
+
+function matchOwner(info: Buffer, { owner }: Packet): Answer {
+  if (!owner) return Doubt.other;
+  const test = (bit: number, answer: Answer): Answer =>
+    !(info[OWNER.asked] & bit) || invertIf((info[OWNER.inverted] & bit) !== 0, answer);
+  const isUser = owner.uid >= info.readUInt32LE() && owner.uid <= info.readUInt32LE(4);
+  return both(both(test(OWNER.user, isUser), test(OWNER.socket, true)), test(OWNER.group, Doubt.other));
+}
+
+/** Revision 0 has only a class. The later ones have a class or a path. */
+function matchControlGroup(info: Buffer, { owner }: Packet): Answer {
+  if (!owner) return Doubt.other;
+  if (info.length === 8) return (owner.classId === info.readUInt32LE()) !== Boolean(info[4]);
+  if (info[0]) return Doubt.other;
+  return (owner.classId === info.readUInt32LE(info.length > PATH_MAX ? 4 + PATH_MAX : 4)) !== Boolean(info[3]);
 }
 
 function matchTracking(info: Buffer, packet: Packet): Answer {
@@ -76,6 +109,8 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   tcpmss: (info, packet) => (lacksOption(packet, OPTION_MSS) ? Boolean(info[4]) : Doubt.other),
   osf: (_, packet) => isSyn(packet) && Doubt.other,
   connmark: matchConnectionMark,
+  owner: matchOwner,
+  cgroup: matchControlGroup,
   recent: matchRecent,
   limit: () => Doubt.rate,
   hashlimit: () => Doubt.rate,
@@ -92,12 +127,18 @@ export function answerMatch(name: string, info: Buffer, packet: Packet): Answer 
 export const talliesPackets = (name: string, info: Buffer): boolean =>
   name === "recent" && (info[RECENT.command] & (RECENT.set | RECENT.update)) !== 0;
 
+/** Revision 2 moved it. */
+const modeOf = (connmark: Buffer): number => connmark[14] || connmark[12];
+
+/** Whether a match or a target looks at the packet's mark. */
+export const readsMark = (name: string, info: Buffer): boolean =>
+  name === "mark" || (name === "CONNMARK" && modeOf(info) === CONNMARK.save);
+
 type TargetAction = { readonly name: string; readonly value?: number } | undefined;
 
 function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
   if (!isTracked(packet)) return undefined;
-  // Revision 2 moved the mode.
-  const mode = info[14] || info[12];
+  const mode = modeOf(info);
   if (mode === CONNMARK.restore) return { name: "mark", value: packet.connectionMark };
   return { name: "connection mark", value: mode === CONNMARK.set ? info.readUInt32LE() : undefined };
 }
@@ -108,7 +149,8 @@ export function actionOfTarget(target: string, info: Buffer, packet: Packet): Ta
   if (target === "MARK") return { name: "mark", value: info.readUInt32LE() };
   if (target === "CONNMARK") return connectionMarkAction(info, packet);
   if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return { name: "nat" };
-  if (["TTL", "HL", "DSCP", "TOS", "ECN", "TCPOPTSTRIP"].includes(target)) return { name: "edit" };
+  if (target === "DSCP" || target === "TOS") return { name: "dscp" };
+  if (["TTL", "HL", "ECN", "TCPOPTSTRIP"].includes(target)) return { name: "edit" };
   const name = { REJECT: "drop", TPROXY: "tproxy", SYNPROXY: "synproxy", NOTRACK: "notrack", SET: "lists" }[target];
   return name === undefined ? undefined : { name };
 }

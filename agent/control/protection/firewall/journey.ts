@@ -1,12 +1,17 @@
+import type { Steps } from "../../../base/steps.js";
 import type { BaseChain, Hook, Rule, Ruleset } from "../../../linux/nftables.js";
 import { Doubt, isIpv6, type Packet, TrackingState } from "./packet.js";
-import { type Action, RuleRunner } from "./rule.js";
+import type { Action, Outcome } from "./rule.js";
+import type { AddressTests, Rulebook } from "./rulebook.js";
 
 const INBOUND: readonly Hook[] = ["ingress", "prerouting", "input"];
 const OUTBOUND: readonly Hook[] = ["output", "postrouting", "egress"];
 const CONNTRACK_PRIORITY = -200;
 /** After this many rules in one base chain, no chain is entered a second time. */
 const MOST_STEPS = 200_000;
+const RULES_PER_STEP = 32;
+/** The same in all packets whose journeys are compared. */
+const OF_THE_FLOW: readonly (keyof Packet)[] = ["local", "port", "device"];
 
 /** Something that may happen to a packet. Its doubt is that of its rule, and of the jumps that lead there. */
 export interface Effect extends Action {
@@ -32,24 +37,47 @@ export function listingOf(place: string): string {
   return `\`${legacy ? `${legacy[0]} -nvL --line-numbers` : "nft -a list ruleset"}\` shows the rules with their numbers.`;
 }
 
+/** A rule, with the jumps that lead to it and their doubt. */
+interface Position {
+  readonly chain: string;
+  readonly handle: number;
+  readonly path: string;
+  readonly entry: number;
+}
+
+const isOfTheFlow = ({ fields }: Outcome): boolean => fields.every((field) => OF_THE_FLOW.includes(field));
+
+/** In a list of banned or trusted clients, the first rule stands for those that follow it. */
+function repeats(outcome: Outcome, previous: Outcome): boolean {
+  const isAsBefore = ({ name, doubt, chain, value }: Action, at: number): boolean => {
+    const before = previous.actions[at];
+    return name === before.name && doubt === before.doubt && chain === before.chain && value === before.value;
+  };
+  const { actions } = outcome;
+  return (
+    actions.length === previous.actions.length &&
+    actions.every(isAsBefore) &&
+    isOfTheFlow(outcome) &&
+    isOfTheFlow(previous)
+  );
+}
+
 /** Follows every path that a packet may take through one base chain, and adds what it meets to `effects`. */
 class ChainWalk {
-  readonly accepts: boolean;
-  readonly untracks: boolean;
-  private readonly runner: RuleRunner;
-  private readonly actions = new Map<Rule, Action[]>();
   private readonly entered = new Set<string>();
   private steps = 0;
 
   constructor(
     private readonly ruleset: Ruleset,
     private readonly base: BaseChain,
-    packet: Packet,
+    private readonly run: (rule: Rule) => Outcome,
     private readonly effects: Effect[],
-  ) {
-    this.runner = new RuleRunner(ruleset, base.table, packet);
+  ) {}
+
+  *follow(): Steps<{ accepts: boolean; untracks: boolean }> {
+    const { base, effects } = this;
     const [start, id] = [effects.length, this.nameOf(base.name)];
-    if (this.walk(base.name, id, Doubt.none)) {
+    if (yield* this.walk(base.name, id, Doubt.none)) {
       effects.push({
         name: base.dropsByDefault ? "drop" : "accept",
         doubt: Doubt.none,
@@ -60,10 +88,9 @@ class ChainWalk {
     const met = effects.slice(start);
     const accepts = met.filter(({ name }) => name === "accept");
     for (const accept of accepts) accept.skipsTo = effects.length;
-    this.accepts = accepts.length > 0;
     const first = met.find(({ name, skipsTo }) => name === "notrack" || skipsTo);
-    this.untracks = first?.name === "notrack" && first.doubt === Doubt.none;
     this.mergeLastDrops(start, id);
+    return { accepts: accepts.length > 0, untracks: first?.name === "notrack" && first.doubt === Doubt.none };
   }
 
   private nameOf(chain: string): string {
@@ -82,48 +109,50 @@ class ChainWalk {
     }
   }
 
-  /** Runs a rule only when it is reached, and only once. */
-  private *actionsIn(chain: string): Generator<Action & { handle: number }> {
-    for (const rule of this.ruleset.rules(this.base.table, chain)) {
-      this.steps++;
-      const actions = this.actions.get(rule) ?? this.runner.run(rule);
-      this.actions.set(rule, actions);
-      for (const action of actions) yield { ...action, handle: rule.handle };
-    }
-  }
-
   /** Returns whether the packet may come back to the chain's caller. The kernel allows no loops. */
-  private walk(chain: string, path: string, entry: number): boolean {
+  private *walk(chain: string, path: string, entry: number): Steps<boolean> {
     if (this.steps > MOST_STEPS && this.entered.has(chain)) return true;
     this.entered.add(chain);
     const returns: Effect[] = [];
     let reachesEnd = true;
-    for (const action of this.actionsIn(chain)) {
-      const id = `${path}, ${action.handle} ${action.chain ?? action.name} ${action.value}`;
-      const doubt = Math.max(entry, action.doubt);
-      const comesBack = action.chain !== undefined && this.walk(action.chain, id, doubt);
-      const name = action.name === "goto" && comesBack ? "return" : action.name;
-      if (name !== "jump" && name !== "goto") {
-        const effect = {
-          name,
-          value: action.value,
-          doubt,
-          id,
-          place: `rule ${action.handle} of ${this.nameOf(chain)}`,
-        };
-        this.effects.push(effect);
-        if (name === "return") returns.push(effect);
-      }
-      const leaves = name === "jump" ? !comesBack : ["accept", "drop", "return", "goto"].includes(name);
-      reachesEnd = !leaves || action.doubt !== Doubt.none;
+    let previous: Outcome | undefined;
+    for (const rule of yield* this.ruleset.rules(this.base.table, chain)) {
+      if (++this.steps % RULES_PER_STEP === 0) yield;
+      const outcome = this.run(rule);
+      const adds = outcome.actions.length > 0 && !(previous && repeats(outcome, previous));
+      previous = outcome;
+      if (adds) reachesEnd = yield* this.meet(outcome.actions, { chain, handle: rule.handle, path, entry }, returns);
       if (!reachesEnd) break;
     }
     for (const each of returns) each.skipsTo = this.effects.length;
     return reachesEnd || returns.length > 0;
   }
+
+  /** Returns whether the packet may go on to the next rule. */
+  private *meet(
+    actions: readonly Action[],
+    { chain, handle, path, entry }: Position,
+    returns: Effect[],
+  ): Steps<boolean> {
+    for (const action of actions) {
+      const id = `${path}, ${handle} ${action.chain ?? action.name} ${action.value}`;
+      const doubt = Math.max(entry, action.doubt);
+      const comesBack = action.chain !== undefined && (yield* this.walk(action.chain, id, doubt));
+      const name = action.name === "goto" && comesBack ? "return" : action.name;
+      if (name !== "jump" && name !== "goto") {
+        const effect = { name, value: action.value, doubt, id, place: `rule ${handle} of ${this.nameOf(chain)}` };
+        this.effects.push(effect);
+        if (name === "return") returns.push(effect);
+      }
+      const leaves = name === "jump" ? !comesBack : ["accept", "drop", "return", "goto"].includes(name);
+      if (leaves && action.doubt === Doubt.none) return false;
+    }
+    return true;
+  }
 }
 
-export function travel(ruleset: Ruleset, packet: Packet): Journey {
+export function* travel(book: Rulebook, packet: Packet, tests?: AddressTests): Steps<Journey> {
+  const { ruleset } = book;
   const hooks = packet.outbound ? OUTBOUND : INBOUND;
   const passed = [packet.device.name, ...(packet.device.beneath ?? [])];
   const chains = ruleset.baseChains
@@ -135,7 +164,9 @@ export function travel(ruleset: Ruleset, packet: Packet): Journey {
   for (const chain of chains) {
     if (chain.nat && state !== TrackingState.new) continue;
     const early = chain.hook === "ingress" || (chain.hook === "prerouting" && chain.priority < CONNTRACK_PRIORITY);
-    const walk = new ChainWalk(ruleset, chain, { ...packet, state: early ? TrackingState.invalid : state }, effects);
+    const run = book.runner(chain.table, { ...packet, state: early ? TrackingState.invalid : state }, tests);
+    const walk = yield* new ChainWalk(ruleset, chain, run, effects).follow();
+    yield;
     if (walk.untracks) state = TrackingState.untracked;
     if (!walk.accepts) return { passes: false, effects };
   }

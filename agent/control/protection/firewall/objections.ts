@@ -16,6 +16,8 @@ export interface Handshakes {
   readonly ack: Journey;
   /** The segments that follow one which it did not see, until the server sends something. */
   readonly statelessAck: Journey;
+  /** Whether sockets inherit a packet's mark, or a routing rule matches this one. */
+  outlivesFirewall(mark: number | undefined): boolean;
   /** The rule that drops the server's segments where conntrack has not picked the flow up. */
   readonly dropsInvalidAnswers: Effect | undefined;
 }
@@ -69,9 +71,11 @@ function overcounted({ target, syn, ack, statelessAck }: Handshakes): Exposure |
   return rule && objection(rule, reason, remedy);
 }
 
-/** A mark outlives its packet, in conntrack or in the socket, and may choose the connection's route or its fate. */
-function markedOtherwise({ target, syn, ack, statelessAck }: Handshakes): Exposure | undefined {
-  const marksOf = (journey: Journey): Effect[] => effectsNamed(journey, "mark", "connection mark");
+/** A mark that is saved, inherited or matched may choose the connection's route or its fate. */
+function markedOtherwise({ target, syn, ack, statelessAck, outlivesFirewall }: Handshakes): Exposure | undefined {
+  const isRead = [syn, statelessAck].some((journey) => effectsNamed(journey, "reads the mark").length > 0);
+  const matters = ({ name, value }: Effect): boolean => name !== "mark" || isRead || outlivesFirewall(value);
+  const marksOf = (journey: Journey): Effect[] => effectsNamed(journey, "mark", "connection mark").filter(matters);
   const [lost] = marksOf(syn).filter(missedBy(statelessAck));
   const [gained] = marksOf(statelessAck).filter(missedBy(syn)).filter(missedBy(ack));
   const rule = syn.passes ? (lost ?? gained) : undefined;

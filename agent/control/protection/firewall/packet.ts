@@ -8,10 +8,20 @@ export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
 /** As nftables numbers them. */
 export const TrackingState = { invalid: 1, established: 2, new: 8, untracked: 64 } as const;
 
-/** Bytes of which some are only guessed. `doubts` has a Doubt for each. */
+/** Those below are for servers. */
+export const LEAST_CLIENT_PORT = 1024;
+
+/** Bytes of which some are only guessed. `doubts` has a Doubt for each, and `floors` the least that a guessed one is. */
 export interface Value {
   readonly bytes: Uint8Array;
   readonly doubts: Uint8Array;
+  readonly floors?: Uint8Array;
+}
+
+/** Of the socket that sends a packet. */
+export interface Owner {
+  readonly uid: number;
+  readonly classId: number;
 }
 
 export interface Device {
@@ -31,6 +41,7 @@ export interface Packet {
   readonly state: number;
   /** Conntrack's, where it is known. */
   readonly connectionMark?: number;
+  readonly owner?: Owner;
 }
 
 export const isTracked = ({ state }: Packet): boolean =>
@@ -58,11 +69,47 @@ export const isIpv6 = ({ local }: Packet): boolean => narrowAddress(local.addres
 export function place(into: Value, at: number, part: Value): void {
   into.bytes.set(part.bytes, at);
   into.doubts.set(part.doubts, at);
+  into.floors?.fill(0, at, at + part.bytes.length).set(part.floors ?? [], at);
 }
 
 export function slice(from: Value, at: number, length: number): Value {
   if (at + length > from.bytes.length) return unknown(length);
-  return { bytes: from.bytes.subarray(at, at + length), doubts: from.doubts.subarray(at, at + length) };
+  const end = at + length;
+  return {
+    bytes: from.bytes.subarray(at, end),
+    doubts: from.doubts.subarray(at, end),
+    floors: from.floors?.subarray(at, end),
+  };
+}
+
+export const blank = (length: number): Value => ({ ...unknown(length), floors: new Uint8Array(length) });
+
+export const leastOf = ({ bytes, doubts, floors }: Value): Uint8Array =>
+  bytes.map((byte, at) => (doubts[at] === Doubt.none ? byte : (floors?.[at] ?? 0)));
+
+export const greatestOf = ({ bytes, doubts }: Value): Uint8Array =>
+  bytes.map((byte, at) => (doubts[at] === Doubt.none ? byte : 0xff));
+
+export const mayEqual = ({ bytes, doubts, floors }: Value, data: Uint8Array): boolean =>
+  data.every((byte, at) => (doubts[at] === Doubt.none ? byte === bytes[at] : byte >= (floors?.[at] ?? 0)));
+
+/** The fields of a packet that these bytes of its IP header (1) or its TCP header (2) show. */
+export function fieldsAt(
+  header: number,
+  at: number,
+  length: number,
+  ipv6: boolean,
+  outbound: boolean,
+): (keyof Packet)[] {
+  const width = ipv6 ? 16 : 4;
+  const places: [keyof Packet, number, number, number][] = [
+    ["local", 1, (ipv6 ? 8 : 12) + (outbound ? 0 : width), width],
+    ["port", 2, outbound ? 0 : 2, 2],
+    ["flags", 2, 13, 1],
+  ];
+  return places
+    .filter(([, within, start, size]) => within === header && at < start + size && start < at + length)
+    .map(([field]) => field);
 }
 
 /** The IP and the TCP header. */
@@ -77,7 +124,11 @@ export function headersOf(packet: Packet): [Value, Value] {
   place(ip, source + width, packet.outbound ? client : local);
   place(ip, width === 4 ? 9 : 6, known([6]));
   if (width === 4) place(ip, 6, known([0x40, 0]));
-  const tcp = unknown(20);
+  const tcp = blank(20);
+  place(tcp, packet.outbound ? 2 : 0, {
+    ...unknown(2, Doubt.client),
+    floors: Uint8Array.of(LEAST_CLIENT_PORT >> 8, 0),
+  });
   place(tcp, packet.outbound ? 0 : 2, known([packet.port >> 8, packet.port]));
   place(tcp, 13, known([packet.flags]));
   return [ip, tcp];

@@ -1,6 +1,9 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Steps } from "../../../base/steps.js";
 import { SystemError } from "../../../linux/libc.js";
 import { type Link, listLinks } from "../../../linux/link.js";
-import { type BaseChain, Ruleset, readBaseChains } from "../../../linux/nftables.js";
+import type { ListeningSocket } from "../../../linux/listening.js";
+import { type BaseChain, Ruleset, readBaseChains, readGeneration } from "../../../linux/nftables.js";
 import { readSysctl } from "../../../linux/sysctl.js";
 import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
@@ -10,11 +13,13 @@ import { dropsOnly, effectsNamed } from "./contrast.js";
 import { deviceOf, Exits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
-import { type Device, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type AddressTests, Rulebook } from "./rulebook.js";
 import { judgeSynAck } from "./syn-ack.js";
 
 const INHERIT_MARK = "net.ipv4.tcp_fwmark_accept";
 const MOST_MARKS = 16;
+const MOST_OWNERS = 8;
 /** With more addresses than this, each family is judged as one. */
 const MOST_PREFIXES = 256;
 
@@ -52,7 +57,7 @@ export function arrivalsOf(served: readonly Link[], links: readonly Link[]): Dev
   return links.filter((link) => link.master?.kind !== "bridge" && carries(link)).map((link) => deviceOf(link, links));
 }
 
-type Flow = Pick<Packet, "local" | "port" | "device">;
+type Flow = Pick<Packet, "local" | "port" | "device" | "owner">;
 
 function merge(reports: readonly FirewallReport[]): FirewallReport {
   const clamps = reports.flatMap(({ mss }) => mss || []);
@@ -71,87 +76,169 @@ const clampsIn = (journey: Journey): FirewallReport[] =>
 
 const targetOf = ({ local, port }: Flow): string => `${formatPrefix(local)} port ${port}`;
 
-/** One reading of the rules, and of the routes and sysctls that they work with. */
-class Judge {
-  private readonly strict = readSysctl(LOOSE_TRACKING) === "0";
-  private readonly inheritsMarks = readSysctl(INHERIT_MARK) === "1";
+/** The agent's own socket sends the SYN-ACKs that it hands over. */
+const ownSocket = (): Owner => ({ uid: process.geteuid?.() ?? 0, classId: 0 });
+
+/** The routes and sysctls that the rules work with, as of one time. */
+class Host {
+  readonly strict = readSysctl(LOOSE_TRACKING) === "0";
+  readonly inheritsMarks = readSysctl(INHERIT_MARK) === "1";
   private readonly exits = new Map<boolean, Exits>();
 
-  constructor(private readonly ruleset: Ruleset) {}
+  exitsFor({ address }: Prefix): Exits {
+    const ipv6 = !isIpv4(address);
+    const exits = this.exits.get(ipv6) ?? new Exits(listLinks(), ipv6);
+    this.exits.set(ipv6, exits);
+    return exits;
+  }
+}
 
-  /** If one flow's SYN-ACKs must pass the firewall, all of the listener's do. */
-  judge(flows: readonly Flow[]): FirewallReport {
-    const report = merge(flows.map((flow) => this.judgeFlow(flow, false)));
-    return report.editsSynAcks ? merge(flows.map((flow) => this.judgeFlow(flow, true))) : report;
+/** How a listener's SYN-ACKs are sent. */
+interface Sending {
+  readonly alwaysHandedOver: boolean;
+  readonly waivesDscp: boolean;
+}
+
+/** Judges one flow, and notes all that its local address had a part in. */
+class Trial {
+  private readonly tests: AddressTests = new Map();
+
+  constructor(
+    private readonly book: Rulebook,
+    private readonly host: Host,
+    private readonly flow: Flow,
+    private readonly sending: Sending,
+  ) {}
+
+  *judge(): Steps<FirewallReport> {
+    if (this.book.ruleset.baseChains.length === 0) return NO_OBJECTION;
+    const syn = yield* this.send({ outbound: false, flags: TcpFlag.syn, state: TrackingState.new });
+    return merge([yield* this.judgeAcks(syn), ...clampsIn(syn), ...(yield* this.judgeSynAcks(syn))]);
   }
 
-  private judgeFlow(flow: Flow, alwaysHandedOver: boolean): FirewallReport {
-    const syn = travel(this.ruleset, { ...flow, outbound: false, flags: TcpFlag.syn, state: TrackingState.new });
-    const report = merge([
-      this.judgeAcks(flow, syn),
-      ...clampsIn(syn),
-      ...this.judgeSynAcks(flow, syn, alwaysHandedOver),
-    ]);
-    return report.exposure ? { ...NO_OBJECTION, ceded: [flow.local], exposure: report.exposure } : report;
+  /** Whether neither the rules nor the routes tell that address from the flow's. */
+  *holdsFor(local: Prefix): Steps<boolean> {
+    if (isIpv4(local.address) !== isIpv4(this.flow.local.address)) return false;
+    for (const test of this.tests.values()) {
+      if (!test(local)) return false;
+      yield;
+    }
+    return true;
   }
 
-  private judgeAcks(flow: Flow, syn: Journey): FirewallReport {
-    const { strict } = this;
-    const send = (state: number, outbound = false): Journey =>
-      travel(this.ruleset, { ...flow, flags: TcpFlag.ack, state, outbound });
-    const [ack, invalidAck] = [send(TrackingState.established), send(TrackingState.invalid)];
+  private send(packet: Pick<Packet, "outbound" | "flags" | "state"> & Partial<Packet>): Steps<Journey> {
+    const owner = packet.outbound ? this.flow.owner : undefined;
+    return travel(this.book, { ...this.flow, owner, ...packet }, this.tests);
+  }
+
+  private askRoutes<Answer>(question: string, ask: (local: Prefix) => Answer): Answer {
+    const answer = ask(this.flow.local);
+    this.tests.set(question, (local) => isDeepStrictEqual(ask(local), answer));
+    return answer;
+  }
+
+  private *judgeAcks(syn: Journey): Steps<FirewallReport> {
+    const { flow, host } = this;
+    const { strict } = host;
+    const send = (state: number, outbound = false): Steps<Journey> =>
+      this.send({ flags: TcpFlag.ack, state, outbound });
+    const [ack, invalidAck] = [yield* send(TrackingState.established), yield* send(TrackingState.invalid)];
     // Conntrack picks a flow up from its ACK, unless it is strict. One that it did not pick up stays invalid both ways.
-    const statelessAck = strict ? invalidAck : send(TrackingState.new);
-    const [dropsInvalidAnswers] = dropsOnly(send(TrackingState.invalid, true), send(TrackingState.established, true));
+    const statelessAck = strict ? invalidAck : yield* send(TrackingState.new);
+    const [dropsInvalidAnswers] = dropsOnly(
+      yield* send(TrackingState.invalid, true),
+      yield* send(TrackingState.established, true),
+    );
+    const outlivesFirewall = (mark: number | undefined): boolean =>
+      host.inheritsMarks || host.exitsFor(flow.local).heedsMark(mark);
     return {
       ...NO_OBJECTION,
-      exposure: objectionTo({ target: targetOf(flow), strict, syn, ack, statelessAck, dropsInvalidAnswers }),
+      exposure: objectionTo({
+        target: targetOf(flow),
+        strict,
+        syn,
+        ack,
+        statelessAck,
+        dropsInvalidAnswers,
+        outlivesFirewall,
+      }),
       dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
     };
   }
 
   /** For each device that one may leave by, and each mark that its connection may have. */
-  private judgeSynAcks(flow: Flow, syn: Journey, alwaysHandedOver: boolean): FirewallReport[] {
-    if (!syn.passes || this.ruleset.baseChains.length === 0) return [];
-    const exits = this.exitsFor(flow.local);
-    const send = (device: Device, state: number, connectionMark = 0): Journey =>
-      travel(this.ruleset, {
-        ...flow,
-        device,
-        outbound: true,
-        flags: TcpFlag.syn | TcpFlag.ack,
-        state,
-        connectionMark,
-      });
+  private *judgeSynAcks(syn: Journey): Steps<FirewallReport[]> {
+    if (!syn.passes) return [];
+    const { flow, host, sending } = this;
+    const exits = host.exitsFor(flow.local);
+    const send = (device: Device, state: number, connectionMark = 0, owner = flow.owner): Steps<Journey> =>
+      this.send({ device, outbound: true, flags: TcpFlag.syn | TcpFlag.ack, state, connectionMark, owner });
     const marks: Effect[] = [
       ...effectsNamed(syn, "mark", "connection mark"),
-      ...effectsNamed(send(flow.device, TrackingState.established), "connection mark"),
+      ...effectsNamed(yield* send(flow.device, TrackingState.established), "connection mark"),
     ];
     const values = [...new Set([0, ...marks.map(({ value = 0 }) => value)])].slice(0, MOST_MARKS);
-    return [flow.device, ...exits.devices.filter(({ index }) => index !== flow.device.index)].flatMap((device) => {
-      const handedOver = send(device, TrackingState.invalid);
-      return values.flatMap((connectionMark) => {
-        const ordinary = send(device, TrackingState.established, connectionMark);
+    const routedByHost = this.askRoutes("by host", (local) => exits.byHost(local, flow.port));
+    const optionalDscp = sending.waivesDscp ? "waived" : "wanted";
+    const reports: FirewallReport[] = [];
+    for (const device of [flow.device, ...exits.devices.filter(({ index }) => index !== flow.device.index)]) {
+      const handedOver = yield* send(device, TrackingState.invalid, 0, flow.owner && ownSocket());
+      for (const connectionMark of values) {
+        const ordinary = yield* send(device, TrackingState.established, connectionMark);
         const { needsFirewall, ...verdict } = judgeSynAck({
           target: targetOf(flow),
           arrival: flow.device,
           ordinary,
           handedOver,
-          inherited: this.inheritsMarks ? effectsNamed(syn, "mark") : [],
-          routedByHost: exits.byHost,
-          alwaysHandedOver,
-          routesChosenBy: (mark) => exits.chosenBy(mark, flow.local, flow.port),
+          inherited: host.inheritsMarks ? effectsNamed(syn, "mark") : [],
+          routedByHost,
+          alwaysHandedOver: sending.alwaysHandedOver,
+          dscp: exits.heedsDscp ? "needed" : optionalDscp,
+          routesChosenBy: (mark) => this.askRoutes(`mark ${mark}`, (local) => exits.chosenBy(mark, local, flow.port)),
         });
-        return [{ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall }, ...clampsIn(ordinary)];
-      });
-    });
+        reports.push({ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall }, ...clampsIn(ordinary));
+      }
+    }
+    return reports;
+  }
+}
+
+/** What a listener's flows differ in, apart from their local address. */
+type Way = Omit<Flow, "local">;
+
+class Judge {
+  private readonly host = new Host();
+
+  constructor(private readonly book: Rulebook) {}
+
+  /** A DSCP is not worth a listener's protection: no client fails for the want of it. */
+  *judge(locals: readonly Prefix[], ways: readonly Way[]): Steps<FirewallReport> {
+    const faithful = yield* this.judgeListener(locals, ways, false);
+    if (!faithful.exposure) return faithful;
+    const plain = yield* this.judgeListener(locals, ways, true);
+    return plain.ceded.length < faithful.ceded.length ? plain : faithful;
   }
 
-  private exitsFor({ address }: Prefix): Exits {
-    const ipv6 = !isIpv4(address);
-    const exits = this.exits.get(ipv6) ?? new Exits(listLinks(), ipv6);
-    this.exits.set(ipv6, exits);
-    return exits;
+  /** If one flow's SYN-ACKs must pass the firewall, all of the listener's do. */
+  private *judgeListener(locals: readonly Prefix[], ways: readonly Way[], waivesDscp: boolean): Steps<FirewallReport> {
+    const report = yield* this.judgeFlows(locals, ways, { waivesDscp, alwaysHandedOver: false });
+    return report.editsSynAcks ? yield* this.judgeFlows(locals, ways, { waivesDscp, alwaysHandedOver: true }) : report;
+  }
+
+  private *judgeFlows(locals: readonly Prefix[], ways: readonly Way[], sending: Sending): Steps<FirewallReport> {
+    const reports: FirewallReport[] = [];
+    for (const way of ways) {
+      for (let open = locals; open.length > 0; ) {
+        const [local, ...rest] = open;
+        const trial = new Trial(this.book, this.host, { ...way, local }, sending);
+        const report = yield* trial.judge();
+        const [alike, unlike]: Prefix[][] = [[local], []];
+        for (const each of rest) ((yield* trial.holdsFor(each)) ? alike : unlike).push(each);
+        reports.push(report.exposure ? { ...NO_OBJECTION, ceded: alike, exposure: report.exposure } : report);
+        open = unlike;
+      }
+    }
+    return merge(reports);
   }
 }
 
@@ -160,20 +247,51 @@ function familiesOf(prefixes: readonly Prefix[]): Prefix[] {
   return [...wholes].flatMap((text) => parsePrefix(text) ?? []);
 }
 
-/** Judges listeners by one reading of the rules. Gives undefined where they cannot be read, or changed meanwhile. */
-export function readFirewall(
-  devices: readonly Device[],
-  legacyChains: readonly BaseChain[],
-): (port: number, covered: readonly Prefix[]) => FirewallReport | undefined {
-  let reading: Judge | undefined;
-  return (port, covered) => {
-    try {
-      reading ??= new Judge(new Ruleset([...readBaseChains(), ...legacyChains]));
-      const locals = covered.length > MOST_PREFIXES ? familiesOf(covered) : covered;
-      return reading.judge(locals.flatMap((local) => devices.map((device) => ({ local, port, device }))));
-    } catch (error) {
-      if (error instanceof SystemError) return undefined;
-      throw error;
-    }
-  };
+/** Those of the sockets that listen on a port, each once. None if there are too many to tell apart. */
+export function ownersOf(port: number, sockets: readonly ListeningSocket[] = []): Owner[] {
+  const all = sockets.filter((each) => each.port === port).map(({ uid, classId }) => ({ uid, classId }));
+  const owners = [...new Map(all.map((owner) => [`${owner.uid} ${owner.classId}`, owner])).values()];
+  return owners.length > MOST_OWNERS
+    ? []
+    : owners.sort((one, other) => one.uid - other.uid || one.classId - other.classId);
+}
+
+/** Gives undefined where the rules cannot be read, or changed meanwhile. */
+export type Reading = (
+  port: number,
+  covered: readonly Prefix[],
+  owners: readonly Owner[],
+) => Steps<FirewallReport | undefined>;
+
+/** Keeps the rules, and what each does to a packet, for as long as they stay the same. */
+export class Firewall {
+  private known: { generation: number | undefined; legacyChains: readonly BaseChain[]; book: Rulebook } | undefined;
+
+  /** Judges listeners by one reading of the rules. */
+  read(devices: readonly Device[], legacyChains: readonly BaseChain[]): Reading {
+    let judge: Judge | undefined;
+    const open = (): Rulebook => this.open(legacyChains);
+    return function* (port, covered, owners) {
+      try {
+        judge ??= new Judge(open());
+        const senders = owners.length > 0 ? owners : [undefined];
+        const ways = devices.flatMap((device) => senders.map((owner) => ({ port, device, owner })));
+        return yield* judge.judge(covered.length > MOST_PREFIXES ? familiesOf(covered) : covered, ways);
+      } catch (error) {
+        if (error instanceof SystemError) return undefined;
+        throw error;
+      }
+    };
+  }
+
+  private open(legacyChains: readonly BaseChain[]): Rulebook {
+    const [generation, known] = [readGeneration(), this.known];
+    const sameLegacy =
+      known?.legacyChains.length === legacyChains.length &&
+      legacyChains.every((chain, at) => chain === known.legacyChains[at]);
+    if (sameLegacy && known.generation === generation) return known.book;
+    const book = new Rulebook(new Ruleset([...readBaseChains(), ...legacyChains]));
+    this.known = { generation, legacyChains, book };
+    return book;
+  }
 }

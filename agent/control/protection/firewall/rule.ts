@@ -1,8 +1,19 @@
-import { attributeList, attributesOf, textOf } from "../../../linux/netlink.js";
-import { type Attributes, numberIn, type Rule, type Ruleset, type Table, valueIn } from "../../../linux/nftables.js";
-import { type Answer, actionOfTarget, answerMatch, talliesPackets } from "./iptables.js";
+import { attributesOf, textOf } from "../../../linux/netlink.js";
 import {
+  type Attributes,
+  attachedIn,
+  numberIn,
+  type Rule,
+  type Ruleset,
+  type Table,
+  valueIn,
+} from "../../../linux/nftables.js";
+import { type Answer, actionOfTarget, answerMatch, both, invertIf, readsMark, talliesPackets } from "./iptables.js";
+import {
+  blank,
   Doubt,
+  fieldsAt,
+  greatestOf,
   headersOf,
   isIpv6,
   isSyn,
@@ -10,6 +21,8 @@ import {
   known,
   knownWord,
   lacksOption,
+  leastOf,
+  mayEqual,
   type Packet,
   place,
   slice,
@@ -30,8 +43,10 @@ const META = {
   outIndex: 5,
   inName: 6,
   outName: 7,
+  user: 10,
   family: 15,
   transport: 16,
+  classId: 23,
 } as const;
 const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack"]);
 const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload", "queue"]);
@@ -40,12 +55,14 @@ const METERS = new Set(["limit", "quota"]);
 /** The kinds of named object that do more than take note. */
 const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit", 10: "synproxy" };
 const TCP_OPTIONS = 1;
+const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
 const OPTION_MSS = 2;
 
 /**
  * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", a "mark" or a
- * "connection mark" to `value`, makes another "edit" to a header, "lists" the client in a set, or "tallies" the packet.
+ * "connection mark" to `value`, sets the "dscp", makes another "edit" to a header, "lists" the client in a set,
+ * "tallies" the packet, or "reads the mark" to some end.
  */
 export interface Action {
   readonly name: string;
@@ -56,27 +73,42 @@ export interface Action {
 
 const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
 
-function orderOf(value: Value, data: Buffer): { order: number; doubt: number } {
-  const doubt = Math.max(...value.doubts);
-  const differs = data.some((byte, at) => value.doubts[at] === Doubt.none && byte !== value.bytes[at]);
-  return { order: doubt === Doubt.none ? Buffer.compare(value.bytes, data) : Number(differs), doubt };
+/** What a rule does to a packet, and to any of that family and direction that has the same `fields`. */
+export interface Outcome {
+  readonly actions: readonly Action[];
+  readonly fields: readonly (keyof Packet)[];
+  readonly packet: Packet;
 }
 
 export class RuleRunner {
   private readonly headers: Value[];
-  private readonly registers = unknown(REGISTER_BYTES);
+  private readonly registers = blank(REGISTER_BYTES);
+  private readonly ipv6: boolean;
+  /** Notes in `fields` what is read of it. */
+  private readonly packet: Packet;
+  private readonly fields = new Set<keyof Packet>();
+  private readsMark = false;
   private actions: Action[] = [];
   private doubt: number = Doubt.none;
 
   constructor(
     private readonly ruleset: Ruleset,
     private readonly table: Table,
-    private readonly packet: Packet,
+    private readonly subject: Packet,
   ) {
-    this.headers = [unknown(0), ...headersOf(packet)];
+    this.headers = [unknown(0), ...headersOf(subject)];
+    this.ipv6 = isIpv6(subject);
+    this.packet = new Proxy(subject, {
+      get: (_, field: keyof Packet) => {
+        if (field !== "outbound") this.fields.add(field);
+        return subject[field];
+      },
+    });
   }
 
-  run({ expressions }: Rule): Action[] {
+  run({ expressions }: Rule): Outcome {
+    this.fields.clear();
+    this.readsMark = false;
     this.actions = [];
     this.doubt = Doubt.none;
     for (const { name, fields } of expressions) {
@@ -84,7 +116,10 @@ export class RuleRunner {
       if (answer === false) break;
       if (answer !== true) this.doubt = Math.max(this.doubt, answer);
     }
-    return this.actions;
+    // To set some bits of the mark, a rule reads the others.
+    if (this.readsMark && this.actions.some(({ name }) => name !== "mark" || this.doubt > Doubt.client))
+      this.actions.unshift({ name: "reads the mark", doubt: this.doubt });
+    return { actions: this.actions, fields: [...this.fields], packet: this.subject };
   }
 
   private step(name: string, fields: Attributes): Answer {
@@ -93,7 +128,9 @@ export class RuleRunner {
       case "immediate":
         return this.take(number(1), fields.get(2));
       case "payload":
-        if (fields.has(5)) return this.act({ name: "edit" });
+        if (fields.has(5)) return this.act({ name: number(2) === 1 && number(3) + number(4) <= 2 ? "dscp" : "edit" });
+        for (const field of fieldsAt(number(2), number(3), number(4), this.ipv6, this.subject.outbound))
+          this.fields.add(field);
         return this.load(fields, 1, slice(this.headers[number(2)] ?? unknown(0), number(3), number(4)));
       case "meta":
         if (fields.has(3) && number(2) === META.mark) return this.setMark("mark", number(3));
@@ -101,6 +138,7 @@ export class RuleRunner {
       case "ct":
         return this.tracking(fields, number(2));
       case "fib":
+        this.readsMark ||= (number(3) & FIB_BY_MARK) !== 0;
         return this.load(
           fields,
           1,
@@ -163,9 +201,9 @@ export class RuleRunner {
   /** The kernel clears the rest of the last word. */
   private store(register: number, value: Value): void {
     const at = offsetOf(register);
-    const padded = known(new Uint8Array(Math.ceil(value.bytes.length / 4) * 4));
-    place(padded, 0, value);
-    place(this.registers, at, slice(padded, 0, Math.min(padded.bytes.length, REGISTER_BYTES - at)));
+    const length = Math.min(value.bytes.length, REGISTER_BYTES - at);
+    place(this.registers, at, slice(value, 0, length));
+    if (length % 4) place(this.registers, at + length, unknown(4 - (length % 4), Doubt.none));
   }
 
   /** Register 0 takes a verdict, and the others a value. */
@@ -180,13 +218,16 @@ export class RuleRunner {
   }
 
   private meta(key: number): Value {
-    const { device, outbound } = this.packet;
-    if (key === META.protocol) return known(isIpv6(this.packet) ? [0x86, 0xdd] : [8, 0]);
-    if (key === META.family) return known([isIpv6(this.packet) ? 10 : 2]);
+    const { outbound } = this.packet;
+    this.readsMark ||= key === META.mark;
+    if (key === META.protocol) return known(this.ipv6 ? [0x86, 0xdd] : [8, 0]);
+    if (key === META.family) return known([this.ipv6 ? 10 : 2]);
     if (key === META.transport) return known([6]);
-    if (key === (outbound ? META.outIndex : META.inIndex)) return knownWord(device.index);
-    if (key === (outbound ? META.outName : META.inName)) return known(Buffer.from(device.name.padEnd(16, "\0")));
-    return unknown(16);
+    if (key === (outbound ? META.outIndex : META.inIndex)) return knownWord(this.packet.device.index);
+    if (key === (outbound ? META.outName : META.inName))
+      return known(Buffer.from(this.packet.device.name.padEnd(16, "\0")));
+    const owner = key === META.user || key === META.classId ? this.packet.owner : undefined;
+    return owner ? knownWord(key === META.user ? owner.uid : owner.classId) : unknown(16);
   }
 
   /** Without a tracked flow there is only a state, and the rule ends at any other key. */
@@ -221,9 +262,8 @@ export class RuleRunner {
   /** Each element may have a meter of its own. Where the rule names none, the set may. */
   private addToSet(fields: Attributes): Answer {
     this.act({ name: "lists" });
-    const attached = [fields.get(7), ...attributeList(fields.get(10)).map(([, each]) => each)];
-    const names = attached.flatMap((each) => textOf(attributesOf(each).get(1)) ?? []);
-    return names.length === 0 || names.some((name) => METERS.has(name)) ? Doubt.rate : Doubt.other;
+    const { attached } = this.ruleset.describeSet(this.table, textOf(fields.get(1)) ?? "");
+    return [...attachedIn(fields, 7, 10), ...attached].some((name) => METERS.has(name)) ? Doubt.rate : Doubt.other;
   }
 
   private mask(fields: Attributes): Value {
@@ -236,11 +276,15 @@ export class RuleRunner {
     };
   }
 
-  /** The operators are =, !=, <, <=, > and >=. One known byte that differs settles the first two. */
+  /** The operators are =, !=, <, <=, > and >=. It is settled if every order that the value may have agrees. */
   private compare(register: number, operator: number, data: Buffer = Buffer.alloc(0)): Answer {
-    const { order, doubt } = orderOf(this.read(register, data.length), data);
-    if (doubt !== Doubt.none && (operator > 1 || order === 0)) return doubt;
-    return [order === 0, order !== 0, order < 0, order <= 0, order > 0, order >= 0][operator];
+    const value = this.read(register, data.length);
+    const orders = [Buffer.compare(leastOf(value), data), Buffer.compare(greatestOf(value), data)];
+    if (mayEqual(value, data)) orders.push(0);
+    const [first, ...others] = orders.map(
+      (order) => [order === 0, order !== 0, order < 0, order <= 0, order > 0, order >= 0][operator],
+    );
+    return others.every((each) => each === first) ? first : Math.max(...value.doubts);
   }
 
   private inRange(fields: Attributes): Answer {
@@ -249,7 +293,7 @@ export class RuleRunner {
       this.compare(register, 5, valueIn(fields, 3)),
       this.compare(register, 3, valueIn(fields, 4)),
     ];
-    return typeof above === "number" ? above : (above && below === true) !== (numberIn(fields, 2) === 1);
+    return invertIf(numberIn(fields, 2) === 1, both(above, below));
   }
 
   private inSet(fields: Attributes): Answer {
@@ -258,7 +302,7 @@ export class RuleRunner {
     const key = slice(this.registers, at, REGISTER_BYTES - at);
     const [destination, inverted] = [numberIn(fields, 3), numberIn(fields, 5) === 1];
     // A list of clients can be long, and reading it would settle nothing.
-    if (destination === undefined && key.doubts[0] !== Doubt.none) return key.doubts[0];
+    if (destination === undefined && key.doubts[0] !== Doubt.none && !key.floors?.[0]) return key.doubts[0];
     const { intervals, changesItself } = this.ruleset.describeSet(this.table, name);
     if (destination === undefined && changesItself) return Doubt.other;
     const { hits, doubt } = lookUp(this.ruleset.elements(this.table, name), intervals, key);
@@ -274,11 +318,13 @@ export class RuleRunner {
   }
 
   private match(name: string, info: Buffer): Answer {
+    this.readsMark ||= readsMark(name, info);
     if (talliesPackets(name, info)) this.act({ name: "tallies" });
     return answerMatch(name, info, this.packet);
   }
 
   private target(name: string, info: Buffer): true {
+    this.readsMark ||= readsMark(name, info);
     if (name === "TCPMSS") return this.setMss(known([info[1], info[0]]));
     const action = actionOfTarget(name, info, this.packet);
     return action === undefined || this.act(action);

@@ -1,5 +1,5 @@
 import type { SetElement } from "../../../linux/nftables.js";
-import { Doubt, slice, type Value } from "./packet.js";
+import { Doubt, leastOf, mayEqual, slice, type Value } from "./packet.js";
 
 export interface Lookup {
   /** The elements that the key may hit. With no doubt, there is one at most. */
@@ -32,13 +32,19 @@ function findExactly(elements: readonly SetElement[], intervals: boolean, value:
 /** `register` begins with the key. */
 export function lookUp(elements: readonly SetElement[], intervals: boolean, register: Value): Lookup {
   const length = elements.find(({ key }) => key)?.key?.length ?? 0;
-  const { bytes, doubts } = slice(register, 0, length);
+  const value = slice(register, 0, length);
+  const { bytes, doubts } = value;
   const doubt = Math.max(Doubt.none, ...doubts);
   if (doubt === Doubt.none) {
     const hit = findExactly(elements, intervals, bytes) ?? elements.find(({ key }) => !key);
     return { hits: hit ? [hit] : [], doubt };
   }
-  const agrees = ({ key }: SetElement): boolean =>
-    !key || intervals || key.every((byte, at) => doubts[at] !== Doubt.none || byte === bytes[at]);
+  const least = leastOf(value);
+  const lowest = intervals ? findExactly(elements, intervals, least) : undefined;
+  const agrees = (element: SetElement): boolean => {
+    const { key, keyEnd } = element;
+    if (!key || element === lowest) return true;
+    return intervals ? (keyEnd ?? key).compare(least) >= 0 : mayEqual(value, key);
+  };
   return { hits: elements.filter((element) => !element.endsInterval && agrees(element)), doubt };
 }

@@ -19,6 +19,8 @@ export interface SynAcks {
   readonly routedByHost: boolean;
   /** The agent hands over all of the listener's, for the sake of other rules. */
   readonly alwaysHandedOver: boolean;
+  /** What an edit of the DSCP is: needed, since it may choose the route; worth handing it over; or not worth that. */
+  readonly dscp: "needed" | "wanted" | "waived";
   routesChosenBy(mark: number): readonly Route[];
 }
 
@@ -40,7 +42,7 @@ function dropped(target: string, rule: Effect): Exposure {
 }
 
 function notReproduced(target: string, rule: Effect): Exposure {
-  const verb = rule.name === "edit" ? "edits" : "routes";
+  const verb = rule.name === "mark" ? "routes" : "edits";
   return objection(
     rule,
     (place) =>
@@ -53,9 +55,16 @@ export function judgeSynAck(synAcks: SynAcks): SynAckVerdict {
   const { target, arrival, ordinary, handedOver, inherited, routesChosenBy } = synAcks;
   const routesOf = ({ value }: Effect): readonly Route[] => (value ? routesChosenBy(value) : []);
   const steers = (mark: Effect): boolean => routesOf(mark).length > 0;
-  const changes = [...effectsNamed(ordinary, "edit"), ...effectsNamed(ordinary, "mark").filter(steers)];
+  const edits = synAcks.dscp === "needed" ? ["edit", "dscp"] : ["edit"];
+  const changesIn = (journey: Journey): Effect[] => [
+    ...effectsNamed(journey, ...edits),
+    ...effectsNamed(journey, "mark").filter(steers),
+  ];
+  const changes = changesIn(ordinary);
+  const wanted =
+    synAcks.dscp === "wanted" ? effectsNamed(ordinary, "dscp").filter(({ doubt }) => doubt <= Doubt.client) : [];
   const missed = missedBy(handedOver);
-  const needsFirewall = changes.some((change) => !missed(change));
+  const needsFirewall = [...changes, ...wanted].some((change) => !missed(change));
   const handsOver = needsFirewall || synAcks.alwaysHandedOver;
   // A connection's mark that only leads back to where its SYN came from needs no help: XDP answers by that gateway.
   const leadsBack = (change: Effect): boolean =>
@@ -65,8 +74,9 @@ export function judgeSynAck(synAcks: SynAcks): SynAckVerdict {
   const ofConnection = [...changes.filter(missed), ...inherited.filter(steers)];
   const lost =
     ofConnection.find((change) => !leadsBack(change)) ??
-    // An unknown condition may ask for the server's socket or user, which are not the agent's.
-    changes.find((change) => !missed(change) && change.doubt > Doubt.client);
+    // An unknown condition may ask for the server's socket, which is not the agent's.
+    changes.find((change) => !missed(change) && change.doubt > Doubt.client) ??
+    (handsOver ? changesIn(handedOver).find(missedBy(ordinary)) : undefined);
   const [drop] = handsOver || lost || synAcks.routedByHost ? dropsOnly(handedOver, ordinary) : [];
   const exposure = drop ? dropped(target, drop) : lost && notReproduced(target, lost);
   return { needsFirewall, routedByConnection: ofConnection.length > 0, exposure };
