@@ -27,7 +27,7 @@ import { kernelListener } from "./kernel-listener.js";
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
 // None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
-const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 10)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 11)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
 const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
@@ -269,6 +269,19 @@ it("behind a balancer, a SYN whose connection's mark routes the answer goes to t
     expect(await upload(net, { port, sourceAddress: SOURCES[0] })).toBeDefined();
     return (await causeOf(port)) === "route";
   });
+});
+
+it("says so when a flood reaches the kernel because the agent cannot send all the answers", async () => {
+  const port = await serveProtected(ALWAYS);
+  onTestFinished(
+    addRules(net.server, `chain out { type filter hook output priority 0; tcp sport ${port} ip ttl set 9; }`),
+  );
+  expect(await causeOf(port)).toBeUndefined();
+  await flood({ port, rate: 100_000, seconds: 10 });
+  await untilCause(port, "overflow");
+  const { events, whyUnprotected } = await listenerOf(agent, port);
+  expect(events.route_not_taken).toBeGreaterThan(0);
+  expect(whyUnprotected.remedy).toContain("firewall rules");
 });
 
 it("puts back the sysctl that Linux's own cookie needed", async () => {

@@ -10,6 +10,7 @@ export const EXPOSURE_CAUSES = [
   "device",
   "route",
   "multicast",
+  "overflow",
 ] as const;
 
 /** Why a listener is not protected: a flood reaches the kernel there, as it would without the agent. */
@@ -69,6 +70,15 @@ export function multicastExposure(name: string): Exposure {
     cause: "multicast",
     reason: `SYNs for ${name} arrive for a multicast or broadcast MAC address, so XDP cannot tell which host is to answer.`,
     remedy: "Have the router or balancer send each connection to one host's own MAC address.",
+  };
+}
+
+export function overflowExposure(name: string): Exposure {
+  return {
+    cause: "overflow",
+    reason: `The agent must send the SYN-ACKs for ${name} itself, and more SYNs arrive than it can answer, so the rest reach the kernel.`,
+    remedy:
+      "Let XDP send them: take the port out of firewall rules that edit or mark its SYN-ACKs, route replies by the interface that their SYNs arrive on, and need no TC egress program for them.",
   };
 }
 

@@ -24,6 +24,7 @@ import {
   failedHandshakeExposure,
   multicastExposure,
   noServerExposure,
+  overflowExposure,
   ownRouteExposure,
   synCookieExposure,
   unknownWayExposure,
@@ -42,6 +43,7 @@ import {
 import { Guard } from "./guard.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
+import { Overflow } from "./overflow.js";
 import { Pacer } from "./pacer.js";
 import { type Queues, readQueues } from "./queues.js";
 
@@ -69,6 +71,7 @@ export interface ListenerProtection extends Partial<Queues> {
 interface Guarded {
   listener: SlottedListener;
   guard: Guard;
+  readonly overflow: Overflow;
   covered: readonly Prefix[];
   firewall: FirewallReport;
   /** One for each listening socket, or group of them, that XDP finds. */
@@ -208,6 +211,7 @@ export class Protection {
     this.view.write(slot, "lastUnknownWay", 0);
     return {
       guard: new Guard(),
+      overflow: new Overflow(),
       covered: [],
       firewall: NO_OBJECTION,
       serverFlows: [],
@@ -299,7 +303,10 @@ export class Protection {
     this.cookies.describeHost(this.hasNatChains || this.legacy.hasNat);
     const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
     const unprimed = this.unprimed.splice(0);
-    for (const each of all) this.findServers(each, sockets, unprimed);
+    for (const each of all) {
+      this.findServers(each, sockets, unprimed);
+      each.overflow.hear(this.attachment.front.listenerTallies(each.listener.slot).events.route_not_taken, now());
+    }
     if (!all.some(({ usesLinuxCookies }) => usesLinuxCookies)) this.cookies.release();
     this.trouble = synCookieExposure();
     this.settle();
@@ -388,6 +395,7 @@ export class Protection {
       (condemned && failedHandshakeExposure(formatAddress(condemned.address), condemned.translated)) ??
       this.trouble ??
       each.serverTrouble ??
+      (each.overflow.lasts(now()) ? overflowExposure(each.listener.name) : undefined) ??
       deviceExposure(this.attachment.interfaces.faults);
     const listener = each.listener.name;
     if (exposure && exposure.reason !== each.announced?.reason) {
