@@ -27,7 +27,7 @@ import { kernelListener } from "./kernel-listener.js";
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
 // None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
-const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 11)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 12)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
 const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
@@ -269,6 +269,17 @@ it("behind a balancer, a SYN whose connection's mark routes the answer goes to t
     expect(await upload(net, { port, sourceAddress: SOURCES[0] })).toBeDefined();
     return (await causeOf(port)) === "route";
   });
+});
+
+it("judges a rule for a user and a class by the server's socket, once there is one", async () => {
+  const port = ALWAYS.shift();
+  const rules = ["skuid 12345", "cgroup 17"].map((owner) => `tcp sport ${port} meta ${owner} ip ttl set 9;`);
+  onTestFinished(addRules(net.server, `chain out { type filter hook output priority 0; ${rules.join(" ")} }`));
+  await untilCause(port, "firewall");
+  await serveUploads(net.server, port);
+  await untilCause(port);
+  expect(await upload(net, { port })).toBeDefined();
+  expect((await listenerOf(agent, port)).syns.xdp).toBe(1);
 });
 
 it("says so when a flood reaches the kernel because the agent cannot send all the answers", async () => {

@@ -265,7 +265,7 @@ export type Reading = (
 
 /** Keeps the rules, and what each does to a packet, for as long as they stay the same. */
 export class Firewall {
-  private known: { generation: number | undefined; legacyChains: readonly BaseChain[]; book: Rulebook } | undefined;
+  private known: { generation: number | undefined; book: Rulebook } | undefined;
 
   /** Judges listeners by one reading of the rules. */
   read(devices: readonly Device[], legacyChains: readonly BaseChain[]): Reading {
@@ -285,13 +285,12 @@ export class Firewall {
   }
 
   private open(legacyChains: readonly BaseChain[]): Rulebook {
-    const [generation, known] = [readGeneration(), this.known];
-    const sameLegacy =
-      known?.legacyChains.length === legacyChains.length &&
-      legacyChains.every((chain, at) => chain === known.legacyChains[at]);
-    if (sameLegacy && known.generation === generation) return known.book;
-    const book = new Rulebook(new Ruleset([...readBaseChains(), ...legacyChains]));
-    this.known = { generation, legacyChains, book };
-    return book;
+    // A device's new name changes its chains, but not the generation. Legacy chains are equal only to themselves.
+    const [generation, chains] = [readGeneration(), [...readBaseChains(), ...legacyChains]];
+    const known = this.known;
+    if (known && known.generation === generation && isDeepStrictEqual(known.book.ruleset.baseChains, chains))
+      return known.book;
+    this.known = { generation, book: new Rulebook(new Ruleset(chains)) };
+    return this.known.book;
   }
 }
