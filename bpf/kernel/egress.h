@@ -11,7 +11,7 @@
 
 /* A client repeats its SYN after a second, and so meets the other way. */
 #define SPELL_MS 1024
-/* A precedent lasts into the next spell, and Linux's cookie rounds its timestamp down. */
+/* A precedent lasts into the next spell, and a timestamp comes from the coarse clock. */
 #define SPELL_HEAD_MS 16
 #define SPELL_TAIL_MS 80
 

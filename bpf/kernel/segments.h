@@ -45,16 +45,22 @@ static __always_inline bool kernel_should_take(struct xdp_md *context, const str
 	       !packet->options.authenticated && checksums_are_good(context, packet, visit->settings->flags);
 }
 
-/* Only an echoed timestamp tells when the SYN-ACK was made. */
+/*
+ * Linux's cookie counts only if XDP gave it. Our own tells its age by the echoed timestamp, which the client can lower,
+ * so an old one does not count: a client could else answer for many spells at once.
+ */
 static __always_inline void note_way_out(struct xdp_md *context, const struct packet *packet, const struct server *server)
 {
 	int tree = find_tree(&server->sender);
-	if (tree == NO_TREE || !packet->options.timestamp_bytes)
+	if (tree == NO_TREE)
 		return;
-	if (server->needs_linux_cookie)
-		weigh_for_egress(context, tree, packet->options.timestamp_echo);
-	else if (packet->verdict.round_trip)
+	if (server->needs_linux_cookie) {
+		const struct issued_cookie *issued = acknowledged_cookie(packet);
+		if (issued)
+			weigh_for_egress(context, tree, issued->time);
+	} else if (packet->verdict.round_trip && packet->verdict.round_trip < SPELL_MS) {
 		weigh_for_egress(context, tree, precise_ms() - packet->verdict.round_trip);
+	}
 }
 
 static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match)
@@ -72,6 +78,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	if (server.accept_queue_full)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 
+	if (visit->ledger->egress.state == EGRESS_STATE_ON_TRIAL)
+		note_way_out(context, packet, &server);
 	remember_handover(packet);
 	forget_cookie(packet);
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
@@ -81,8 +89,6 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
 	if (watch->stage == WATCH_STAGE_FREE && kernel_should_take(context, visit))
 		begin_watch(context, packet, watch, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
-	if (visit->ledger->egress.state == EGRESS_STATE_ON_TRIAL)
-		note_way_out(context, packet, &server);
 	return XDP_PASS;
 }
 

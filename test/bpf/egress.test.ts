@@ -69,6 +69,15 @@ describe.each(FAMILIES)("a trial over IPv%i", (family) => {
     expect(rig.outcome(syn(newFlow(family)))).toBe("reply");
   });
 
+  it("does not count an echo that the client has moved into an earlier spell", async () => {
+    view.resetEgress("on_trial", 0);
+    enterSpell(3);
+    const synAck = await answer();
+    const { value, echo } = synAck.timestamps;
+    await acknowledge({ ...synAck, timestamps: { value: (value - 1024) >>> 0, echo } });
+    expect(view.egressState).toBe("on_trial");
+  });
+
   it("ends alike with Linux's own cookie", async () => {
     const host = (hostHasNat: number) => {
       view.describeHost({ ticksPerSecond: 100, largestReceiveBuffer: 0, hostHasNat });
