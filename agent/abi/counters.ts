@@ -37,7 +37,7 @@ export const XdpDrop = enumeration("drop", {
   denied: "The source is outside allow or inside deny",
   no_socket: "No engine serves the device yet",
   fragment: "An IP fragment for a listener",
-  extension_header: "A segment for a listener behind an IPv6 extension header",
+  extension_header: "A segment behind an IPv6 extension header that its listener cannot take",
   header_chain: "More than two VLAN tags for a listener, or too many headers to find the port",
   bad_checksum: "The IP or TCP checksum is wrong",
   bad_source: "No reply can go to the source, or an engine listener's frame was not sent to one host",

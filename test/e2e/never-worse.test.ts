@@ -52,9 +52,8 @@ async function prepare(row: HostRow & { port: number }) {
 
 test.each(rows.map((row) => [row.name, row]))("%s", async (_name, row) => {
   const { nets, agent } = await prepare(row);
-  await expect
-    .poll(async () => (await listenerOf(agent, row.port)).whyUnprotected?.cause, { timeout: 10_000 })
-    .toBe(row.cause);
+  const verdict = ({ verdictPending, whyUnprotected }) => (verdictPending ? "pending" : whyUnprotected?.cause);
+  await expect.poll(async () => verdict(await listenerOf(agent, row.port)), { timeout: 20_000 }).toBe(row.cause);
   const [linux, tfoctl] = await Promise.all(nets.map((net) => calmAndFlooded(net, row)));
 
   const served = row.refuses ? 0 : 1 + 2 * VISITS;

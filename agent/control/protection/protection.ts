@@ -66,6 +66,8 @@ export interface ListenerProtection extends Partial<Queues> {
   readonly addresses?: readonly string[];
   readonly protected: boolean;
   readonly whyUnprotected?: Exposure;
+  /** The host has changed, and these two are from before that. */
+  readonly verdictPending?: true;
 }
 
 interface Guarded {
@@ -100,6 +102,7 @@ export class Protection {
   private unannounced = "";
   private hasNatChains = false;
   private closed = false;
+  private behind: true | undefined;
   private trouble: Exposure | undefined;
   private readonly hostChange = new Pacer(() => this.refresh());
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
@@ -152,7 +155,7 @@ export class Protection {
       for (const watch of this.view.watches(each.listener.slot)) watch.release();
       this.view.write(each.listener.slot, "lastUnknownWay", 0);
     }
-    if (this.view.egressState === "needed") this.egress.retry();
+    this.egress.retry();
     this.publish();
   }
 
@@ -172,7 +175,7 @@ export class Protection {
     if (this.guarded.size === 0) return;
     this.glanceAtLegacy();
     this.attempt(() => this.goRound());
-    await Promise.race([this.hostChange.done(), sleep(CATCH_UP_MS, undefined, { ref: false })]);
+    this.behind = (await Promise.race([this.hostChange.done(), sleep(CATCH_UP_MS, true, { ref: false })])) || undefined;
   }
 
   /** The function that it returns takes a listener's name. */
@@ -202,7 +205,8 @@ export class Protection {
   }
 
   private measure({ covered, serverFlows }: Guarded): Partial<ListenerProtection> {
-    return { addresses: covered.slice(0, MOST_LISTED).map(formatPrefix), ...readQueues(this.view, serverFlows) };
+    const addresses = covered.slice(0, MOST_LISTED).map(formatPrefix);
+    return { addresses, verdictPending: this.behind, ...readQueues(this.view, serverFlows) };
   }
 
   private begin(slot: number): Omit<Guarded, "listener"> {
@@ -285,6 +289,8 @@ export class Protection {
       const covered = coverageOf(listener, local);
       // Rules that changed while they were read have been announced, and are read again.
       const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
+      // An error such as EMFILE is not announced, so the next round asks again.
+      if (!report) this.unannounced = "";
       findings.push({ covered, firewall: report ?? firewall });
     }
     for (const [index, each] of all.entries()) {
