@@ -6,6 +6,7 @@ export const LOG_WINDOW_MS = 10_000;
 
 interface Window {
   readonly level: LogLevel;
+  readonly message: string;
   readonly timer: NodeJS.Timeout;
   count: number;
 }
@@ -23,26 +24,28 @@ export class LogFilter {
 
   /** Reports what is being held back, without waiting for its window to end. */
   flush(): void {
-    for (const [message, window] of this.windows) this.endWindow(message, window);
+    for (const [key, window] of this.windows) this.endWindow(key, window);
   }
 
   private write(level: LogLevel, fields: LogFields, message: string): void {
     if (LEVELS.indexOf(level) < LEVELS.indexOf(this.level)) return;
-    const window = this.windows.get(message) ?? this.openWindow(message, level);
+    // Causes are a short list. Many listeners with no server yet must not hide the one that a firewall exposes.
+    const key = `${message} ${fields.cause}`;
+    const window = this.windows.get(key) ?? this.openWindow(key, message, level);
     if (++window.count <= LOG_BURST) this.output[level](fields, message);
     else this.suppressed++;
   }
 
-  private openWindow(message: string, level: LogLevel): Window {
-    const timer = setTimeout(() => this.endWindow(message, window), LOG_WINDOW_MS).unref();
-    const window = { level, timer, count: 0 };
-    this.windows.set(message, window);
+  private openWindow(key: string, message: string, level: LogLevel): Window {
+    const timer = setTimeout(() => this.endWindow(key, window), LOG_WINDOW_MS).unref();
+    const window = { level, message, timer, count: 0 };
+    this.windows.set(key, window);
     return window;
   }
 
-  private endWindow(message: string, { level, timer, count }: Window): void {
+  private endWindow(key: string, { level, message, timer, count }: Window): void {
     clearTimeout(timer);
-    this.windows.delete(message);
+    this.windows.delete(key);
     if (count > LOG_BURST) this.output[level]({ suppressed: count - LOG_BURST }, message);
   }
 }

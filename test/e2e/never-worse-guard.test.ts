@@ -26,7 +26,6 @@ import { kernelListener } from "./kernel-listener.js";
 
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
-// None to spare: each warns that it has no server yet, and the log suppresses a warning that comes too often.
 const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 12)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
