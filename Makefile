@@ -6,7 +6,7 @@ DEMO_PACKAGES := iproute2
 TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
 TEST_PACKAGES += fish git iptables man-db python3 strace systemd zsh
 DEB_PACKAGES := build-essential debhelper
-SERVER_PACKAGES := $(DEMO_PACKAGES) $(DEB_PACKAGES) curl e2fsprogs ethtool lintian mmdebstrap nftables nginx qemu-system-x86
+SERVER_PACKAGES := $(DEMO_PACKAGES) $(DEB_PACKAGES) curl e2fsprogs ethtool git lintian mmdebstrap nftables nginx qemu-system-x86
 SOAK_PACKAGES := $(DEMO_PACKAGES) bpftool
 BENCH_PACKAGES := $(DEMO_PACKAGES) conntrack curl ethtool haproxy nftables nginx wrk
 

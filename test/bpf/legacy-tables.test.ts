@@ -6,6 +6,7 @@ import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js"
 import { SystemError } from "../../agent/linux/libc.js";
 import { dumpLegacyTable, listLegacyTables, readOutline } from "../../agent/linux/xtables.js";
 
+// Not among the unit tests, which share their modules and so cannot mock one.
 vi.mock("../../agent/linux/xtables.js", { spy: true });
 
 const [table] = JSON.parse(readFileSync("test/unit/recorded/legacy-iptables.json", "utf8"));
