@@ -29,6 +29,17 @@ test("a repeated message gets its burst and then a count, and silences no other"
   expect(filter.suppressed).toBe(suppressed);
 });
 
+test("each cause of a message has a burst of its own", () => {
+  const causes = [];
+  const filter = new LogFilter(
+    logTo((_, { cause }) => causes.push(cause)),
+    "info",
+  );
+  for (const cause of [...Array(100).fill("no_server"), "firewall"]) filter.log.warn({ cause }, "not protected");
+  expect(causes.slice(LOG_BURST)).toEqual(["firewall"]);
+  filter.flush();
+});
+
 test("the log is JSON unless it goes to a terminal", () => {
   const expected = {
     level: "warn",
