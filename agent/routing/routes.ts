@@ -1,4 +1,5 @@
 import { MAX_BRANCHES, MAX_ROUTE_HOPS } from "../abi/routing.js";
+import type { Steps } from "../base/steps.js";
 import type { OutboundPolicy } from "../linux/ipsec.js";
 import {
   findRoute,
@@ -57,9 +58,6 @@ interface Asker {
   readonly sender: Sender | undefined;
 }
 
-/** Pauses after each question to the kernel, so that its caller can let other work run. */
-export type Survey<Result> = Generator<void, Result>;
-
 /**
  * Between the ends of the prefixes and port ranges that rules and routes name, the kernel's choice cannot change. So
  * one lookup in each piece gives all of it, and the kernel's own code has judged every rule.
@@ -102,7 +100,7 @@ export class RouteSurvey {
   }
 
   /** Without a sender, the plain tree. */
-  *tree(inlets: readonly Inlet[], sender?: Sender): Survey<Choice> {
+  *tree(inlets: readonly Inlet[], sender?: Sender): Steps<Choice> {
     const byInterface: Branch[] = [];
     for (const inlet of [...inlets].sort((a, b) => a.index - b.index)) {
       const byPort: Branch[] = [];
@@ -113,7 +111,7 @@ export class RouteSurvey {
     return split("byInterface", byInterface);
   }
 
-  private *byRemotePort(asker: Asker, localPort: number): Survey<Choice> {
+  private *byRemotePort(asker: Asker, localPort: number): Steps<Choice> {
     if (this.remotePorts.length === 0) throw new TooManyRoutes();
     const branches: Branch[] = [];
     const known = new Map<number, Choice>();
@@ -125,7 +123,7 @@ export class RouteSurvey {
     return split("byRemotePort", branches);
   }
 
-  private *bySource(asker: Asker, localPort: number, remotePort: number): Survey<Choice> {
+  private *bySource(asker: Asker, localPort: number, remotePort: number): Steps<Choice> {
     const branches: Branch[] = [];
     const known = new Map<bigint | undefined, Choice>();
     const device = this.devices.vrfOf(asker.inlet);
@@ -141,7 +139,7 @@ export class RouteSurvey {
     return split("byLocalAddress", branches);
   }
 
-  private *byRemote(asker: Asker, query: Omit<RouteQuery, "remote">): Survey<Choice> {
+  private *byRemote(asker: Asker, query: Omit<RouteQuery, "remote">): Steps<Choice> {
     const branches: Branch[] = [];
     for (const { first } of this.remotes) {
       if (NEVER_ANSWERED.some((range) => contains(range, first))) continue;

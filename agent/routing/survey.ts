@@ -1,10 +1,11 @@
 import { MAX_SENDERS } from "../abi/routing.js";
+import type { Steps } from "../base/steps.js";
 import { listOutboundPolicies } from "../linux/ipsec.js";
 import { listLinks } from "../linux/link.js";
 import { listRoutes, listRules } from "../linux/route.js";
 import { BY_HOST, Devices, type Inlet } from "./hops.js";
 import { MAX_POLICIES } from "./ipsec.js";
-import { MAX_ROUTES, RouteSurvey, type Survey } from "./routes.js";
+import { MAX_ROUTES, RouteSurvey } from "./routes.js";
 import { essenceOf, idOf, type Sender, significantBits } from "./senders.js";
 import { type Choice, encodeTrees, hopsOf, leaf, type SenderTree, TooManyRoutes, type Trees } from "./tree.js";
 import { tunnelTrees } from "./tunnels.js";
@@ -20,7 +21,7 @@ function senderTree(sender: Sender, routes: Choice): SenderTree {
 }
 
 /** Asks the kernel for its routes and tunnels, as they apply to frames that come in on `attached`, and to the senders `seen`. */
-export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] = []): Survey<Trees> {
+export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] = []): Steps<Trees> {
   const links = listLinks();
   // hv_netvsc passes a native program on to its virtual function, where it runs under that device's index.
   const inlets = attached.flatMap((inlet) => [
@@ -49,7 +50,7 @@ export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] 
   };
 
   /** Puts one tree in its place, if it fits. */
-  function* grow(ipv6: boolean, sender: Sender | undefined, place: (tree: Choice) => Partial<Trees>): Survey<void> {
+  function* grow(ipv6: boolean, sender: Sender | undefined, place: (tree: Choice) => Partial<Trees>): Steps<void> {
     const { survey } = families[Number(ipv6)];
     if (!survey) return;
     try {
