@@ -100,6 +100,8 @@ export class Protection {
   private unprimed: SeenFlow[] = [];
   private readonly firewall = new Firewall();
   private unannounced = "";
+  /** The last reading of the rules failed. The end of an error such as EMFILE is not announced either. */
+  private unread = false;
   private hasNatChains = false;
   private closed = false;
   private behind: true | undefined;
@@ -228,6 +230,7 @@ export class Protection {
   private startWatching(): void {
     const timer = setInterval(() => {
       this.rounds.ask();
+      if (this.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
     this.watches = [
@@ -278,6 +281,7 @@ export class Protection {
     const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
     const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
     this.unannounced = unannouncedFacts(all, sockets);
+    this.unread = false;
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
     yield;
@@ -289,8 +293,7 @@ export class Protection {
       const covered = coverageOf(listener, local);
       // Rules that changed while they were read have been announced, and are read again.
       const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
-      // An error such as EMFILE is not announced, so the next round asks again.
-      if (!report) this.unannounced = "";
+      this.unread ||= !report;
       findings.push({ covered, firewall: report ?? firewall });
     }
     for (const [index, each] of all.entries()) {
