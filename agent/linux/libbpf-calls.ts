@@ -23,6 +23,7 @@ const PROTOTYPES = {
   mapValueBytes: "uint32_t bpf_map__value_size(void *)",
   mapEntries: "uint32_t bpf_map__max_entries(void *)",
   reuseMap: "int bpf_map__reuse_fd(void *, int)",
+  loadProgram: "int bpf_prog_load(int, const char *, const char *, void *, size_t, void *)",
   programFd: "int bpf_program__fd(void *)",
   programFdById: "int bpf_prog_get_fd_by_id(uint32_t)",
   infoByFd: "int bpf_obj_get_info_by_fd(int, void *, void *)",

@@ -1,8 +1,10 @@
 import { openSync } from "node:fs";
+import { constants } from "node:os";
 import { checkBpf, libbpf, withWarnings } from "./libbpf-calls.js";
 import { BpfMap } from "./libbpf-map.js";
 import { addressOf, close, errno, SystemError } from "./libc.js";
 
+const BPF_PROG_TYPE_XDP = 6;
 const BPF_XDP = 37;
 const BPF_TCX_INGRESS = 46;
 const BPF_TCX_EGRESS = 47;
@@ -187,6 +189,15 @@ export function programName(id: number): string | undefined {
   } finally {
     close(fd);
   }
+}
+
+/** The verifier has stricter rules for a loader without CAP_PERFMON, and no two of them are worded alike. */
+export function verifierTrustsUs(): boolean {
+  // w0 = w10; exit. Only such a loader is forbidden to copy a part of a pointer.
+  const code = BigUint64Array.of(0xa0bcn, 0x95n);
+  const fd: number = libbpf().loadProgram(BPF_PROG_TYPE_XDP, null, "GPL", code, code.length, null);
+  if (fd >= 0) close(fd);
+  return fd !== -constants.errno.EACCES;
 }
 
 export function libbpfVersion(): string {

@@ -4,7 +4,7 @@ import { Ledger } from "../abi/ledger.js";
 import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import { type Tally, tallyOf } from "../base/tally.js";
-import { BpfObject, type BpfProgram, reuseMaps } from "../linux/libbpf.js";
+import { BpfObject, type BpfProgram, reuseMaps, verifierTrustsUs } from "../linux/libbpf.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
@@ -14,8 +14,6 @@ import { accessEntries, encodeSettings, endpointEntries, type FrontSettings, typ
 
 const BPF_F_XDP_HAS_FRAGS = 1 << 5;
 const VERIFIER_LINES_SHOWN = 4;
-/** How the verifier words the stricter rules that it applies to a loader without CAP_PERFMON. */
-const UNPRIVILEGED_RULE = /prohibited for !root|pointer comparison prohibited|CAP_PERFMON/;
 
 export interface ListenerTallies {
   readonly syns: Tally;
@@ -37,7 +35,7 @@ function loadRefusal(error: SystemError): TfoctlError {
     const remedy = "Check that bpf() is allowed here (seccomp, lockdown, a user namespace), and run `tfoctl doctor`.";
     return new TfoctlError("TFOCTL_LOAD_FAILED", problem, remedy, { cause: error });
   }
-  if (UNPRIVILEGED_RULE.test(lastLines)) {
+  if (!verifierTrustsUs()) {
     const problem = "Loading the BPF programs is not permitted: the kernel finds that this process lacks CAP_PERFMON.";
     const remedy = "Run it as root (with sudo), or grant it that capability outside any user namespace.";
     return new TfoctlError("TFOCTL_NOT_PERMITTED", problem, remedy, { cause: error });
