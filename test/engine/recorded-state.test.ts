@@ -1,7 +1,8 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { deserialize, serialize } from "node:v8";
 import { gunzipSync, gzipSync } from "node:zlib";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
+import { now } from "../../agent/base/clock.js";
 import { FORMAT } from "../../agent/upgrade/messages.js";
 import { restoreEngine, saveEngine } from "../../agent/upgrade/state/engine-state.js";
 import { abandonRelays, proxyApplication, upstreamSockets } from "../../agent/upgrade/state/proxy-state.js";
@@ -67,6 +68,13 @@ function restore({ rig, proxy }, state) {
   rig.inject();
 }
 
+/** A state holds the uptime of the machine that recorded it, and an upgrade never leaves its machine. */
+function setClock(time) {
+  const [read, offset] = [performance.now.bind(performance), time - now()];
+  const clock = vi.spyOn(performance, "now").mockImplementation(() => read() + offset);
+  onTestFinished(() => clock.mockRestore());
+}
+
 if (process.env.RECORD_STATE) it("records", () => writeFileSync(sampleOf(FORMAT), gzipSync(save(converse()))));
 
 const states = Array.from({ length: FORMAT }, (_, index) => [
@@ -79,6 +87,7 @@ describe.each([["a state that was just saved", save], ...states])("%s", (_, stat
     const scene = converse();
     restore(scene, stateOf(scene));
     const { rig, proxy, idle, tcpct, gap, lossy, over, dialing } = scene;
+    setClock(dialing.upstream.owner.dialer.startedAt);
     expect([over.peer.state, dialing.peer.state, rig.gauge("pending")]).toEqual(["TIME-WAIT", "SYN-RECEIVED", 1]);
 
     for (const { peer, upstream } of [idle, tcpct]) {
