@@ -34,11 +34,11 @@ static __always_inline __u64 sum_pseudo_header(const struct packet *packet, __u3
 	return addresses + bpf_htonl(IPPROTO_TCP + segment_bytes);
 }
 
-/* The folded sum of at most SUM_BLOCK_BYTES of the frame. They are copied out, since a jumbo frame lies in parts. */
+/* The folded sum of the first block of these bytes of the frame. It is copied out, since a jumbo frame lies in parts. */
 VERIFIED_ALONE int sum_block(struct xdp_md *context, __u32 offset, __u32 bytes)
 {
 	__u32 words[SUM_BLOCK_BYTES / 4] = {};
-	__u64 last = bytes - 1;
+	__u64 last = MIN(bytes, SUM_BLOCK_BYTES) - 1;
 	OPAQUE(last);
 	if (last >= SUM_BLOCK_BYTES || bpf_xdp_load_bytes(context, offset, words, last + 1))
 		return 0;
@@ -56,7 +56,8 @@ VERIFIED_ALONE int sum_bytes(struct xdp_md *context, __u32 offset, __u32 bytes)
 	for (__u32 done = 0; done < bytes; done += SUM_BLOCK_BYTES) {
 		if (done == MAX_SUMMED_BYTES)
 			return 0;
-		sum += (__u32)sum_block(context, offset + done, MIN(bytes - done, SUM_BLOCK_BYTES));
+		/* A branch here would have the verifier follow the rest of the loop again for each turn. */
+		sum += (__u32)sum_block(context, offset + done, bytes - done);
 	}
 	return fold(sum);
 }
