@@ -4,8 +4,7 @@ import { now } from "../../base/clock.js";
 import { messageOf } from "../../base/error.js";
 import type { Log } from "../../base/log.js";
 import { finish, type Steps } from "../../base/steps.js";
-import { listLinks } from "../../linux/link.js";
-import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
+import { tryListeningSockets } from "../../linux/listening.js";
 import { watchRuleset } from "../../linux/nftables.js";
 import { watchRoutes } from "../../linux/route.js";
 import type { LegacyName } from "../../linux/xtables.js";
@@ -16,36 +15,25 @@ import { Exemptions } from "../../xdp/exemptions.js";
 import { KernelView, type SeenFlow } from "../../xdp/kernel-view.js";
 import type { SlottedListener } from "../../xdp/settings.js";
 import type { Sysctls } from "../sysctls.js";
-import { coverageOf, formatPrefix, localPrefixes, serverAddresses } from "./coverage.js";
-import { EgressTrials, outletsOf } from "./egress.js";
+import { formatPrefix } from "./coverage.js";
+import { EgressTrials } from "./egress.js";
 import {
   deviceExposure,
   type Exposure,
   failedHandshakeExposure,
-  multicastExposure,
-  noServerExposure,
   overflowExposure,
-  ownRouteExposure,
   synCookieExposure,
-  unknownWayExposure,
-  unseenServerExposure,
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
-import { hasNatChains } from "./firewall/nat.js";
-import {
-  arrivalsOf,
-  Firewall,
-  type FirewallReport,
-  firewallSettings,
-  NO_OBJECTION,
-  ownersOf,
-} from "./firewall/report.js";
+import { NO_OBJECTION } from "./firewall/report.js";
 import { Guard } from "./guard.js";
+import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
 import { Overflow } from "./overflow.js";
 import { Pacer } from "./pacer.js";
 import { type Queues, readQueues } from "./queues.js";
+import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
 
 /** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
 const ROUND_MS = 1000;
@@ -54,8 +42,6 @@ const WATCH_MS = 50;
 const REREADING_SHARE = 200;
 /** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
 const LAST_ACK_MS = 500;
-/** How long a SYN that only the kernel could answer counts as a sign of how the host is reached. */
-const SIGN_MS = 600_000;
 /** How long a status waits for a change of the host to be judged. */
 const CATCH_UP_MS = 500;
 const MOST_LISTED = 1024;
@@ -70,17 +56,10 @@ export interface ListenerProtection extends Partial<Queues> {
   readonly verdictPending?: true;
 }
 
-interface Guarded {
-  listener: SlottedListener;
+interface Guarded extends Judged {
   guard: Guard;
   readonly overflow: Overflow;
-  covered: readonly Prefix[];
-  firewall: FirewallReport;
-  /** One for each listening socket, or group of them, that XDP finds. */
-  serverFlows: SeenFlow[];
-  serverTrouble: Exposure | undefined;
-  /** Stays set, so that a server's restart does not flip a sysctl. */
-  usesLinuxCookies: boolean;
+  servers: Servers;
   announced: Exposure | undefined;
 }
 
@@ -93,16 +72,12 @@ export class Protection {
   private readonly cookies: LinuxCookies;
   private readonly legacy: LegacyTables;
   private readonly egress: EgressTrials;
-  private outlets: readonly number[] = [];
+  private readonly rules: HostRules;
+  private readonly search: ServerSearch;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
   private unprimed: SeenFlow[] = [];
-  private readonly firewall = new Firewall();
-  private unannounced = "";
-  /** The last reading of the rules failed. The end of an error such as EMFILE is not announced either. */
-  private unread = false;
-  private hasNatChains = false;
   private closed = false;
   private behind: true | undefined;
   private trouble: Exposure | undefined;
@@ -113,7 +88,7 @@ export class Protection {
 
   constructor(
     private readonly attachment: Attachment,
-    private readonly routes: RouteMirror,
+    routes: RouteMirror,
     private readonly sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,
@@ -123,6 +98,8 @@ export class Protection {
     this.exemptions = new Exemptions(attachment.front);
     this.cookies = new LinuxCookies(this.view, sysctls);
     this.egress = new EgressTrials(this.view, log);
+    this.rules = new HostRules(attachment, this.legacy);
+    this.search = new ServerSearch(attachment, this.view, routes, this.cookies);
   }
 
   /** Call it before XDP hears of these listeners, so that their first SYN finds everything in place. */
@@ -206,9 +183,9 @@ export class Protection {
     await sleep(LAST_ACK_MS);
   }
 
-  private measure({ covered, serverFlows }: Guarded): Partial<ListenerProtection> {
+  private measure({ covered, servers }: Guarded): Partial<ListenerProtection> {
     const addresses = covered.slice(0, MOST_LISTED).map(formatPrefix);
-    return { addresses, verdictPending: this.behind, ...readQueues(this.view, serverFlows) };
+    return { addresses, verdictPending: this.behind, ...readQueues(this.view, servers.flows) };
   }
 
   private begin(slot: number): Omit<Guarded, "listener"> {
@@ -220,9 +197,7 @@ export class Protection {
       overflow: new Overflow(),
       covered: [],
       firewall: NO_OBJECTION,
-      serverFlows: [],
-      serverTrouble: undefined,
-      usesLinuxCookies: false,
+      servers: NO_SERVERS,
       announced: undefined,
     };
   }
@@ -230,7 +205,7 @@ export class Protection {
   private startWatching(): void {
     const timer = setInterval(() => {
       this.rounds.ask();
-      if (this.unread) this.hostChange.ask();
+      if (this.rules.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
     this.watches = [
@@ -278,26 +253,10 @@ export class Protection {
   /** XDP hears of nothing until every listener is judged. */
   private *readHost(): Steps<void> {
     const all = [...this.guarded.values()];
-    const local = all.some(({ listener }) => listener.wildcard) ? localPrefixes() : [];
-    const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
-    this.unannounced = unannouncedFacts(all, sockets);
-    this.unread = false;
-    this.hasNatChains = hasNatChains() ?? this.hasNatChains;
-    if (this.legacy.looksChanged()) this.legacy.read();
-    yield;
-    const [served, links] = [this.attachment.interfaces.present, listLinks()];
-    this.outlets = outletsOf(served, links);
-    const judge = this.firewall.read(arrivalsOf(served, links), this.legacy.chains);
-    const findings: Pick<Guarded, "covered" | "firewall">[] = [];
-    for (const { listener, firewall } of all) {
-      const covered = coverageOf(listener, local);
-      // Rules that changed while they were read have been announced, and are read again.
-      const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
-      this.unread ||= !report;
-      findings.push({ covered, firewall: report ?? firewall });
-    }
+    const { findings, local } = yield* this.rules.read(all.map(({ listener }) => listener));
     for (const [index, each] of all.entries()) {
-      Object.assign(each, findings[index]);
+      each.covered = findings[index].covered;
+      each.firewall = findings[index].report ?? each.firewall;
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
       this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
@@ -309,53 +268,20 @@ export class Protection {
   private goRound(): void {
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
-    this.cookies.describeHost(this.hasNatChains || this.legacy.hasNat);
-    const sockets = tryListeningSockets(all.map(({ listener }) => listener.port));
+    this.cookies.describeHost(this.rules.hasNat);
+    const listeners = all.map(({ listener }) => listener);
+    const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     const unprimed = this.unprimed.splice(0);
     for (const each of all) {
-      this.findServers(each, sockets, unprimed);
+      each.servers = this.search.find(each, sockets, unprimed);
       each.overflow.hear(this.attachment.front.listenerTallies(each.listener.slot).events.route_not_taken, now());
     }
-    if (!all.some(({ usesLinuxCookies }) => usesLinuxCookies)) this.cookies.release();
+    if (!all.some(({ servers }) => servers.useLinuxCookies)) this.cookies.release();
     this.trouble = synCookieExposure();
     this.settle();
     this.publish();
-    this.egress.follow(this.outlets);
-    if (unannouncedFacts(all, sockets) !== this.unannounced) this.hostChange.ask();
-  }
-
-  private findServers(each: Guarded, sockets: readonly ListeningSocket[] | undefined, unprimed: SeenFlow[]): void {
-    const { name, port, slot, addresses } = each.listener;
-    const locals = sockets ? serverAddresses(each.listener, each.covered, sockets) : addresses;
-    const devices = this.attachment.interfaces.attached.map(({ site }) => site.device.index);
-    const flows = locals.flatMap((local) =>
-      devices.map((interfaceIndex) => ({ remote: local, local, remotePort: 0, localPort: port, interfaceIndex })),
-    );
-    const seen = [...flows, ...unprimed.filter(({ localPort }) => localPort === port)]
-      .map((flow) => ({ flow, ...this.view.probe({ ...flow, remotePort: 0 }) }))
-      .filter(({ socket }) => socket !== 0n);
-    each.serverFlows = [...new Map(seen.map(({ socket, flow }) => [socket, flow])).values()];
-    const needy = seen
-      .filter(({ needsLinuxCookie }) => needsLinuxCookie)
-      .map(({ flow }) => ({ ...flow, remotePort: 0 }));
-    each.usesLinuxCookies ||= needy.length > 0;
-    const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, each.firewall.editsSynAcks));
-    each.serverTrouble =
-      this.cookies.prepare(needy) ??
-      (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??
-      (this.sawLately(slot, "lastUnknownWay") ? unknownWayExposure(name) : undefined) ??
-      (this.sawLately(slot, "lastGroupSyn") ? multicastExposure(name) : undefined);
-    this.view.write(slot, "wantsPriming", 0);
-    if (seen.length > 0) return;
-    each.serverTrouble = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
-  }
-
-  private sawLately(slot: number, sign: "lastGroupSyn" | "lastUnknownWay"): boolean {
-    const time = this.view.read(slot, sign);
-    if (time === 0 || ((now() - time) | 0) < SIGN_MS) return time !== 0;
-    // The clock wraps round.
-    this.view.write(slot, sign, 0);
-    return false;
+    this.egress.follow(this.rules.outlets);
+    if (this.rules.isStale(listeners, sockets)) this.hostChange.ask();
   }
 
   private settle(): void {
@@ -403,7 +329,7 @@ export class Protection {
       each.firewall.exposure ??
       (condemned && failedHandshakeExposure(formatAddress(condemned.address), condemned.translated)) ??
       this.trouble ??
-      each.serverTrouble ??
+      each.servers.trouble ??
       (each.overflow.lasts(now()) ? overflowExposure(each.listener.name) : undefined) ??
       deviceExposure(this.attachment.interfaces.faults);
     const listener = each.listener.name;
@@ -413,9 +339,4 @@ export class Protection {
     if (!exposure && each.announced) this.log.info({ listener }, "a listener is protected again");
     each.announced = exposure;
   }
-}
-
-/** What the firewall's verdicts hang on, and no event tells of. */
-function unannouncedFacts(all: readonly Guarded[], sockets: readonly ListeningSocket[] | undefined): string {
-  return JSON.stringify([firewallSettings(), all.map(({ listener }) => ownersOf(listener.port, sockets))]);
 }

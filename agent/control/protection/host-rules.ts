@@ -1,0 +1,70 @@
+import type { Steps } from "../../base/steps.js";
+import { listLinks } from "../../linux/link.js";
+import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
+import type { Prefix } from "../../wire/address.js";
+import type { Attachment } from "../../xdp/attachment.js";
+import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
+import { outletsOf } from "./egress.js";
+import type { LegacyTables } from "./firewall/legacy.js";
+import { hasNatChains } from "./firewall/nat.js";
+import { arrivalsOf, Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
+
+type Sockets = readonly ListeningSocket[] | undefined;
+
+interface Finding {
+  readonly covered: readonly Prefix[];
+  /** Undefined where the rules could not be read. */
+  readonly report: FirewallReport | undefined;
+}
+
+/** What the firewall's verdicts hang on, and no event tells of. */
+function unannouncedFacts(listeners: readonly Coverable[], sockets: Sockets): string {
+  return JSON.stringify([firewallSettings(), listeners.map(({ port }) => ownersOf(port, sockets))]);
+}
+
+/** Reads the host's firewall, addresses and ways out, as they bear on kernel listeners. */
+export class HostRules {
+  outlets: readonly number[] = [];
+  /** The last reading of the rules failed. The end of an error such as EMFILE is not announced. */
+  unread = false;
+  private readonly firewall = new Firewall();
+  private unannounced = "";
+  private hasNatChains = false;
+
+  constructor(
+    private readonly attachment: Pick<Attachment, "interfaces">,
+    private readonly legacy: LegacyTables,
+  ) {}
+
+  get hasNat(): boolean {
+    return this.hasNatChains || this.legacy.hasNat;
+  }
+
+  /** Whether something that the kernel does not announce has changed since the last reading. */
+  isStale(listeners: readonly Coverable[], sockets: Sockets): boolean {
+    return unannouncedFacts(listeners, sockets) !== this.unannounced;
+  }
+
+  /** Gives a finding for each listener, and the local addresses that their wildcards cover. */
+  *read(listeners: readonly Coverable[]): Steps<{ findings: Finding[]; local: Prefix[] }> {
+    const local = listeners.some(({ wildcard }) => wildcard) ? localPrefixes() : [];
+    const sockets = tryListeningSockets(listeners.map(({ port }) => port));
+    this.unannounced = unannouncedFacts(listeners, sockets);
+    this.unread = false;
+    this.hasNatChains = hasNatChains() ?? this.hasNatChains;
+    if (this.legacy.looksChanged()) this.legacy.read();
+    yield;
+    const [served, links] = [this.attachment.interfaces.present, listLinks()];
+    this.outlets = outletsOf(served, links);
+    const judge = this.firewall.read(arrivalsOf(served, links), this.legacy.chains);
+    const findings: Finding[] = [];
+    for (const listener of listeners) {
+      const covered = coverageOf(listener, local);
+      // Rules that changed while they were read have been announced, and are read again.
+      const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
+      this.unread ||= !report;
+      findings.push({ covered, report });
+    }
+    return { findings, local };
+  }
+}
