@@ -9,13 +9,35 @@
 #include "kernel/calls.h"
 #include "kernel/sockets.h"
 
-static __always_inline struct watch *watch_of(const struct visit *visit)
+#define WATCH_WAYS 4
+#define NO_WATCH WATCH_WAYS
+
+/* The watches that a source may use. With one each, two sources that met there could shut each other out. */
+struct watch_set {
+	struct watch ways[WATCH_WAYS];
+};
+
+static __always_inline struct watch_set *watches_of(const struct visit *visit)
 {
-	const struct flow_key *flow = &visit->packet->flow;
-	__u32 spread = (flow->remote_address[3] ^ flow->remote_port) * 0x9e3779b1 >> 24;
-	__u64 index = visit->slot * WATCHES_PER_LISTENER + spread % WATCHES_PER_LISTENER;
+	const __u32 sets = WATCHES_PER_LISTENER / WATCH_WAYS;
+	__u32 spread = bpf_ntohl(visit->packet->flow.remote_address[3]) * 0x9e3779b1 >> 24;
+	__u64 index = visit->slot * sets + spread % sets;
 	OPAQUE(index);
-	return &visit->ledger->watches[index % ARRAY_SIZE(visit->ledger->watches)];
+	return (struct watch_set *)visit->ledger->watches + index % (MAX_LISTENERS * sets);
+}
+
+/* None if the source has a watch of this kind already: the retries of one that fails would else take them all. */
+VERIFIED_ALONE int free_watch(const struct packet *packet, const struct watch_set *set, __u32 trial)
+{
+	int found = NO_WATCH;
+	for (int way = 0; packet && set && way < WATCH_WAYS; way++) {
+		const struct watch *watch = &set->ways[way];
+		if (watch->stage == WATCH_STAGE_FREE)
+			found = way;
+		else if (watch->trial == trial && same_address(watch->flow.remote_address, packet->flow.remote_address))
+			return NO_WATCH;
+	}
+	return found;
 }
 
 static __always_inline void advance_watch(struct watch *watch, const struct packet *packet, enum watch_stage stage)
@@ -25,11 +47,15 @@ static __always_inline void advance_watch(struct watch *watch, const struct pack
 	__sync_lock_test_and_set(&watch->stage, stage);
 }
 
-VERIFIED_ALONE int begin_watch(struct xdp_md *context, const struct packet *packet, struct watch *watch,
+VERIFIED_ALONE int begin_watch(struct xdp_md *context, const struct packet *packet, struct watch_set *set,
 			       enum watch_stage stage, __u32 beyond_guessing)
 {
-	if (!packet || !watch || watch->stage != WATCH_STAGE_FREE ||
-	    __sync_val_compare_and_swap(&watch->stage, WATCH_STAGE_FREE, WATCH_STAGE_CLAIMED) != WATCH_STAGE_FREE)
+	__u64 way = (__u32)free_watch(packet, set, stage == WATCH_STAGE_OFFERED);
+	OPAQUE(way);
+	if (!packet || !set || way >= WATCH_WAYS)
+		return 0;
+	struct watch *watch = &set->ways[way];
+	if (__sync_val_compare_and_swap(&watch->stage, WATCH_STAGE_FREE, WATCH_STAGE_CLAIMED) != WATCH_STAGE_FREE)
 		return 0;
 	watch->flow = packet->flow;
 	watch->interface_index = context->ingress_ifindex;
@@ -55,4 +81,11 @@ VERIFIED_ALONE int follow_watch(struct xdp_md *context, const struct packet *pac
 	else if (stage == WATCH_STAGE_OFFERED)
 		advance_watch(watch, packet, WATCH_STAGE_ACKNOWLEDGED);
 	return 0;
+}
+
+static __always_inline void follow_watches(struct xdp_md *context, const struct visit *visit)
+{
+	struct watch_set *set = watches_of(visit);
+	for (int way = 0; way < WATCH_WAYS; way++)
+		follow_watch(context, visit->packet, &set->ways[way]);
 }
