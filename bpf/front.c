@@ -40,7 +40,7 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
 	if (listener_has(visit, LISTENER_KERNEL))
-		return serve_kernel_syn(context, waived);
+		return serve_kernel_syn(context);
 	return serve_engine_syn(context, visit, known_flow);
 }
 

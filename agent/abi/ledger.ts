@@ -51,7 +51,11 @@ export const ListenerLoad = struct("listener_load", {
   lastUnknownWay: u32,
   /** The agent sets this while a connection's mark routes a kernel listener's SYN-ACKs, back by their SYN's interface. */
   routedByConnection: u32,
-  unused: array(u32, 14),
+  /** As `lastGroupSyn`, for a SYN that only the kernel can answer, and that found its SYN queue full. */
+  lastOverrun: u32,
+  /** The same, for one whose socket a program picks among some that answer differently. */
+  lastMixedGroup: u32,
+  unused: array(u32, 12),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

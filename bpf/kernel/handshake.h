@@ -35,7 +35,8 @@ VERIFIED_ALONE int read_ack(struct __sk_buff *skb, struct packet *packet)
 		return false;
 	struct frame frame = FRAME_OF(skb);
 	packet->frame_bytes = skb->len;
-	return locate_innermost(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) && is_plain_ack(packet);
+	return locate_innermost(packet, frame) == CONTENTS_TCP && read_tcp_header(packet, frame) &&
+	       !is_partial(packet) && is_plain_ack(packet);
 }
 
 /* A driver may leave even the headers outside the part of the buffer that a program can read. */

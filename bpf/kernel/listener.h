@@ -8,6 +8,7 @@
 #include "kernel/egress.h"
 #include "kernel/exemptions.h"
 #include "kernel/fast_opens.h"
+#include "kernel/groups.h"
 #include "kernel/guards.h"
 #include "kernel/linux_cookie.h"
 #include "kernel/watches.h"
@@ -50,6 +51,13 @@ static __always_inline void note_time(__u32 *last, __u32 now)
 		*last = now | 1;
 }
 
+/* For a SYN that XDP can never answer. A flood of these fills the queue as it would without us, and the agent says so. */
+static __always_inline void note_overrun(const struct visit *visit, const struct server *server)
+{
+	if (server->half_open >= server->backlog)
+		note_time(&visit->load->last_overrun, visit->packet->now);
+}
+
 static __always_inline struct terms terms_of(const struct visit *visit, const struct server *server)
 {
 	return (struct terms){
@@ -74,8 +82,14 @@ static __always_inline bool awaits_priming(const struct visit *visit, const stru
 static __always_inline bool secure_way_of(struct xdp_md *context, const struct visit *visit, const struct server *server)
 {
 	struct packet *packet = visit->packet;
-	if (!find_way_of(context, packet, &server->sender) || packet->way.flags & HOP_IN_IPSEC)
+	if (!find_way_of(context, packet, &server->sender))
 		return false;
+	/* In a tunnel of the other IP version, TC would give the connection the outer header's. */
+	if (packet->quirks & QUIRK_FOR_KERNEL || packet->way.flags & HOP_IN_IPSEC ||
+	    (is_wrapped(packet) && packet->tunnel.changes_family)) {
+		note_overrun(visit, server);
+		return false;
+	}
 	if (packet->way.flags & (HOP_OF_SENDER | HOP_HAS_MARKED_RIVAL) && only_kernel_can_route(context)) {
 		note_time(&visit->load->last_unknown_way, packet->now);
 		return false;
@@ -87,15 +101,15 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 					enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
-	/* TC would give the connection the outer header's family. */
-	bool changes_family = is_wrapped(packet) && packet->tunnel.changes_family;
-	if (!server->syn_cookies || awaits_priming(visit, server) || changes_family || !secure_way_of(context, visit, server))
+	if (!server->syn_cookies || awaits_priming(visit, server) || (server->steered && visit->load->last_mixed_group) ||
+	    !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);
 	if (source_is_spared(visit) && has_reserve(visit, server)) {
-		begin_watch(context, packet, watch_of(visit), WATCH_STAGE_OFFERED, true);
+		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	if (!checksums_are_good(context, packet, visit->settings->flags))
+	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
+	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
 	if (reason == STATELESS_REASON_FAST_OPEN_LIMIT)
 		remember_fallback(visit);
@@ -155,22 +169,13 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
 }
 
-/* XDP cannot answer in fragments, or behind some extension headers or a third VLAN tag. Linux can, so this is no fault yet. */
-static __always_inline enum drop waive_obstacle(struct packet *packet)
-{
-	overlook_inert_headers(packet);
-	enum drop obstacle = packet->obstacle;
-	packet->obstacle = NO_DROP;
-	return obstacle;
-}
-
 /* Only the kernel can sign the answer, and it keeps nothing for a signature or an MPTCP token that is wrong. */
 static __always_inline bool needs_kernel_keys(const struct packet *packet, const struct server *server)
 {
 	return (packet->options.authenticated && server->signs) || (packet->options.joins && server->multipath);
 }
 
-VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
+VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 {
 	struct visit resumed, *visit = &resumed;
 	/* A reload may have removed the listener just now. */
@@ -198,11 +203,8 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context, enum drop waived)
 	}
 	if (server.accept_queue_full && !server.flow_exists)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
-	/* An ordinary host makes no request of such a SYN, so it needs no room. */
-	if (waived == DROP_EXTENSION_HEADER && packet->extensions & EXTENSION_NEEDS_SETUP)
-		return pass_as_plain(context, visit, NO_RESULT);
-	if (waived != NO_DROP)
-		return has_reserve(visit, &server) ? pass_as_plain(context, visit, NO_RESULT) : drop(packet, waived);
+	if (server.steered && differs_from_last_member(packet, &server))
+		note_time(&visit->load->last_mixed_group, packet->now);
 	if (!server.flow_exists && repeats_declined(packet))
 		return answer_for_kernel(context, visit, &server, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
 	if (has_valid_cookie(packet))

@@ -5,14 +5,16 @@
 #include "admission/listeners.h"
 #include "cookies/handovers.h"
 #include "kernel/listener.h"
+#include "packet/fragments.h"
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
 #define BATCH_MS 10
 
 static __always_inline bool is_plain_ack(struct packet *packet)
 {
-	overlook_inert_headers(packet);
-	return (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && check_lengths(packet) == NO_DROP;
+	waive_obstacle(packet);
+	return (packet->tcp.flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK && !(packet->quirks & QUIRK_FOR_KERNEL) &&
+	       check_lengths(packet) == NO_DROP;
 }
 
 static __always_inline void note_kernel_reset(struct xdp_md *context, const struct visit *visit)
@@ -42,7 +44,7 @@ static __always_inline bool kernel_should_take(struct xdp_md *context, const str
 {
 	const struct packet *packet = visit->packet;
 	return packet->tcp_offset - packet->ip_offset + sizeof(struct tcp_header) == fixed_header_bytes(packet) &&
-	       !packet->options.authenticated && checksums_are_good(context, packet, visit->settings->flags);
+	       !is_partial(packet) && !packet->options.authenticated && checksums_are_good(context, packet, visit->settings->flags);
 }
 
 /*
@@ -84,11 +86,14 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	forget_cookie(packet);
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
-	struct watch *watch = watch_of(visit);
+	/* Reassembly would lose the request that TC attaches to the segment. */
+	if (is_partial(packet) && !server.needs_linux_cookie)
+		keep_only_headers(context, packet);
+	struct watch_set *watches = watches_of(visit);
 	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
 	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
-	if (watch->stage == WATCH_STAGE_FREE && kernel_should_take(context, visit))
-		begin_watch(context, packet, watch, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
+	if (free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
+		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
 	return XDP_PASS;
 }
 
@@ -97,7 +102,7 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	struct visit resumed, *visit = &resumed;
 	if (!resume_visit(visit))
 		return XDP_PASS;
-	follow_watch(context, visit->packet, watch_of(visit));
+	follow_watches(context, visit);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load->last_linux_cookie, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG)

@@ -14,6 +14,7 @@
 
 struct server {
 	struct sender sender;
+	__u64 group; /* tells one SO_REUSEPORT group from another */
 	__u32 backlog;
 	__u32 half_open;
 	__u32 pending;
@@ -128,6 +129,7 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	read_sender(server, listener, net, ipv6);
 
 	struct sock_reuseport *group = sock_of(listener)->sk_reuseport_cb;
+	server->group = (__u64)group;
 	server->group_size = group ? group->num_socks ?: 1 : 1;
 	/* A group's own program picks the socket, and is not asked on our behalf. So only the kernel can pick it. */
 	server->steered = group && group->prog;

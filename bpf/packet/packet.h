@@ -44,10 +44,10 @@
 #define MAX_TCPCT_COOKIE_BYTES 16
 #define NO_DROP DROP_COUNT
 
-/* The kernel discards the packet unless it is set up for that header: AH, or a route with segments left. */
-#define EXTENSION_NEEDS_SETUP 1
-/* The kernel may take it from anyone, and answer otherwise for it. */
-#define EXTENSION_CHANGES_REPLY 2
+/* The first of several fragments. */
+#define QUIRK_PARTIAL 1
+/* The answer needs what only the kernel can give it: a third VLAN tag, AH, a security label or a source route. */
+#define QUIRK_FOR_KERNEL 2
 
 struct tcp_header {
 	__be16 source_port;
@@ -112,6 +112,7 @@ struct last_endpoint {
 /* What the outer header said, while `is_wrapped`. */
 struct tunnel {
 	__u32 only_back_by; /* the device that the route back must leave by, or 0 */
+	__u16 fragment_at;
 	bool congested;
 	bool changes_family;
 };
@@ -145,6 +146,14 @@ struct precedent {
 	struct terms terms;
 };
 
+/* A socket of a SO_REUSEPORT group, by what it puts in a SYN-ACK. */
+struct member {
+	__u64 group;
+	__u32 mark;
+	__u32 headers;
+	__u32 window;
+};
+
 /* Too large for the stack, so each CPU has one. The flow is named from the listener's side. */
 struct packet {
 	struct flow_key flow;
@@ -158,12 +167,13 @@ struct packet {
 	__u16 link_bytes;
 	__u16 ip_offset; /* of the inner header, in a tunnel */
 	__u16 tcp_offset;
+	__u16 fragment_at; /* of the offset and flags in an IPv6 Fragment header, or 0 */
 	__u8 tos; /* or traffic class */
 	bool ipv6;
 	bool traced;
 	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */
-	__u8 obstacle; /* why no listener can take it, as an enum drop, or NO_DROP */
-	__u8 extensions; /* EXTENSION_ flags, while the obstacle is DROP_EXTENSION_HEADER */
+	__u8 obstacle; /* why the engine cannot take it, as an enum drop, or NO_DROP */
+	__u8 quirks; /* what a kernel listener must mind instead */
 	struct last_endpoint last_endpoint;
 	struct precedent precedent;
 	struct tunnel tunnel;
@@ -173,6 +183,7 @@ struct packet {
 	struct verdict verdict __attribute__((aligned(8)));
 	struct hash hash;
 	struct reply reply;
+	struct member last_member;
 	/* The standard options and then a TCPCT header extension, with room to read past either. */
 	__u8 option_bytes[2048 + 64] __attribute__((aligned(8)));
 	struct trace_record trace;
@@ -218,6 +229,11 @@ static __always_inline bool is_syn(const struct packet *packet)
 static __always_inline bool is_wrapped(const struct packet *packet)
 {
 	return packet->ip_offset != packet->link_bytes;
+}
+
+static __always_inline bool is_partial(const struct packet *packet)
+{
+	return packet->quirks & QUIRK_PARTIAL;
 }
 
 static __always_inline bool same_address(const __be32 *a, const __be32 *b)

@@ -14,6 +14,7 @@
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_FRAGMENT_OFFSET 0x1fff
 #define IPV6_FRAGMENT_OFFSET 0xfff8
+#define IPV6_MORE_FRAGMENTS 1
 /* A security label, which the answer must carry too (RFC 5570). */
 #define IPV6_OPTION_CALIPSO 7
 
@@ -71,6 +72,15 @@ static __always_inline bool is_mapped(const __be32 *address)
 	return !address[0] && !address[1] && address[2] == bpf_htonl(0xffff);
 }
 
+/* Senders put these first. Linux discards the packet unless it is set up for them, so they give a forger nothing. */
+static __always_inline void read_ipv4_options(struct packet *packet, struct frame frame, __u32 offset)
+{
+	__u8 *options = peek(frame, offset, 2);
+	__u8 kind = options ? options[0] == IPOPT_NOOP ? options[1] : options[0] : IPOPT_END;
+	if (kind == IPOPT_CIPSO || kind == IPOPT_LSRR || kind == IPOPT_SSRR)
+		packet->quirks |= QUIRK_FOR_KERNEL;
+}
+
 static __always_inline enum contents locate_in_ipv4(struct packet *packet, struct frame frame, __u32 offset)
 {
 	struct iphdr *ip = peek(frame, offset, sizeof(*ip));
@@ -82,8 +92,12 @@ static __always_inline enum contents locate_in_ipv4(struct packet *packet, struc
 	enum contents contents = ip->protocol == IPPROTO_ICMP ? CONTENTS_ICMP : contents_of(ip->protocol);
 	if (contents == CONTENTS_OTHER)
 		return CONTENTS_OTHER;
-	if (ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS))
+	if (ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS)) {
 		packet->obstacle = DROP_FRAGMENT;
+		packet->quirks |= QUIRK_PARTIAL;
+	}
+	if (ip->ihl > 5)
+		read_ipv4_options(packet, frame, offset + sizeof(*ip));
 
 	packet->ipv6 = false;
 	packet->tos = ip->tos;
@@ -103,8 +117,6 @@ static __always_inline bool is_extension_header(__u8 type)
 static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
 {
 	__u32 start = packet->tcp_offset;
-	if (packet->obstacle == NO_DROP)
-		packet->extensions = 0;
 	/* Linux 6.1 takes the rolled loop for an endless one. */
 #pragma unroll
 	for (int depth = 0; depth <= MAX_CHAIN; depth++) {
@@ -131,14 +143,15 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 			if (header->fragment & bpf_htons(IPV6_FRAGMENT_OFFSET))
 				return CONTENTS_OTHER;
 			packet->obstacle = DROP_FRAGMENT;
+			packet->quirks |= (bpf_ntohs(header->fragment) & IPV6_MORE_FRAGMENTS) * QUIRK_PARTIAL;
+			packet->fragment_at = packet->tcp_offset + 2;
 			packet->tcp_offset += 8;
 		} else {
 			if (packet->obstacle == NO_DROP)
 				packet->obstacle = DROP_EXTENSION_HEADER;
-			if (type == IPPROTO_AH || (type == IPPROTO_ROUTING && header->route.segments_left))
-				packet->extensions |= EXTENSION_NEEDS_SETUP;
-			if (type == IPPROTO_HOPOPTS && header->first_option == IPV6_OPTION_CALIPSO)
-				packet->extensions |= EXTENSION_CHANGES_REPLY;
+			if (type == IPPROTO_AH || (type == IPPROTO_ROUTING && header->route.segments_left) ||
+			    (type == IPPROTO_HOPOPTS && header->first_option == IPV6_OPTION_CALIPSO))
+				packet->quirks |= QUIRK_FOR_KERNEL;
 			packet->tcp_offset += 8 + header->length * (type == IPPROTO_AH ? 4 : 8);
 		}
 		type = header->next;
@@ -157,6 +170,7 @@ static __always_inline enum contents locate_in_ipv6(struct packet *packet, struc
 		return CONTENTS_OTHER;
 
 	packet->ipv6 = true;
+	packet->fragment_at = 0;
 	packet->tos = bpf_ntohs(*(__be16 *)ip) >> 4;
 	__builtin_memcpy(packet->flow.remote_address, &ip->saddr, sizeof(ip->saddr));
 	__builtin_memcpy(packet->flow.local_address, &ip->daddr, sizeof(ip->daddr));
@@ -181,12 +195,15 @@ static __always_inline enum contents locate_transport(struct packet *packet, str
 
 	__be16 protocol = *type;
 	packet->obstacle = NO_DROP;
+	packet->quirks = 0;
 	packet->ip_offset = ETH_HLEN;
 	for (int tags = 0; is_vlan_tag(protocol); tags++) {
 		if (tags == MAX_CHAIN)
 			return CONTENTS_TOO_DEEP;
-		if (tags == MAX_VLAN_TAGS)
+		if (tags == MAX_VLAN_TAGS) {
 			packet->obstacle = DROP_HEADER_CHAIN;
+			packet->quirks = QUIRK_FOR_KERNEL;
+		}
 		type += VLAN_TAG_BYTES / sizeof(*type);
 		if ((void *)(type + 1) > frame.end)
 			return CONTENTS_OTHER;
@@ -210,7 +227,7 @@ static __always_inline bool read_tcp_header(struct packet *packet, struct frame 
 	packet->flow.remote_port = tcp->source_port;
 	packet->flow.local_port = tcp->destination_port;
 	/* Padding after a tiny fragment must not pass for its flags. */
-	bool cut_short = packet->obstacle == DROP_FRAGMENT && packet->segment_bytes < sizeof(*tcp);
+	bool cut_short = is_partial(packet) && packet->segment_bytes < sizeof(*tcp);
 	if ((void *)(tcp + 1) <= frame.end && !cut_short)
 		packet->tcp = *tcp;
 	else
@@ -218,11 +235,13 @@ static __always_inline bool read_tcp_header(struct packet *packet, struct frame 
 	return true;
 }
 
-/* For a kernel listener: options, and a route that has ended, change nothing about a handshake (RFC 8200 section 4). */
-static __always_inline void overlook_inert_headers(struct packet *packet)
+/* Linux takes headers and fragments that the engine does not. Returns what the obstacle was. */
+static __always_inline enum drop waive_obstacle(struct packet *packet)
 {
-	if (packet->obstacle == DROP_EXTENSION_HEADER && !packet->extensions)
+	enum drop obstacle = packet->obstacle;
+	if (obstacle != DROP_MALFORMED)
 		packet->obstacle = NO_DROP;
+	return obstacle;
 }
 
 /* Why this segment cannot be served, or NO_DROP. `packet->frame_bytes` must be set. */
@@ -234,7 +253,8 @@ static __always_inline enum drop check_lengths(struct packet *packet)
 	if (header_bytes < sizeof(struct tcp_header) || header_bytes > packet->segment_bytes ||
 	    (__u64)packet->tcp_offset + packet->segment_bytes > packet->frame_bytes)
 		return DROP_MALFORMED;
-	packet->data_bytes = packet->segment_bytes - header_bytes;
+	/* A first fragment stands for at least one byte more. */
+	packet->data_bytes = packet->segment_bytes - header_bytes + is_partial(packet);
 	return NO_DROP;
 }
 

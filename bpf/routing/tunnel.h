@@ -33,12 +33,10 @@ static __always_inline __u32 read_outer_header(struct packet *packet, struct fra
 	if (!packet->ipv6) {
 		packet->tunnel.congested = (ip->tos & ECN_MASK) == ECN_CONGESTED;
 		/* No balancer sets options, and we do not act on them. */
-		if (header_bytes > sizeof(*ip)) {
+		if (header_bytes > sizeof(*ip))
 			packet->obstacle = DROP_EXTENSION_HEADER;
-			packet->extensions = EXTENSION_CHANGES_REPLY;
-		} else if (fold(sum_20_bytes(ip)) != CHECKSUM_GOOD) {
+		else if (fold(sum_20_bytes(ip)) != CHECKSUM_GOOD)
 			return 0;
-		}
 		return packet->ip_offset + bpf_ntohs(ip->tot_len);
 	}
 
@@ -58,16 +56,22 @@ static __always_inline enum contents locate_in_tunnel(struct packet *packet, str
 	__u32 end = read_outer_header(packet, frame);
 	if (end < packet->tcp_offset || end > packet->frame_bytes)
 		return CONTENTS_OTHER;
-	if (packet->obstacle == DROP_FRAGMENT && end - packet->tcp_offset < SHORTEST_FIRST_FRAGMENT)
+	bool partial = is_partial(packet);
+	if (partial && end - packet->tcp_offset < SHORTEST_FIRST_FRAGMENT)
 		return CONTENTS_TOO_DEEP;
 
 	packet->tunnel.changes_family = packet->ipv6 != (outer == CONTENTS_IPV6);
+	packet->tunnel.fragment_at = packet->fragment_at;
 	packet->ip_offset = packet->tcp_offset;
 	__u32 offset = *(volatile __u16 *)&packet->ip_offset;
 	enum contents inner = outer == CONTENTS_IPV6 ? locate_in_ipv6(packet, frame, offset) :
 						       locate_in_ipv4(packet, frame, offset);
-	if (packet->obstacle == NO_DROP && (__u64)packet->tcp_offset + packet->segment_bytes > end)
-		packet->obstacle = DROP_MALFORMED;
+	if ((__u64)packet->tcp_offset + packet->segment_bytes > end) {
+		if (partial)
+			packet->segment_bytes = end - MIN(packet->tcp_offset, end);
+		else if (packet->obstacle == NO_DROP)
+			packet->obstacle = DROP_MALFORMED;
+	}
 	return is_tunnel(inner) ? CONTENTS_OTHER : inner;
 }
 

@@ -12,8 +12,17 @@ import { compileBpf, currentObjects } from "../../agent/xdp/compile.js";
 import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
-import { mappedAddress, option, parseTcp, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import {
+  fragmentsOf,
+  mappedAddress,
+  option,
+  parseTcp,
+  type Segment,
+  type SegmentSpec,
+  tcpFrame,
+} from "../kit/index.js";
+import {
+  addRules,
   connect,
   exchange,
   FAMILIES,
@@ -66,8 +75,9 @@ function tryParse(frame: Buffer): Segment | undefined {
 }
 
 /** Sends a segment, and returns the next one of its flow that `wanted` accepts. */
-function ask(spec: SegmentSpec, wanted = (reply: Segment) => reply.flags.includes("S")): Promise<Segment> {
-  send(spec);
+function ask(spec: SegmentSpec, wanted = (reply: Segment) => reply.flags.includes("S"), frames?): Promise<Segment> {
+  if (frames) for (const frame of frames) tap.send(frame);
+  else send(spec);
   return tap.next("an answer", (frame) => {
     const reply = tryParse(frame);
     return reply?.dport === spec.sport && reply.sport === spec.dport && wanted(reply) && reply;
@@ -89,43 +99,105 @@ async function fastOpen(flow: Flow, cookie = cookieFor(flow)) {
   return { synAck, accepted: synAck.ack > request.seq + 1 };
 }
 
+/** A listener whose own share of the SYN queue is taken. */
+async function startCrowded(server: Partial<ServeOptions> = {}) {
+  await start({ pressureHalfOpen: 1 }, server);
+  await ask(syn(flowTo()));
+}
+
+const halfOpen = () => net.server.exec(["ss", "-tnH", "state", "syn-recv", `sport = ${port}`]).split("\n").length - 1;
+
 describe("behind IPv6 extension headers", () => {
-  const FIRST_HEADER = 54;
-  /** Sets the third and fourth byte of the first header. */
-  function frameWith(type: number, ...bytes: number[]) {
-    const frame = tcpFrame(syn(flowTo(6), { extensionHeaders: [type], dstMac: net.server.port.mac }));
-    frame.set(bytes, FIRST_HEADER + 2);
-    return frame;
-  }
-  const needingSetup = () => [frameWith(51), ...[0, 2, 3, 4].map((type) => frameWith(43, type, 1))];
-
-  async function fillReserve() {
-    await start({ pressureHalfOpen: 1 });
-    for (const _ of [1, 2]) await ask(syn(flowTo(6), { fragment: { offset: 0, more: false } }));
-    expect(rig.outcome(syn(flowTo(6), { fragment: { offset: 0, more: false } }))).toBe("drop: fragment");
-  }
-
   it.each([[[0]], [[60]], [[43]], [[0, 60, 43, 60]]])("%j, a flood's handshake is stateless", async (chain) => {
-    await fillReserve();
+    await startCrowded();
     const synAck = await ask(syn(flowTo(6), { extensionHeaders: chain }));
     expect(synAck.checksum).toBe("right");
     expect((await ask(ackOf(synAck, { data: "ping", extensionHeaders: chain }), hasData)).text).toBe("ping");
     expect(rig.counters()).toMatchObject({ xdp: 1, syn_cookie_verified: 1 });
   });
+});
 
-  it("a SYN that needs IPsec or segment routing passes, and takes no place on a host without them", async () => {
-    await fillReserve();
-    expect(needingSetup().map((frame) => rig.outcome(frame))).toEqual(Array(5).fill("pass"));
-    expect(rig.outcome(frameWith(0, 7, 4))).toBe("drop: extension_header");
-    for (const frame of needingSetup()) tap.send(frame);
+describe("a SYN that only the kernel can answer", () => {
+  const FIRST_HEADER = 54;
+  const frameOf = (family: Family, spec) => tcpFrame(syn(flowTo(family), { ...spec, dstMac: net.server.port.mac }));
+  /** Sets the third and fourth byte of the first extension header. */
+  function frameWith(type: number, ...bytes: number[]) {
+    const frame = frameOf(6, { extensionHeaders: [type] });
+    frame.set(bytes, FIRST_HEADER + 2);
+    return frame;
+  }
+
+  it("passes with IPsec, a source route or a label, and takes no place on a host without them", async () => {
+    await startCrowded();
+    const frames = [
+      frameWith(51),
+      ...[0, 2, 3, 4].map((type) => frameWith(43, type, 1)),
+      frameWith(0, 7, 4),
+      frameOf(4, { ipOptions: [134, 10, 0, 0, 0, 1, 1, 4, 0, 0] }),
+      ...[131, 137].map((kind) => frameOf(4, { ipOptions: [1, kind, 7, 8, 198, 18, 0, 2] })),
+    ];
+    expect(frames.map((frame) => rig.outcome(frame))).toEqual(frames.map(() => "pass"));
+    for (const frame of frames) tap.send(frame);
     await ask(syn(flowTo(6)));
-    expect(
-      net.server
-        .exec(["ss", "-tnH", "state", "syn-recv", `sport = ${port}`])
-        .trim()
-        .split("\n"),
-    ).toHaveLength(2);
+    expect([halfOpen(), rig.gauge("lastOverrun")]).toEqual([1, 0]);
   });
+
+  it("is served behind three tags however full the SYN queue is, and a full one is noted", async () => {
+    await startCrowded({ backlog: 8 });
+    const tagged = () => ask(syn(flowTo(), { vlans: [0, 0, 0] }));
+    for (let sent = 0; sent < 7; sent++) await tagged();
+    expect([halfOpen(), rig.gauge("lastOverrun")]).toEqual([8, 0]);
+    for (let sent = 0; sent < 7; sent++) await tagged();
+    const answer = await ask(ackOf(await tagged(), { vlans: [0, 0, 0], data: "ping" }), hasData);
+    expect(answer.text).toBe("ping");
+    expect(rig.gauge("lastOverrun")).not.toBe(0);
+  });
+});
+
+describe.each(FAMILIES)("in IPv%i fragments", (family) => {
+  const LONG = "0123456789".repeat(20);
+  const inFragments = (spec: SegmentSpec, bytes = 64) =>
+    fragmentsOf({ ...spec, srcMac: net.neighbour.mac, dstMac: net.server.port.mac }, bytes);
+  const askInFragments = (spec: SegmentSpec, wanted?) => ask(spec, wanted, inFragments(spec));
+
+  it("a flood's SYNs take no place, and each is answered", async () => {
+    await startCrowded({ backlog: 8 });
+    for (let sent = 0; sent < 20; sent++) await askInFragments(syn(flowTo(family), { data: LONG }));
+    expect([halfOpen(), rig.counters().xdp]).toEqual([1, 20]);
+  });
+
+  it("a fast open is taken once, and not where it must be one safe request", async () => {
+    await start();
+    const request = { ...fastOpenSyn(flowTo(family)), data: LONG };
+    expect((await askInFragments(request)).ack).toBe(request.seq + 1 + request.data.length);
+    const [onlyHeader] = inFragments({ ...request, options: [...request.options, option.nop(4)] }, 56);
+    expect(rig.run(onlyHeader).counted).toMatchObject({ replayed: 1 });
+
+    await start({ synData: "safe-http" });
+    const safeStart = "GET /index.html HTTP/1.0\r\n\r\n";
+    const [first] = inFragments({ ...fastOpenSyn(flowTo(family)), data: safeStart + LONG }, 80);
+    expect(first.subarray(-safeStart.length).toString()).toBe(safeStart);
+    expect(rig.run(first).counted).toMatchObject({ unsafe_request: 1 });
+  });
+
+  it.each([
+    ["with no firewall", ""],
+    ["with connection tracking", "chain input { type filter hook input priority 0; ct state invalid drop; }"],
+  ])("the segment that ends a stateless handshake makes the connection, %s", async (_name, chains) => {
+    onTestFinished(addRules(net.server, chains));
+    await start({ synCookies: "always" });
+    const first = ackOf(await ask(syn(flowTo(family))), { flags: "FA", data: LONG });
+    for (const frame of inFragments(first)) tap.send(frame);
+    await waitFor("the connection", () => socketOf(first).includes("ESTAB"));
+    expect((await askInFragments({ ...first, flags: "A", id: 2 }, hasData)).text).toBe(LONG);
+  });
+});
+
+it("watches the handshakes of three sources, however many one of them makes", async () => {
+  await start({ synCookies: "always" });
+  for (const source of [...Array(100).fill(1), 2, 3]) rig.run(ackOf(rig.run(syn(flowTo(4, source))).reply));
+  const watched = new KernelView(rig.front).watches(rig.slot).map(({ flow }) => flow.remote[15]);
+  expect(watched.sort()).toEqual([1, 2, 3]);
 });
 
 describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {

@@ -78,6 +78,23 @@ describe.each(PAIRS)("IPv%i around IPv%i", (outside, inside) => {
     );
   });
 
+  if (outside === inside) {
+    it("in fragments gets a kernel listener's answer, and its last ACK is made whole", async () => {
+      await haveTunnels({ kind });
+      await rig.listen({ mode: "kernel", synCookies: "always" });
+      const data = "x".repeat(400);
+      const firstFragment = (spec) => {
+        const start = tcpFrame({ ...spec, data }).subarray(0, 14 + 200);
+        return wrap({ src: balancer, dst: own, fragment: { offset: 0, more: true } }, start);
+      };
+      const { reply } = rig.run(firstFragment(syn(newFlow(inside))));
+      expect(reply).toMatchObject({ flags: "SA", checksum: "right" });
+      const whole = wrapped(ackOf(reply), { fragment: { offset: 0, more: false } });
+      const { outcome, frame } = rig.run(firstFragment(ackOf(reply)));
+      expect([outcome, frame.subarray(0, whole.length)]).toEqual(["pass", whole]);
+    });
+  }
+
   it("is unwrapped only where the host would take it", async () => {
     const other = outside === 4 ? "ip6tnl" : "ipip";
     for (const tunnels of [

@@ -192,6 +192,16 @@ export function tcpFrame(spec: SegmentSpec): Buffer {
   return ipFrame(spec, PROTOCOL.tcp, tcpSegment(spec));
 }
 
+/** The frames of a segment that is cut every so many bytes, a multiple of 8. */
+export function fragmentsOf(spec: SegmentSpec, size: number): Buffer[] {
+  const segment = tcpSegment(spec);
+  return Array.from({ length: Math.ceil(segment.length / size) }, (_, index) => {
+    const [offset, end] = [index * size, (index + 1) * size];
+    const fragment = { offset, more: end < segment.length };
+    return ipFrame({ id: spec.sport, ...spec, fragment }, PROTOCOL.tcp, segment.subarray(offset, end));
+  });
+}
+
 /** The type and code of each error, for ICMP (RFC 792) and ICMPv6 (RFC 4443). */
 const ICMP_ERRORS = {
   tooBig: { 4: [3, 4], 6: [2, 0] },

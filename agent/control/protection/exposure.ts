@@ -11,6 +11,8 @@ export const EXPOSURE_CAUSES = [
   "route",
   "multicast",
   "overflow",
+  "sockets",
+  "headers",
 ] as const;
 
 /** Why a listener is not protected: a flood reaches the kernel there, as it would without the agent. */
@@ -70,6 +72,22 @@ export function multicastExposure(name: string): Exposure {
     cause: "multicast",
     reason: `SYNs for ${name} arrive for a multicast or broadcast MAC address, so XDP cannot tell which host is to answer.`,
     remedy: "Have the router or balancer send each connection to one host's own MAC address.",
+  };
+}
+
+export function mixedGroupExposure(name: string): Exposure {
+  return {
+    cause: "sockets",
+    reason: `A program picks among the sockets that share ${name}, and their options differ, so XDP cannot tell how to answer.`,
+    remedy: "Give them all the same mark, TOS, hop limit, MSS and window, then run `tfoctl reload`.",
+  };
+}
+
+export function overrunExposure(name: string): Exposure {
+  return {
+    cause: "headers",
+    reason: `The SYN queue of ${name} is full, and SYNs arrive that only the kernel can answer: with IPsec, a security label, a source route or three VLAN tags, or in a tunnel of the other IP version.`,
+    remedy: "Stop that flood before it gets those headers, or put its sources in deny.",
   };
 }
 

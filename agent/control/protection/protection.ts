@@ -34,6 +34,7 @@ import { Overflow } from "./overflow.js";
 import { Pacer } from "./pacer.js";
 import { type Queues, readQueues } from "./queues.js";
 import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
+import { clearSigns } from "./signs.js";
 
 /** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
 const ROUND_MS = 1000;
@@ -132,7 +133,7 @@ export class Protection {
       each.guard = new Guard();
       // These began before the mend, and would trip the new guard.
       for (const watch of this.view.watches(each.listener.slot)) watch.release();
-      this.view.write(each.listener.slot, "lastUnknownWay", 0);
+      clearSigns(this.view, each.listener.slot);
     }
     this.egress.retry();
     this.publish();
@@ -190,8 +191,7 @@ export class Protection {
 
   private begin(slot: number): Omit<Guarded, "listener"> {
     for (const watch of this.view.watches(slot)) watch.release();
-    this.view.write(slot, "lastGroupSyn", 0);
-    this.view.write(slot, "lastUnknownWay", 0);
+    clearSigns(this.view, slot);
     return {
       guard: new Guard(),
       overflow: new Overflow(),

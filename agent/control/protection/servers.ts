@@ -1,4 +1,3 @@
-import { now } from "../../base/clock.js";
 import type { ListeningSocket } from "../../linux/listening.js";
 import type { RouteMirror } from "../../routing/mirror.js";
 import type { Prefix } from "../../wire/address.js";
@@ -6,19 +5,10 @@ import type { Attachment } from "../../xdp/attachment.js";
 import type { KernelView, SeenFlow } from "../../xdp/kernel-view.js";
 import type { SlottedListener } from "../../xdp/settings.js";
 import { serverAddresses } from "./coverage.js";
-import {
-  type Exposure,
-  multicastExposure,
-  noServerExposure,
-  ownRouteExposure,
-  unknownWayExposure,
-  unseenServerExposure,
-} from "./exposure.js";
+import { type Exposure, noServerExposure, ownRouteExposure, unseenServerExposure } from "./exposure.js";
 import type { FirewallReport } from "./firewall/report.js";
 import type { LinuxCookies } from "./linux-cookies.js";
-
-/** How long a SYN that only the kernel could answer counts as a sign of how the host is reached. */
-const SIGN_MS = 600_000;
+import { readSigns } from "./signs.js";
 
 /** A kernel listener, with what is known of the host. */
 export interface Judged {
@@ -66,11 +56,8 @@ export class ServerSearch {
       .filter(({ needsLinuxCookie }) => needsLinuxCookie)
       .map(({ flow }) => ({ ...flow, remotePort: 0 }));
     const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, firewall.editsSynAcks));
-    const trouble =
-      this.cookies.prepare(needy) ??
-      (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??
-      (this.sawLately(slot, "lastUnknownWay") ? unknownWayExposure(name) : undefined) ??
-      (this.sawLately(slot, "lastGroupSyn") ? multicastExposure(name) : undefined);
+    const sign = readSigns(this.view, slot, name);
+    const trouble = this.cookies.prepare(needy) ?? (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ?? sign;
     this.view.write(slot, "wantsPriming", 0);
     const absence = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
     return {
@@ -78,13 +65,5 @@ export class ServerSearch {
       trouble: seen.length > 0 ? trouble : absence,
       useLinuxCookies: before.useLinuxCookies || needy.length > 0,
     };
-  }
-
-  private sawLately(slot: number, sign: "lastGroupSyn" | "lastUnknownWay"): boolean {
-    const time = this.view.read(slot, sign);
-    if (time === 0 || ((now() - time) | 0) < SIGN_MS) return time !== 0;
-    // The clock wraps round.
-    this.view.write(slot, sign, 0);
-    return false;
   }
 }

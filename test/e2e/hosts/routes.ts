@@ -6,7 +6,7 @@ import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { compileBpf } from "../../../agent/xdp/compile.js";
 import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
 import { SO, TCP } from "./servers.js";
-import { demandFullHopLimit, type HostRow } from "./table.js";
+import { demandFullHopLimit, type HostRow, sysctls } from "./table.js";
 import { upload } from "./visits.js";
 
 export const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
@@ -22,6 +22,20 @@ export function onTheWay({ client }: Network, statement: string): void {
 function narrowPath(net: Network): void {
   net.client.ip("link set eth0 gso_max_segs 1");
   onTheWay(net, "meta length > 1300 drop");
+}
+
+/** The client's packets are cut up after its TCP has sized them, as by a router on the path. */
+function fragmentingPath({ client, server }: Network): void {
+  const ip = (verb: string) =>
+    void client.ip(
+      `route ${verb} ${server.address()} dev eth0 mtu lock 600 table 100`,
+      `rule ${verb} fwmark 7 lookup 100`,
+    );
+  ip("add");
+  onTestFinished(() => ip("del"));
+  sysctls(client, { "net.ipv4.ip_no_pmtu_disc": 1 });
+  const mark = "chain out { type route hook output priority mangle; meta l4proto tcp meta mark set 7; }";
+  onTestFinished(addRules(client, mark));
 }
 
 /** Joins the hosts by a second link, which alone carries replies. Returns the server's next hop. */
@@ -69,6 +83,7 @@ export const ROUTES: HostRow[] = [
       net.server.ip(`route add ${net.client.address(6)} dev eth0 mtu 1280`);
     },
   },
+  { name: "the path fragments packets, fast opens too", change: fragmentingPath },
   {
     name: "the route has a hop limit of 255, and the client takes no other",
     change(net) {

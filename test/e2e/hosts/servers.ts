@@ -30,8 +30,8 @@ export interface ServerSpec {
   /** They share the port. */
   sockets?: number;
   backlog?: number;
-  /** Gets the first socket, once all listen. */
-  prepare?(fd: number): void;
+  /** Gets the sockets, once all listen. */
+  prepare?(...descriptors: number[]): void;
 }
 
 function answerUpload(connection: Socket): void {
@@ -59,7 +59,7 @@ export async function serveUploads(host: Host, port: number, spec: ServerSpec = 
     host.lab.defer(() => server.close());
     await once(server.listen({ fd }, backlog), "listening");
   }
-  prepare?.(descriptors[0]);
+  prepare?.(...descriptors);
 }
 
 /** Has a classic BPF program send every flow to the group's second socket. */

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { BpfObject } from "../../../agent/linux/libbpf.js";
-import { SOL_SOCKET } from "../../../agent/linux/libc.js";
+import { SOL_SOCKET, setSocketOption } from "../../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { compileBpf } from "../../../agent/xdp/compile.js";
 import {
@@ -27,6 +27,7 @@ import {
   steerToSecond,
   TCP,
 } from "./servers.js";
+import { fill } from "./visits.js";
 
 export interface HostRow {
   name: string;
@@ -51,7 +52,7 @@ const input = (body: string, policy = "accept") =>
   `chain input { type filter hook input priority filter; policy ${policy}; meta l4proto ipv6-icmp accept; ${body}; }`;
 const dnat = (body: string) => `chain nat { type nat hook prerouting priority dstnat; ${body}; }`;
 
-function sysctls(host: Host, settings): void {
+export function sysctls(host: Host, settings): void {
   const found = Object.fromEntries(Object.keys(settings).map((name: `net.${string}`) => [name, host.sysctl(name)]));
   host.setSysctls(settings);
   onTestFinished(() => host.setSysctls(found));
@@ -362,6 +363,16 @@ const SOCKETS: HostRow[] = [
   },
   { name: "four sockets share the port", server: { sockets: 4 } },
   { name: "a program picks among the sockets", server: { sockets: 2, prepare: steerToSecond } },
+  {
+    name: "a program picks a socket whose hop limit is not the others', and the client takes no other",
+    server: { sockets: 4, prepare: (first, second) => [steerToSecond(first), setSocketOption(second, ...IP_TTL, 255)] },
+    cause: "sockets",
+    async change(net, port) {
+      demandFullHopLimit(net);
+      // XDP meets a socket only by a SYN.
+      await (await fill(net, { port })).stop();
+    },
+  },
   {
     name: "IP_TTL, and a client that takes no other",
     server: { options: [[...IP_TTL, 255]] },
