@@ -1,10 +1,11 @@
-import { setImmediate, setTimeout as sleep } from "node:timers/promises";
 import { MAX_SENDERS, Routing } from "../abi/routing.js";
 import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
-import { threadCpuMs } from "../linux/clock.js";
+import { Serial } from "../base/serial.js";
+import type { Steps } from "../base/steps.js";
 import { BpfMap, readRingBuffer } from "../linux/libbpf-map.js";
 import { watchNeighbours } from "../linux/neighbour.js";
+import { Pacer } from "../linux/pacer.js";
 import { watchRoutes } from "../linux/route.js";
 import type { Inlet } from "./hops.js";
 import { NeighbourMirror, want } from "./neighbours.js";
@@ -14,9 +15,6 @@ import { type Choice, encodeTrees, hopsOf, neighbourKey, type Trees } from "./tr
 
 /** The kernel announces no change of IPsec policy or of some sysctls here, so those are seen only by looking. */
 const RECHECK_MS = 10_000;
-/** The first engine shares this thread. However fast the routes change, it keeps nine tenths of the time. */
-const REST_PER_WORK = 9;
-const LONGEST_STRETCH_MS = 2;
 /** Resolved ahead of need, so that not even the first reply goes astray. */
 const MOST_GATEWAYS_AHEAD = 16;
 
@@ -39,13 +37,16 @@ export async function publishRouting(maps: RoutingMaps, value: Uint8Array): Prom
 export class RouteMirror {
   private readonly neighbours: NeighbourMirror;
   private readonly watches: { close(): void }[];
-  private readonly closing = new AbortController();
   private readonly senders = new RecentSenders();
   private trees: Trees = { routes: [], significant: [], senders: [], tunnels: [] };
+  private readonly updates = new Pacer(() => this.update());
+  private routesDue = false;
+  private readonly publications = new Serial();
+  private wanted: Buffer | undefined;
   private published: Buffer | undefined;
-  private due = { routes: false, neighbours: false };
-  private following: Promise<void> | undefined;
-  private workedMs = 0;
+  /** Of the latest update. */
+  private outcome: Promise<void> | undefined;
+  private closed = false;
 
   constructor(
     private readonly maps: RoutingMaps,
@@ -65,14 +66,14 @@ export class RouteMirror {
 
   /** Resolves once XDP knows the host. */
   async start(): Promise<void> {
-    const first = this.update(true);
-    this.following = first.catch(() => {}).then(() => this.follow());
-    await first;
+    this.changed("routes");
+    await this.updates.done();
+    await this.outcome;
   }
 
-  changed(what: keyof typeof this.due): void {
-    this.due[what] = true;
-    this.following ??= this.follow();
+  changed(what: "routes" | "neighbours"): void {
+    this.routesDue ||= what === "routes";
+    if (!this.closed) this.updates.ask();
   }
 
   /**
@@ -93,53 +94,45 @@ export class RouteMirror {
 
   /** Resolves once the maps are no longer in use. */
   async close(): Promise<void> {
-    this.closing.abort();
+    this.closed = true;
     for (const watch of this.watches) watch.close();
-    await this.following;
+    this.updates.cancel();
+    await this.publications.run(async () => {});
   }
 
-  private async follow(): Promise<void> {
-    const { signal } = this.closing;
-    await setImmediate();
-    while (!signal.aborted && (this.due.routes || this.due.neighbours)) {
-      const { routes } = this.due;
-      this.due = { routes: false, neighbours: false };
-      this.workedMs = 0;
-      await this.update(routes).catch((error) => {
-        if (!signal.aborted) this.log.error({ error: messageOf(error) }, "could not follow the host's routes");
-      });
-      await sleep(REST_PER_WORK * this.workedMs, undefined, { signal }).catch(() => {});
+  private *update(): Steps<void> {
+    try {
+      this.wanted = yield* this.readHost();
+      this.outcome = this.publications.run(() => this.publish());
+    } catch (error) {
+      this.outcome = Promise.reject(error);
     }
-    this.following = undefined;
+    this.outcome.catch((error) => this.log.error({ error: messageOf(error) }, "could not follow the host's routes"));
   }
 
-  private async update(routes: boolean): Promise<void> {
+  private *readHost(): Steps<Buffer> {
     const before = this.trees;
-    if (routes) this.trees = await this.survey();
-    const value = this.timed(() => {
-      this.neighbours.refresh();
-      return encodeTrees(this.trees, this.neighbours.find);
-    });
+    if (this.routesDue) {
+      this.routesDue = false;
+      this.trees = yield* surveyHost(this.inlets(), this.senders.list());
+    }
+    this.neighbours.refresh();
+    const value = encodeTrees(this.trees, this.neighbours.find);
     for (const [index, tree] of this.trees.routes.entries()) {
       if (tree.id !== before.routes[index]?.id) this.adopt(tree, index === 0 ? "IPv4" : "IPv6");
     }
     for (const [index, { routes: tree }] of this.trees.senders.entries()) {
       if (tree.id !== before.senders[index]?.routes.id) this.resolveGateways(tree);
     }
-    if (this.published?.equals(value)) return;
-    await publishRouting(this.maps, value);
-    this.published = value;
+    return value;
   }
 
-  private async survey(): Promise<Trees> {
-    const survey = surveyHost(this.inlets(), this.senders.list());
-    for (let pausedAt = this.workedMs; ; ) {
-      const step = this.timed(() => survey.next());
-      if (step.done) return step.value;
-      if (this.workedMs - pausedAt < LONGEST_STRETCH_MS) continue;
-      await setImmediate(undefined, { signal: this.closing.signal });
-      pausedAt = this.workedMs;
-    }
+  /** It takes a while, so values that were overtaken meanwhile are skipped. */
+  private async publish(): Promise<void> {
+    const value = this.wanted;
+    if (!value || this.published?.equals(value)) return;
+    await publishRouting(this.maps, value);
+    this.published = value;
   }
 
   private adopt(tree: Choice, family: string): void {
@@ -160,13 +153,5 @@ export class RouteMirror {
     } catch (error) {
       this.log.warn({ error: messageOf(error) }, "could not have a neighbour resolved");
     }
-  }
-
-  /** Not by the clock, which would count the time that a flood takes from this thread. */
-  private timed<Result>(work: () => Result): Result {
-    const start = threadCpuMs();
-    const result = work();
-    this.workedMs += threadCpuMs() - start;
-    return result;
   }
 }

@@ -1,7 +1,7 @@
 import { setImmediate } from "node:timers/promises";
 import { expect, it, onTestFinished } from "vitest";
-import { Pacer } from "../../agent/control/protection/pacer.js";
 import { threadCpuMs } from "../../agent/linux/clock.js";
+import { Pacer } from "../../agent/linux/pacer.js";
 
 function paced(work: () => void, restMs = 0) {
   const made = {

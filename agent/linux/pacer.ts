@@ -1,6 +1,6 @@
-import { now } from "../../base/clock.js";
-import type { Steps } from "../../base/steps.js";
-import { threadCpuMs } from "../../linux/clock.js";
+import { now } from "../base/clock.js";
+import type { Steps } from "../base/steps.js";
+import { threadCpuMs } from "./clock.js";
 
 /** However often it is asked for, the work takes at most one part in this many of the time, by default. */
 const SHARE = 10;
