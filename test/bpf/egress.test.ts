@@ -2,6 +2,7 @@ import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
 import { CONVINCING_SPELLS, Egress } from "../../agent/abi/protection.js";
 import { EgressTrials, outletsOf } from "../../agent/control/protection/egress.js";
+import { HostExits } from "../../agent/control/protection/firewall/exits.js";
 import { egressHooks } from "../../agent/linux/egress.js";
 import { listLinks } from "../../agent/linux/link.js";
 import { startCourier } from "../../agent/routing/courier.js";
@@ -127,7 +128,7 @@ it.each([
   const follow = () => {
     const links = net.server.inside(listLinks);
     const served = links.filter(({ name }) => name === "eth0");
-    net.server.inside(() => trials.follow(outletsOf(served, links)));
+    net.server.inside(() => trials.follow(outletsOf(served, new HostExits(links))));
     return view.egressState;
   };
   view.resetEgress("skipped", 0);

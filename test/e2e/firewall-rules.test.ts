@@ -1,7 +1,8 @@
 import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { finish } from "../../agent/base/steps.js";
+import { HostExits } from "../../agent/control/protection/firewall/exits.js";
 import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js";
-import { arrivalsOf, Firewall } from "../../agent/control/protection/firewall/report.js";
+import { Firewall } from "../../agent/control/protection/firewall/report.js";
 import { RuleRunner } from "../../agent/control/protection/firewall/rule.js";
 import { listLinks } from "../../agent/linux/link.js";
 import { parsePrefix } from "../../agent/wire/address.js";
@@ -32,7 +33,7 @@ function reportOn(addresses: string[], firewall = new Firewall()) {
     legacyTables.read();
     const served = links.filter(({ name }) => name === "eth0");
     return finish(
-      firewall.read(arrivalsOf(served, links), legacyTables.chains)(80, addresses.map(parsePrefix), [SERVER]),
+      firewall.read(served, new HostExits(links), legacyTables.chains)(80, addresses.map(parsePrefix), [SERVER]),
     );
   });
 }

@@ -6,8 +6,9 @@ import { chooseInterfaces, type InterfaceChoice } from "../../xdp/interfaces.js"
 import { bindListeners } from "../plan.js";
 import { coverageOf, localPrefixes } from "../protection/coverage.js";
 import type { Exposure } from "../protection/exposure.js";
+import { HostExits } from "../protection/firewall/exits.js";
 import { LegacyTables } from "../protection/firewall/legacy.js";
-import { arrivalsOf, Firewall, ownersOf } from "../protection/firewall/report.js";
+import { Firewall, ownersOf } from "../protection/firewall/report.js";
 import type { ListenerSetup } from "../setup.js";
 import { ask } from "../socket/client.js";
 import { type Finding, ok, warn } from "./finding.js";
@@ -25,7 +26,7 @@ function foresee(listeners: readonly ListenerSetup[], choice: InterfaceChoice): 
     const served = chooseInterfaces(choice, links);
     const legacy = new LegacyTables();
     legacy.read();
-    const reportOn = new Firewall().read(arrivalsOf(served, links), legacy.chains);
+    const reportOn = new Firewall().read(served, new HostExits(links), legacy.chains);
     const local = localPrefixes();
     return bindListeners(
       listeners,

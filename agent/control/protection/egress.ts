@@ -3,15 +3,16 @@ import type { Log } from "../../base/log.js";
 import { egressHooks } from "../../linux/egress.js";
 import type { Link } from "../../linux/link.js";
 import type { KernelView } from "../../xdp/kernel-view.js";
-import { Exits } from "./firewall/exits.js";
+import type { HostExits } from "./firewall/exits.js";
 import { arrivalsOf } from "./firewall/report.js";
 
 /** Chance can make a harmless program look needed. A new trial costs some clients a second, so it is rare. */
 const NEEDED_MS = 3_600_000;
 
 /** The devices that an answer may leave by, and those under them. */
-export function outletsOf(served: readonly Link[], links: readonly Link[]): number[] {
-  const devices = [...arrivalsOf(served, links), ...[false, true].flatMap((ipv6) => new Exits(links, ipv6).devices)];
+export function outletsOf(served: readonly Link[], exits: HostExits): number[] {
+  const { links } = exits;
+  const devices = [...arrivalsOf(served, links), ...[false, true].flatMap((ipv6) => exits.of(ipv6).devices)];
   // Beneath a bridge are its containers and guests too, which come and go.
   const isGuest = ({ index, kind, master }: Link): boolean =>
     (kind === "veth" || kind === "tun") && master?.kind === "bridge" && !served.some((each) => each.index === index);

@@ -5,9 +5,10 @@ import type { Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
 import { outletsOf } from "./egress.js";
+import { HostExits } from "./firewall/exits.js";
 import type { LegacyTables } from "./firewall/legacy.js";
 import { hasNatChains } from "./firewall/nat.js";
-import { arrivalsOf, Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
+import { Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
 
 type Sockets = readonly ListeningSocket[] | undefined;
 
@@ -54,9 +55,9 @@ export class HostRules {
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
     yield;
-    const [served, links] = [this.attachment.interfaces.present, listLinks()];
-    this.outlets = outletsOf(served, links);
-    const judge = this.firewall.read(arrivalsOf(served, links), this.legacy.chains);
+    const [served, exits] = [this.attachment.interfaces.present, new HostExits(listLinks())];
+    this.outlets = outletsOf(served, exits);
+    const judge = this.firewall.read(served, exits, this.legacy.chains);
     const findings: Finding[] = [];
     for (const listener of listeners) {
       const covered = coverageOf(listener, local);

@@ -109,3 +109,16 @@ export class Exits {
     return route?.hops.some(({ device }) => this.tunnels.includes(device)) ?? false;
   }
 }
+
+/** The exits of both families as of one time. Each family's routes are listed once, when they are first needed. */
+export class HostExits {
+  private readonly known = new Map<boolean, Exits>();
+
+  constructor(readonly links: readonly Link[]) {}
+
+  of(ipv6: boolean): Exits {
+    const exits = this.known.get(ipv6) ?? new Exits(this.links, ipv6);
+    this.known.set(ipv6, exits);
+    return exits;
+  }
+}

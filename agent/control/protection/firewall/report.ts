@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Steps } from "../../../base/steps.js";
 import { SystemError } from "../../../linux/libc.js";
-import { type Link, listLinks } from "../../../linux/link.js";
+import type { Link } from "../../../linux/link.js";
 import type { ListeningSocket } from "../../../linux/listening.js";
 import { type BaseChain, Ruleset, readBaseChains, readGeneration } from "../../../linux/nftables.js";
 import { readSysctl } from "../../../linux/sysctl.js";
@@ -10,7 +10,7 @@ import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
 import { dropsOnly, effectsNamed } from "./contrast.js";
-import { deviceOf, Exits } from "./exits.js";
+import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
 import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
@@ -83,13 +83,11 @@ const ownSocket = (): Owner => ({ uid: process.geteuid?.() ?? 0, classId: 0 });
 class Host {
   readonly strict = readSysctl(LOOSE_TRACKING) === "0";
   readonly inheritsMarks = readSysctl(INHERIT_MARK) === "1";
-  private readonly exits = new Map<boolean, Exits>();
+
+  constructor(private readonly exits: HostExits) {}
 
   exitsFor({ address }: Prefix): Exits {
-    const ipv6 = !isIpv4(address);
-    const exits = this.exits.get(ipv6) ?? new Exits(listLinks(), ipv6);
-    this.exits.set(ipv6, exits);
-    return exits;
+    return this.exits.of(!isIpv4(address));
   }
 }
 
@@ -207,9 +205,10 @@ class Trial {
 type Way = Omit<Flow, "local">;
 
 class Judge {
-  private readonly host = new Host();
-
-  constructor(private readonly book: Rulebook) {}
+  constructor(
+    private readonly book: Rulebook,
+    private readonly host: Host,
+  ) {}
 
   /** A DSCP is not worth a listener's protection: no client fails for the want of it. */
   *judge(locals: readonly Prefix[], ways: readonly Way[]): Steps<FirewallReport> {
@@ -268,12 +267,13 @@ export class Firewall {
   private known: { generation: number | undefined; book: Rulebook } | undefined;
 
   /** Judges listeners by one reading of the rules. */
-  read(devices: readonly Device[], legacyChains: readonly BaseChain[]): Reading {
+  read(served: readonly Link[], exits: HostExits, legacyChains: readonly BaseChain[]): Reading {
+    const devices = arrivalsOf(served, exits.links);
     let judge: Judge | undefined;
     const open = (): Rulebook => this.open(legacyChains);
     return function* (port, covered, owners) {
       try {
-        judge ??= new Judge(open());
+        judge ??= new Judge(open(), new Host(exits));
         const senders = owners.length > 0 ? owners : [undefined];
         const ways = devices.flatMap((device) => senders.map((owner) => ({ port, device, owner })));
         return yield* judge.judge(covered.length > MOST_PREFIXES ? familiesOf(covered) : covered, ways);
