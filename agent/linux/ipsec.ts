@@ -1,11 +1,12 @@
-import { hasErrorCode } from "./libc.js";
+import { hasErrorCode, type Watch } from "./libc.js";
 import { widenAddress } from "./link.js";
-import { attributesOf, NLM_F_DUMP, request } from "./netlink.js";
+import { attributesOf, NLM_F_DUMP, request, subscribe } from "./netlink.js";
 import type { AddressRange, Selector } from "./route.js";
 import { AF_INET, IPPROTO_TCP } from "./socket.js";
 
 const NETLINK_XFRM = 6;
 const XFRM_MSG_GETPOLICY = 0x15;
+const XFRMNLGRP_POLICY = 4;
 const XFRMA = { template: 5, mark: 21, interfaceId: 31 } as const;
 const XFRM_POLICY = { in: 0, out: 1 } as const;
 /** struct xfrm_userpolicy_info */
@@ -36,6 +37,16 @@ function listPolicies(direction: keyof typeof XFRM_POLICY): Buffer[] {
     return policies.filter((body) => body[AT.direction] === XFRM_POLICY[direction]);
   } catch (error) {
     if (hasErrorCode(error, "EPROTONOSUPPORT")) return [];
+    throw error;
+  }
+}
+
+/** On a kernel without IPsec it never calls back. */
+export function watchPolicies(onChange: () => void): Pick<Watch, "close"> {
+  try {
+    return subscribe(NETLINK_XFRM, [XFRMNLGRP_POLICY], onChange);
+  } catch (error) {
+    if (hasErrorCode(error, "EPROTONOSUPPORT")) return { close: () => {} };
     throw error;
   }
 }

@@ -2,9 +2,9 @@ import type { Exit } from "../abi/routing.js";
 import { ROUTED_BY_HOST } from "../abi/verdict.js";
 import { activeFeatures } from "../linux/ethtool.js";
 import { type Link, xdpFeatures } from "../linux/link.js";
-import { linkSetting, vlanTagOf } from "../linux/link-details.js";
+import { vlanTagOf } from "../linux/link-details.js";
 import type { NextHop, Route } from "../linux/route.js";
-import { readSysctl } from "../linux/sysctl.js";
+import type { Settings } from "./settings.js";
 
 const MAX_VLAN_TAGS = 2;
 
@@ -60,10 +60,12 @@ export class Devices {
   private readonly redirectable: Set<number>;
   /** The inlets whose replies get the VLAN tags of their route, and not those of their request. */
   private readonly tagging: Set<number>;
-  private readonly defaultTtl = Number(readSysctl("net.ipv4.ip_default_ttl") ?? 0);
-  private readonly ipv6Limits = new Map<Link, Limits>();
 
-  constructor(links: readonly Link[], inlets: readonly Inlet[]) {
+  constructor(
+    links: readonly Link[],
+    inlets: readonly Inlet[],
+    private readonly settings: Settings,
+  ) {
     this.links = new Map(links.map((link) => [link.index, link]));
     const present = inlets.filter(({ index }) => this.links.has(index));
     // Most drivers take redirected frames only while they have a program, and some never. Before Linux 6.3 none says.
@@ -110,11 +112,9 @@ export class Devices {
   }
 
   private limitsOf(link: Link, ipv6: boolean): Limits {
-    if (!ipv6) return { mtu: link.mtu, hopLimit: this.defaultTtl };
-    const setting = (key: string): number => Number(linkSetting("ipv6", link.name, key) ?? 0);
-    const limits = this.ipv6Limits.get(link) ?? { mtu: setting("mtu") || link.mtu, hopLimit: setting("hop_limit") };
-    this.ipv6Limits.set(link, limits);
-    return limits;
+    if (!ipv6) return { mtu: link.mtu, hopLimit: Number(this.settings.ofHost("net.ipv4.ip_default_ttl") ?? 0) };
+    const setting = (key: string): number => Number(this.settings.ofLink("ipv6", link.name, key) ?? 0);
+    return { mtu: setting("mtu") || link.mtu, hopLimit: setting("hop_limit") };
   }
 
   /** The inlet, and the bond and the bridge that it is part of. */

@@ -3,6 +3,7 @@ import { messageOf } from "../base/error.js";
 import type { Log } from "../base/log.js";
 import { Serial } from "../base/serial.js";
 import type { Steps } from "../base/steps.js";
+import { watchPolicies } from "../linux/ipsec.js";
 import { BpfMap, readRingBuffer } from "../linux/libbpf-map.js";
 import { watchNeighbours } from "../linux/neighbour.js";
 import { Pacer } from "../linux/pacer.js";
@@ -10,11 +11,15 @@ import { watchRoutes } from "../linux/route.js";
 import type { Inlet } from "./hops.js";
 import { NeighbourMirror, want } from "./neighbours.js";
 import { decodeSender, essenceOf, idOf, RecentSenders, type Sender } from "./senders.js";
+import { Settings } from "./settings.js";
 import { surveyHost, UNKNOWN_ROUTES } from "./survey.js";
 import { type Choice, encodeTrees, hopsOf, neighbourKey, type Trees } from "./tree.js";
 
-/** The kernel announces no change of IPsec policy or of some sysctls here, so those are seen only by looking. */
+/** For what is neither announced nor a sysctl, such as a device's offloads, and after a survey that failed. */
 const RECHECK_MS = 10_000;
+const GLANCE_MS = 1000;
+/** With very many devices, comparing their sysctls takes one part in this many of the time, at most. */
+const GLANCING_SHARE = 200;
 /** Resolved ahead of need, so that not even the first reply goes astray. */
 const MOST_GATEWAYS_AHEAD = 16;
 
@@ -40,6 +45,9 @@ export class RouteMirror {
   private readonly senders = new RecentSenders();
   private trees: Trees = { routes: [], significant: [], senders: [], tunnels: [] };
   private readonly updates = new Pacer(() => this.update());
+  private readonly glances = new Pacer(() => this.glance(), 0, GLANCING_SHARE);
+  private settings = new Settings();
+  private watchesPolicies = false;
   private routesDue = false;
   private readonly publications = new Serial();
   private wanted: Buffer | undefined;
@@ -55,12 +63,14 @@ export class RouteMirror {
   ) {
     this.neighbours = new NeighbourMirror(maps.map("neighbours"));
     const timer = setInterval(() => this.changed("routes"), RECHECK_MS).unref();
+    const glancing = setInterval(() => this.glances.ask(), GLANCE_MS).unref();
     this.watches = [
       watchRoutes(() => this.changed("routes")),
       watchNeighbours(() => this.changed("neighbours")),
       readRingBuffer(maps.map("wanted_neighbours"), (key) => this.resolve(key)),
       readRingBuffer(maps.map("wanted_senders"), (record) => void this.serve(decodeSender(Buffer.from(record)))),
       { close: () => clearInterval(timer) },
+      { close: () => clearInterval(glancing) },
     ];
   }
 
@@ -96,8 +106,12 @@ export class RouteMirror {
   async close(): Promise<void> {
     this.closed = true;
     for (const watch of this.watches) watch.close();
-    this.updates.cancel();
+    for (const pacer of [this.updates, this.glances]) pacer.cancel();
     await this.publications.run(async () => {});
+  }
+
+  private *glance(): Steps<void> {
+    if (yield* this.settings.haveChanged()) this.changed("routes");
   }
 
   private *update(): Steps<void> {
@@ -112,10 +126,7 @@ export class RouteMirror {
 
   private *readHost(): Steps<Buffer> {
     const before = this.trees;
-    if (this.routesDue) {
-      this.routesDue = false;
-      this.trees = yield* surveyHost(this.inlets(), this.senders.list());
-    }
+    if (this.routesDue) yield* this.survey();
     this.neighbours.refresh();
     const value = encodeTrees(this.trees, this.neighbours.find);
     for (const [index, tree] of this.trees.routes.entries()) {
@@ -125,6 +136,19 @@ export class RouteMirror {
       if (tree.id !== before.senders[index]?.routes.id) this.resolveGateways(tree);
     }
     return value;
+  }
+
+  private *survey(): Steps<void> {
+    const inlets = this.inlets();
+    this.routesDue = false;
+    this.settings = new Settings();
+    this.trees = yield* surveyHost(inlets, this.senders.list(), this.settings);
+    // Only where the survey has read the policies, since to listen for them loads the kernel's module.
+    if (this.watchesPolicies || !(inlets.some(({ generic }) => generic) || this.trees.tunnels.length > 0)) return;
+    this.watches.push(watchPolicies(() => this.changed("routes")));
+    this.watchesPolicies = true;
+    // One may have come before anybody listened.
+    this.changed("routes");
   }
 
   /** It takes a while, so values that were overtaken meanwhile are skipped. */

@@ -7,6 +7,7 @@ import { BY_HOST, Devices, type Inlet } from "./hops.js";
 import { MAX_POLICIES } from "./ipsec.js";
 import { MAX_ROUTES, RouteSurvey } from "./routes.js";
 import { essenceOf, idOf, type Sender, significantBits } from "./senders.js";
+import { Settings } from "./settings.js";
 import { type Choice, encodeTrees, hopsOf, leaf, type SenderTree, TooManyRoutes, type Trees } from "./tree.js";
 import { tunnelTrees } from "./tunnels.js";
 
@@ -21,7 +22,11 @@ function senderTree(sender: Sender, routes: Choice): SenderTree {
 }
 
 /** Asks the kernel for its routes and tunnels, as they apply to frames that come in on `attached`, and to the senders `seen`. */
-export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] = []): Steps<Trees> {
+export function* surveyHost(
+  attached: readonly Inlet[],
+  seen: readonly Sender[] = [],
+  settings = new Settings(),
+): Steps<Trees> {
   const links = listLinks();
   // hv_netvsc passes a native program on to its virtual function, where it runs under that device's index.
   const inlets = attached.flatMap((inlet) => [
@@ -30,8 +35,8 @@ export function* surveyHost(attached: readonly Inlet[], seen: readonly Sender[] 
       .filter(({ master }) => master?.index === inlet.index && !master.kind)
       .map(({ index }) => ({ ...inlet, index })),
   ]);
-  const devices = new Devices(links, inlets);
-  const tunnels = tunnelTrees(links, (device) => inlets.some((inlet) => devices.feeds(inlet, device)));
+  const devices = new Devices(links, inlets, settings);
+  const tunnels = tunnelTrees(links, settings, (device) => inlets.some((inlet) => devices.feeds(inlet, device)));
   const families = [false, true].map((ipv6) => {
     const [routes, rules] = [listRoutes(ipv6, MAX_ROUTES), listRules(ipv6)];
     // Only generic XDP meets a packet again once the kernel has decrypted it.

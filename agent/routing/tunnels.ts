@@ -1,8 +1,9 @@
 import { listIpsecDemands } from "../linux/ipsec.js";
 import { type Link, linkAddresses } from "../linux/link.js";
-import { type IpTunnel, ipTunnelOf, linkSetting } from "../linux/link-details.js";
+import { type IpTunnel, ipTunnelOf } from "../linux/link-details.js";
 import { isIpv4 } from "../wire/address.js";
 import { contains, cut, familyRange, numberOf, type Range, rangeOf } from "./ranges.js";
+import type { Settings } from "./settings.js";
 import { type Choice, leaf, NOTHING, split } from "./tree.js";
 
 const RP_FILTER_LOOSE = 2;
@@ -24,8 +25,8 @@ function ipTunnelsOf(links: readonly Link[]): IpTunnel[] {
  * Whether rp_filter lets IPv4 in by this device only from sources that are routed back through it. Loose mode is as
  * strict on a device that has no address.
  */
-function filtersReversePath({ name, index }: Link): boolean {
-  const mode = Math.max(...["all", name].map((each) => Number(linkSetting("ipv4", each, "rp_filter") ?? 0)));
+function filtersReversePath({ name, index }: Link, settings: Settings): boolean {
+  const mode = Math.max(...["all", name].map((each) => Number(settings.ofLink("ipv4", each, "rp_filter") ?? 0)));
   return mode === RP_FILTER_LOOSE ? !linkAddresses(index).some(isIpv4) : mode !== 0;
 }
 
@@ -37,13 +38,13 @@ function rankOf({ local, remote, ipv6Outside, external, link }: IpTunnel): numbe
   return external ? 4 : 3;
 }
 
-function verdictOf(tunnel: IpTunnel, ipv6Inside: boolean): Choice {
+function verdictOf(tunnel: IpTunnel, ipv6Inside: boolean, settings: Settings): Choice {
   const { link } = tunnel;
   if (!ipv6Inside) {
-    const kind = filtersReversePath(link) ? "strictTunnel" : "tunnel";
+    const kind = filtersReversePath(link, settings) ? "strictTunnel" : "tunnel";
     return tunnel.carriesIpv4 ? leaf({ kind, device: link.index }) : NOTHING;
   }
-  const takesIpv6 = tunnel.carriesIpv6 && linkSetting("ipv6", link.name, "disable_ipv6") === "0";
+  const takesIpv6 = tunnel.carriesIpv6 && settings.ofLink("ipv6", link.name, "disable_ipv6") === "0";
   return takesIpv6 ? leaf({ kind: "tunnel", device: link.index }) : NOTHING;
 }
 
@@ -51,7 +52,11 @@ const only = (address: Uint8Array): Range => rangeOf({ address, bits: 128 });
 const matches = (end: Uint8Array | undefined, value: bigint): boolean => !end || numberOf(end) === value;
 
 /** Which packets the host would take out of a tunnel, in the order of `Routing.tunnels`. */
-export function tunnelTrees(links: readonly Link[], isServed: (device: number) => boolean): Choice[] {
+export function tunnelTrees(
+  links: readonly Link[],
+  settings: Settings,
+  isServed: (device: number) => boolean,
+): Choice[] {
   // Only sit refuses what comes by another device than its own.
   const tunnels = ipTunnelsOf(links)
     .filter(({ link, underlay }) => link.kind !== "sit" || underlay === 0 || isServed(underlay))
@@ -65,7 +70,7 @@ export function tunnelTrees(links: readonly Link[], isServed: (device: number) =
     const drivers = ipv6Outside ? ["ip6tnl"] : ipv6Inside ? ["sit"] : ["ipip", "sit"];
     const candidates = drivers
       .flatMap((kind) => tunnels.filter(({ link }) => link.kind === kind))
-      .map((tunnel) => ({ ...tunnel, verdict: verdictOf(tunnel, ipv6Inside) }));
+      .map((tunnel) => ({ ...tunnel, verdict: verdictOf(tunnel, ipv6Inside, settings) }));
     const own = addresses.filter((address) => isIpv4(address) !== ipv6Outside).map(only);
     const isOwn = (value: bigint): boolean => own.some(({ first }) => first === value);
     const peers = [...candidates.flatMap(({ remote }) => (remote ? only(remote) : [])), ...own];

@@ -1,6 +1,7 @@
 // Not every kernel has tunnel devices, so these describe them. test/servers/balancer.test.ts uses real ones.
 import { beforeAll, beforeEach, describe, expect, it } from "vitest";
 import { findLink } from "../../agent/linux/link.js";
+import { Settings } from "../../agent/routing/settings.js";
 import { tunnelTrees } from "../../agent/routing/tunnels.js";
 import { parsePrefix } from "../../agent/wire/address.js";
 import { CLIENT_MAC, ECN, icmpFrame, PROTOCOL, parseTcp, Random, tcpFrame } from "../kit/index.js";
@@ -32,7 +33,7 @@ function haveTunnels(...tunnels: { kind; local?; remote?; protocol?; underlay?; 
       details.set(1, Buffer.from(Uint32Array.of(underlay).buffer));
       return { ...findLink("tun0"), details, ...link };
     });
-    return tunnelTrees(links, (device) => device === net.server.port.index);
+    return tunnelTrees(links, new Settings(), (device) => device === net.server.port.index);
   });
   return publishHost(rig, { tunnels: trees });
 }
