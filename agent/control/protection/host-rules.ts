@@ -18,6 +18,13 @@ interface Finding {
   readonly report: FirewallReport | undefined;
 }
 
+interface Survey {
+  /** One for each listener. */
+  readonly findings: readonly Finding[];
+  /** The addresses that a wildcard may cover. */
+  readonly local: readonly Prefix[];
+}
+
 /** What the firewall's verdicts hang on, and no event tells of. */
 function unannouncedFacts(listeners: readonly Coverable[], sockets: Sockets): string {
   return JSON.stringify([firewallSettings(), listeners.map(({ port }) => ownersOf(port, sockets))]);
@@ -46,12 +53,20 @@ export class HostRules {
     return unannouncedFacts(listeners, sockets) !== this.unannounced;
   }
 
-  /** Gives a finding for each listener, and the local addresses that their wildcards cover. */
-  *read(listeners: readonly Coverable[]): Steps<{ findings: Finding[]; local: Prefix[] }> {
+  *read(listeners: readonly Coverable[]): Steps<Survey> {
+    this.unread = false;
+    try {
+      return yield* this.survey(listeners);
+    } catch (error) {
+      this.unread = true;
+      throw error;
+    }
+  }
+
+  private *survey(listeners: readonly Coverable[]): Steps<Survey> {
     const local = listeners.some(({ wildcard }) => wildcard) ? localPrefixes() : [];
     const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     this.unannounced = unannouncedFacts(listeners, sockets);
-    this.unread = false;
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
     yield;

@@ -1,0 +1,87 @@
+import { constants } from "node:os";
+import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
+import { Protection } from "../../agent/control/protection/protection.js";
+import { SystemError } from "../../agent/linux/libc.js";
+import { findLink, listLinks } from "../../agent/linux/link.js";
+import { readGeneration } from "../../agent/linux/nftables.js";
+import { KernelView } from "../../agent/xdp/kernel-view.js";
+import { CLIENT_MAC } from "../kit/index.js";
+import { serve, sharedNetwork, subnetAddress } from "../support/index.js";
+import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
+import { publishHost } from "./routing.js";
+import { stillTimers } from "./still-timers.js";
+
+vi.mock("../../agent/linux/link.js", { spy: true });
+vi.mock("../../agent/linux/nftables.js", { spy: true });
+
+const net = sharedNetwork();
+const rig = sharedRig(() => net.server);
+const { pass, until } = stillTimers(() => net.server);
+const log = { error: vi.fn(), warn: vi.fn(), info: vi.fn() };
+let view: KernelView;
+let protection: Protection;
+
+beforeAll(async () => {
+  net.server.ip(`neighbour replace ${subnetAddress(4, 0, 2)} lladdr ${CLIENT_MAC} dev eth0`);
+  await serve(net.server, { port: PORT }, () => {});
+  await publishHost(rig);
+  await rig.listen({ mode: "kernel", synCookies: "always" });
+  view = new KernelView(rig.front);
+});
+
+beforeEach(() => {
+  const device = net.server.inside(() => findLink("eth0"));
+  const interfaces = { present: [device], attached: [{ site: { device } }], faults: [] };
+  const attachment = { front: rig.front, interfaces, keepIngress: () => {} };
+  const [routes, sysctls] = [{ serve: () => true }, { set: () => {}, restore: () => {} }];
+  protection = new Protection(attachment as never, routes as never, sysctls as never, log as never, () => undefined);
+  return () => protection.resign();
+});
+
+const follow = () => net.server.inside(() => protection.follow(rig.settings.listeners));
+
+it("a reload drops the handshakes that were sampled before it", () => {
+  follow();
+  rig.run(ackOf(rig.run(syn(newFlow())).reply));
+  expect(view.watches(rig.slot)).toHaveLength(1);
+  protection.forgive();
+  expect(view.watches(rig.slot)).toEqual([]);
+});
+
+it("a reload puts TC egress on trial again", () => {
+  const tc = (command: string) => void net.server.exec(["tc", ...command.split(" ")]);
+  tc("qdisc add dev eth0 clsact");
+  onTestFinished(() => tc("qdisc del dev eth0 clsact"));
+  tc("filter add dev eth0 egress u32 match u8 0 0");
+  follow();
+  view.resetEgress("needed", 0);
+  protection.forgive();
+  expect(view.egressState).toBe("on_trial");
+});
+
+it.each([
+  ["the rules", readGeneration],
+  ["the links", listLinks],
+])("a failed reading of %s is tried again each second, until one succeeds", async (_name, read) => {
+  const nft = (command: string) => void net.server.exec(["nft", command]);
+  const cause = () => protection.exposures[0]?.cause;
+  follow();
+  const reading = vi.mocked(read).mockClear();
+  reading.mockImplementation(() => {
+    throw new SystemError("socket", constants.errno.EMFILE);
+  });
+  onTestFinished(() => void reading.mockReset());
+  nft("table inet t { chain c { type filter hook input priority 0; tcp flags != syn ct state new drop; }; }");
+  onTestFinished(() => nft("flush ruleset"));
+  await until("the announcement", () => reading.mock.calls.length);
+  for (let second = 0; second < 3; second++) {
+    reading.mockClear();
+    pass(1000);
+    await until("another try", () => reading.mock.calls.length);
+  }
+  expect(cause()).toBeUndefined();
+
+  reading.mockReset();
+  pass(1000);
+  await until("the rule to be seen", () => cause() === "firewall");
+});
