@@ -30,7 +30,7 @@ export interface LegacyDump extends LegacyName {
   readonly entries: Buffer;
 }
 
-/** Undefined where the list is closed to us: it takes root, or CAP_DAC_READ_SEARCH. */
+/** Undefined where the list is closed to us: it takes root, CAP_DAC_READ_SEARCH, or the group that the unit gives it. */
 export function listLegacyTables(): LegacyName[] | undefined {
   const found: LegacyName[] = [];
   for (const family of ["ip", "ip6"] as const) {

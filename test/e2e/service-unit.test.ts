@@ -139,7 +139,7 @@ test("an ordinary user serves, reloads and traces, within the unit's capabilitie
   expect(used(/(?<= socket(pair)?\()\w+/g)).toEqual(words("RestrictAddressFamilies").sort());
 });
 
-test("the service reads legacy iptables, whose list of tables only its adopter may open", async () => {
+test("a service that may not list legacy iptables' tables learns them from its adopter", async () => {
   const { server } = network;
   configure(CONFIGURATION);
   iptables(server, "filter", [NEW_WITHOUT_SYN], "iptables-legacy");
@@ -157,6 +157,26 @@ test("the service reads legacy iptables, whose list of tables only its adopter m
   await agent.untilOutput(/rule 1 of chain INPUT in iptables-legacy -t filter/);
   await agent.stop();
   await activator.stop();
+});
+
+test("the unit lets the service list those tables, also with no adopter", async () => {
+  const { server } = network;
+  configure(`${CONFIGURATION}adopt = false`);
+  iptables(server, "filter", [NEW_WITHOUT_SYN], "iptables-legacy");
+  for (const line of settings("ExecStartPre")) {
+    expect(line, "runs as root, and may fail").toMatch(/^-\+/);
+    server.exec(
+      line
+        .slice(2)
+        .replace(` ${settings("Group")} `, ` ${USER} `)
+        .split(" "),
+    );
+  }
+  const { agent } = await startService();
+  const { listeners } = JSON.parse((await server.run(tfoctl("status", "--json"))).stdout);
+  await agent.stop();
+  expect(listeners[1].whyUnprotected?.reason).toMatch(/of chain INPUT in iptables-legacy -t filter/);
+  expect(server.exec(["cat", "/proc/net/ip_tables_names", "/proc/net/ip6_tables_names"])).toBe("filter\n");
 });
 
 test("a bad configuration fails the start, with the status that prevents a restart", async () => {

@@ -39,6 +39,16 @@ test("a running nginx gets Fast Open on the configured port alone, and only the 
   expect(await boundingSetOf(ADOPTER)).toBe(CAP_SYS_PTRACE | CAP_DAC_READ_SEARCH);
 });
 
+test("the service may list legacy iptables' tables, also when their module is loaded after its start", async () => {
+  const list = (file) =>
+    net.server.attempt(`setpriv --reuid=tfoctl --regid=tfoctl --clear-groups cat /proc/net/${file}`);
+  // systemd loads ip_tables at boot, before there is such a group.
+  expect((await list("ip_tables_names")).output).toBe("");
+  expect((await list("ip6_tables_names")).output).toMatch(/No such file/);
+  await net.server.run("udevadm control --reload && modprobe ip6_tables && udevadm settle");
+  expect((await list("ip6_tables_names")).output).toBe("");
+});
+
 test("journalctl -p warning has a failed reload, and no line of a lower level", async () => {
   await net.server.run("cd /etc/tfoctl; echo 'fast_opne = true' >>tfoctl.toml; ! systemctl reload tfoctl");
   await net.server.run("sed -i /fast_opne/d /etc/tfoctl/tfoctl.toml; journalctl --sync");

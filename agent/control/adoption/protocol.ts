@@ -38,7 +38,7 @@ export interface Report {
   readonly sockets: readonly SocketOutcome[];
   /** By `listen`, the targets that the adopter will not serve. */
   readonly refused: Readonly<Record<string, Obstacle>>;
-  /** The tables of legacy iptables. The service's agent may read their rules, but not this list. */
+  /** The tables of legacy iptables. The list may be closed to an agent that can read their rules. */
   readonly legacyTables?: readonly LegacyName[];
 }
 
