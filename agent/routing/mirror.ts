@@ -15,9 +15,8 @@ import { Settings } from "./settings.js";
 import { surveyHost, UNKNOWN_ROUTES } from "./survey.js";
 import { type Choice, encodeTrees, hopsOf, neighbourKey, type Trees } from "./tree.js";
 
-/** For what is neither announced nor a sysctl, such as a device's offloads, and after a survey that failed. */
+/** For what the kernel does not announce, such as a device's offloads, and after a survey that failed. */
 const RECHECK_MS = 10_000;
-const GLANCE_MS = 1000;
 /** With very many devices, comparing their sysctls takes one part in this many of the time, at most. */
 const GLANCING_SHARE = 200;
 /** Resolved ahead of need, so that not even the first reply goes astray. */
@@ -45,7 +44,7 @@ export class RouteMirror {
   private readonly senders = new RecentSenders();
   private trees: Trees = { routes: [], significant: [], senders: [], tunnels: [] };
   private readonly updates = new Pacer(() => this.update());
-  private readonly glances = new Pacer(() => this.glance(), 0, GLANCING_SHARE);
+  private readonly glances = new Pacer(() => this.compareSettings(), 0, GLANCING_SHARE);
   private settings = new Settings();
   private watchesPolicies = false;
   private routesDue = false;
@@ -63,14 +62,12 @@ export class RouteMirror {
   ) {
     this.neighbours = new NeighbourMirror(maps.map("neighbours"));
     const timer = setInterval(() => this.changed("routes"), RECHECK_MS).unref();
-    const glancing = setInterval(() => this.glances.ask(), GLANCE_MS).unref();
     this.watches = [
       watchRoutes(() => this.changed("routes")),
       watchNeighbours(() => this.changed("neighbours")),
       readRingBuffer(maps.map("wanted_neighbours"), (key) => this.resolve(key)),
       readRingBuffer(maps.map("wanted_senders"), (record) => void this.serve(decodeSender(Buffer.from(record)))),
       { close: () => clearInterval(timer) },
-      { close: () => clearInterval(glancing) },
     ];
   }
 
@@ -84,6 +81,11 @@ export class RouteMirror {
   changed(what: "routes" | "neighbours"): void {
     this.routesDue ||= what === "routes";
     if (!this.closed) this.updates.ask();
+  }
+
+  /** Looks whether a sysctl has changed, which costs far less than a survey. */
+  glance(): void {
+    if (!this.closed) this.glances.ask();
   }
 
   /**
@@ -110,7 +112,7 @@ export class RouteMirror {
     await this.publications.run(async () => {});
   }
 
-  private *glance(): Steps<void> {
+  private *compareSettings(): Steps<void> {
     if (yield* this.settings.haveChanged()) this.changed("routes");
   }
 

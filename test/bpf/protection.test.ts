@@ -18,6 +18,7 @@ const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
 const { pass, until } = stillTimers(() => net.server);
 const log = { error: vi.fn(), warn: vi.fn(), info: vi.fn() };
+const routes = { serve: () => true, glance: vi.fn() };
 let view: KernelView;
 let protection: Protection;
 
@@ -33,12 +34,21 @@ beforeEach(() => {
   const device = net.server.inside(() => findLink("eth0"));
   const interfaces = { present: [device], attached: [{ site: { device } }], faults: [] };
   const attachment = { front: rig.front, interfaces, keepIngress: () => {} };
-  const [routes, sysctls] = [{ serve: () => true }, { set: () => {}, restore: () => {} }];
+  const sysctls = { set: () => {}, restore: () => {} };
   protection = new Protection(attachment as never, routes as never, sysctls as never, log as never, () => undefined);
   return () => protection.resign();
 });
 
 const follow = () => net.server.inside(() => protection.follow(rig.settings.listeners));
+
+it("has the routes' sysctls compared each second, while there is a kernel listener", () => {
+  follow();
+  pass(2000);
+  expect(routes.glance).toHaveBeenCalledTimes(2);
+  protection.follow([]);
+  pass(2000);
+  expect(routes.glance).toHaveBeenCalledTimes(2);
+});
 
 it("a reload drops the handshakes that were sampled before it", () => {
   follow();

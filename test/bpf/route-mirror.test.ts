@@ -26,6 +26,7 @@ beforeAll(async () => {
 });
 
 let mirror: RouteMirror;
+const glance = () => net.server.inside(() => mirror.glance());
 
 async function start({ generic = false } = {}) {
   inlets.mockReturnValue([{ index: net.server.port.index, generic }]);
@@ -44,14 +45,14 @@ beforeEach(() => {
 it.each([
   ["hop_limit", 200, ({ ttl }) => ttl === 200],
   ["mtu", 1300, ({ mss }) => mss === 1240],
-])("a new IPv6 %s reaches XDP with the next second's look", async (key, value, follows) => {
+])("a new IPv6 %s reaches XDP with the next glance", async (key, value, follows) => {
   await start();
   const name = `net.ipv6.conf.eth0.${key}` as const;
   const before = net.server.sysctl(name);
   expect(follows(answer().reply)).toBe(false);
   net.server.setSysctls({ [name]: value });
   onTestFinished(() => net.server.setSysctls({ [name]: before }));
-  pass(1000);
+  glance();
   await until("XDP to follow", () => follows(answer().reply));
 });
 
@@ -79,6 +80,7 @@ it("a look at settings that are unchanged begins no survey", async () => {
   await start();
   pass(1000);
   inlets.mockClear();
+  glance();
   pass(3000);
   expect(inlets).not.toHaveBeenCalled();
 });

@@ -89,7 +89,7 @@ export class Protection {
 
   constructor(
     private readonly attachment: Attachment,
-    routes: RouteMirror,
+    private readonly routes: RouteMirror,
     private readonly sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,
@@ -205,6 +205,7 @@ export class Protection {
   private startWatching(): void {
     const timer = setInterval(() => {
       this.rounds.ask();
+      this.routes.glance();
       if (this.rules.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
