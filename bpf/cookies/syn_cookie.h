@@ -40,10 +40,14 @@ static __always_inline __u32 mss_index(__u32 mss)
 	return index;
 }
 
-/* The low bits are the MAC, and the high half hides our clock in the timestamp. */
-static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms)
+/*
+ * The low bits are the MAC, and the high half hides our clock in the timestamp. As in Linux, a kernel listener's ACK
+ * alone says whether there are timestamps: a firewall may have stripped the SYN-ACK's.
+ */
+static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms,
+					 __u32 listener_flags)
 {
-	bool timestamps = packet->options.timestamp_bytes;
+	bool timestamps = packet->options.timestamp_bytes | (listener_flags & LISTENER_KERNEL);
 	return hash_flow(packet, key, tick << 9 | timestamps << 8 | (terms & 0xff));
 }
 
@@ -60,7 +64,7 @@ static __always_inline struct syn_cookie make_syn_cookie(const struct visit *vis
 	__u32 tick = packet->now >> SYN_COOKIE_TICK_SHIFT;
 	__u32 terms = (tick & 1) << TERMS_TICK_SHIFT | mss_index(options->mss ?: default_mss(packet)) << TERMS_MSS_SHIFT |
 		      options->sack * TERMS_SACK | options->window_scale;
-	__u64 hash = cookie_hash(packet, &visit->settings->syn_cookie_key, tick, terms);
+	__u64 hash = cookie_hash(packet, &visit->settings->syn_cookie_key, tick, terms, visit->listener->flags);
 
 	/* Written seldom, so that the CPUs do not pass the cache line around. */
 	if ((packet->now | 1) - visit->load->last_syn_cookie > 100 || !visit->load->last_syn_cookie)
@@ -78,11 +82,8 @@ static __always_inline bool issued_lately(__u32 last, __u32 now)
 	return last && now + 1000 - last < SYN_COOKIE_LIFETIME_MS + 2000;
 }
 
-/*
- * Checks an ACK whose options have been read. For a first segment, fills in the verdict. `any_echo` is for a listener
- * whose SYN-ACKs may carry another timestamp than the cookie's.
- */
-VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 any_echo)
+/* Checks an ACK whose options have been read. For a first segment, fills in the verdict. */
+VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 listener_flags)
 {
 	if (!packet || (packet->tcp.flags & (TCP_SYN | TCP_ACK)) != TCP_ACK)
 		return COOKIE_WRONG;
@@ -90,7 +91,7 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	__u32 terms = cookie >> SYN_COOKIE_MAC_BITS;
 	__u32 tick = packet->now >> SYN_COOKIE_TICK_SHIFT;
 	tick -= (tick ^ terms >> TERMS_TICK_SHIFT) & 1;
-	__u64 hash = cookie_hash(packet, key, tick, terms);
+	__u64 hash = cookie_hash(packet, key, tick, terms, listener_flags);
 
 	__u32 position = (hash + sequence_of(packet) - 1 - cookie) & MAC_MASK;
 	if (position > STATELESS_WINDOW)
@@ -98,6 +99,8 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	/* The timestamp came from the coarse clock, so this errs only on the long side. */
 	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
 	bool echoes = packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS;
+	/* A TCPCT listener's SYN-ACK may carry another timestamp than the cookie's. */
+	bool any_echo = listener_flags & LISTENER_TCPCT;
 	if (position)
 		return echoes || any_echo || !packet->options.timestamp_bytes ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
 

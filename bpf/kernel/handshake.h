@@ -60,6 +60,7 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 	if (accept_queue_is_full(listener))
 		return shoot(packet, DROP_ACCEPT_QUEUE_FULL);
 
+	struct net *net = sock_of(listener)->__sk_common.skc_net.net;
 	bool scaled = verdict->window_scale != NO_WINDOW_SCALE;
 	struct bpf_tcp_req_attrs attributes = {
 		.rcv_tsval = packet->options.timestamp,
@@ -70,7 +71,8 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 		.ecn_ok = !!(verdict->flags & VERDICT_ECN),
 		.wscale_ok = scaled,
 		.sack_ok = !!(verdict->flags & VERDICT_SACK),
-		.tstamp_ok = !!packet->options.timestamp_bytes,
+		/* The kernel would refuse them, and a client could so make the host look broken. */
+		.tstamp_ok = packet->options.timestamp_bytes && net->ipv4.sysctl_tcp_timestamps,
 	};
 	if (bpf_sk_assign_tcp_reqsk(skb, (struct sock *)listener, &attributes, sizeof(attributes)))
 		return shoot(packet, DROP_KERNEL_REFUSED);
@@ -83,7 +85,7 @@ static __always_inline int finish_handshake(struct __sk_buff *skb, const struct 
 	struct packet *packet = visit->packet;
 	pull_headers(skb, packet->tcp_offset + tcp_header_bytes(packet));
 	read_options(packet, FRAME_OF(skb));
-	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key, false);
+	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key, LISTENER_KERNEL);
 	/* A second request for the same connection would lose the segment that carries it. */
 	if (match != COOKIE_FIRST_SEGMENT || handed_over_at(packet, IN_TC_OF(skb), BATCH_MS))
 		return TC_NEXT;

@@ -249,6 +249,9 @@ it("offers only what the kernel's sysctls allow", async () => {
   const synAck = await ask(syn(flowTo(), { flags: "SEC" }));
   expect([synAck.flags, synAck.options.map(({ kind }) => kind)]).toEqual(["SA", [2]]);
   expect((await ask(ackOf(synAck, { data: "ping" }), hasData)).text).toBe("ping");
+
+  const unasked = ackOf(await ask(syn(flowTo())), { data: "ping", options: [option.timestamps(8, 1)] });
+  expect((await ask(unasked, hasData)).timestamps).toBeUndefined();
 });
 
 it("leaves a forged ACK to the kernel, which resets it", async () => {

@@ -26,6 +26,14 @@ export const FIREWALL_EFFECTS: HostRow[] = [
     },
   },
   {
+    name: "the firewall strips the SYN-ACK's timestamp, to hide the uptime",
+    floodRate: 1500,
+    change({ server }) {
+      const strip = "tcp flags & syn == syn reset tcp option timestamp";
+      onTestFinished(addRules(server, `chain out { type filter hook postrouting priority mangle; ${strip}; }`));
+    },
+  },
+  {
     name: "a firewall's mark routes the replies, with no balancer",
     floodRate: 1500,
     alone: "after",
