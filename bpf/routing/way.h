@@ -41,6 +41,22 @@ static __always_inline const struct hop *hop_at(const struct routing *routing, _
 	return &routing->hops[index % MAX_HOPS];
 }
 
+/* The first of the route's usual hops, from the one at `start` on, whose gateway is resolved or that needs none. */
+VERIFIED_ALONE int find_usable_hop(const struct routing *routing, const struct packet *packet, __u32 start)
+{
+	if (!routing || !packet)
+		return 0;
+	const struct choice *route = &packet->choice;
+#pragma nounroll
+	for (__u32 step = 0; step < MAX_ROUTE_HOPS && step < route->usual; step++) {
+		__u32 index = route->first + (start + step) % route->usual;
+		const struct hop *hop = hop_at(routing, index);
+		if (hop->gateway.state != NEIGHBOUR_STATE_UNKNOWN || hop->flags & HOP_ON_LINK)
+			return index;
+	}
+	return route->first + start % route->usual;
+}
+
 /* Of several next hops, the one that the frame came from is known to work. Any other flow keeps to one by its hash. */
 VERIFIED_ALONE int choose_hop(const struct routing *routing, const struct packet *packet, const struct macs *macs)
 {
@@ -52,7 +68,7 @@ VERIFIED_ALONE int choose_hop(const struct routing *routing, const struct packet
 		if (same_mac(hop_at(routing, route->first + offset)->gateway.mac, macs->source))
 			return route->first + offset;
 	__u32 hash = (packet->flow.remote_address[3] ^ packet->flow.remote_port) * 0x9e3779b1;
-	return route->first + (hash >> 16) % route->usual;
+	return find_usable_hop(routing, packet, hash >> 16);
 }
 
 /* Fills in `packet->way.gateway`. Our frames bypass the kernel, so it must be told which neighbours they need. */

@@ -193,6 +193,11 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     expect(taken(BALANCER)).toEqual(new Set([macOf(3), macOf(4)]));
   });
 
+  it("of several next hops, none is taken whose neighbour does not answer", async () => {
+    await add(family, `route ${clients} nexthop ${via(7)} nexthop ${via(3)} nexthop ${via(4)} nexthop ${via(6)}`);
+    expect(new Set(Array.from({ length: 60 }, () => answer().dstMac))).toEqual(new Set([macOf(3), macOf(4)]));
+  });
+
   it.each([1, 0])("a next hop object is followed, with nexthop_compat_mode = %i", async (mode) => {
     net.server.setSysctls({ "net.ipv4.nexthop_compat_mode": mode });
     ipOf(family, [`nexthop add id 5 ${via(5)} dev eth0`]);

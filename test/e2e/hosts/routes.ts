@@ -53,6 +53,19 @@ export const ROUTES: HostRow[] = [
     change: (net) => onTheWay(net, FROM_BALANCER),
   },
   {
+    name: "one of two gateways is down, behind a balancer",
+    alone: "before",
+    change(net) {
+      const [live, dead] = [net.client.address(), subnetAddress(4, 0, 77)];
+      onTheWay(net, FROM_BALANCER);
+      net.server.setSysctls({ "net.ipv4.fib_multipath_use_neigh": 1 });
+      net.server.ip(
+        `route add ${live} nexthop via ${live} dev eth0 nexthop via ${dead} dev eth0`,
+        `neighbour replace ${dead} dev eth0 nud failed`,
+      );
+    },
+  },
+  {
     name: "replies leave by another interface",
     floodRate: 1500,
     family: 6,
