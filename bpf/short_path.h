@@ -69,5 +69,6 @@ VERIFIED_ALONE int take_short_path(struct xdp_md *context)
 		return TAKES_LONG_PATH;
 
 	bool ecn = apply_terms(packet, &precedent->terms);
-	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), ecn, pressure, result_without_cookie(packet));
+	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), &precedent->terms, ecn, pressure,
+			       result_without_cookie(packet));
 }

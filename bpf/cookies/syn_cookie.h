@@ -26,7 +26,8 @@ enum cookie_match {
 struct syn_cookie {
 	__u32 sequence;
 	__u32 timestamp;
-	__u32 window_scale; /* ours, if the client has one */
+	__u16 window;
+	__u8 window_scale; /* ours, if the client has one */
 };
 
 static const __u16 cookie_mss[] SEC(".rodata") = { SYN_COOKIE_MSS };
@@ -72,6 +73,7 @@ static __always_inline struct syn_cookie make_syn_cookie(const struct visit *vis
 	return (struct syn_cookie){
 		.sequence = (terms << SYN_COOKIE_MAC_BITS | ((hash + sequence_of(packet)) & MAC_MASK)) * SYN_COOKIE_SCRAMBLE,
 		.timestamp = packet->now + (hash >> 32) + (ecn ? TIMESTAMP_ECN : 0),
+		.window = STATELESS_WINDOW,
 		.window_scale = OUR_WINDOW_SCALE,
 	};
 }

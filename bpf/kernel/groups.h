@@ -16,7 +16,7 @@ VERIFIED_ALONE int differs_from_last_member(struct packet *packet, const struct 
 		.group = server->group ^ packet->ipv6,
 		.mark = server->sender.mark,
 		.headers = server->user_mss << 16 | server->hop_limit << 8 | server->tos,
-		.window = server->window_clamp ^ server->locked_space,
+		.window = server->room.clamp ^ server->room.locked,
 	};
 	struct member last = packet->last_member;
 	packet->last_member = now;

@@ -61,12 +61,14 @@ static __always_inline int make_connection(struct __sk_buff *skb, const struct v
 		return shoot(packet, DROP_ACCEPT_QUEUE_FULL);
 
 	struct net *net = sock_of(listener)->__sk_common.skc_net.net;
+	struct room room;
+	read_room(&room, listener, net);
 	bool scaled = verdict->window_scale != NO_WINDOW_SCALE;
 	struct bpf_tcp_req_attrs attributes = {
 		.rcv_tsval = packet->options.timestamp,
 		.rcv_tsecr = packet->options.timestamp_echo,
 		.mss = MAX(verdict->mss, default_mss(packet)),
-		.rcv_wscale = scaled ? OUR_WINDOW_SCALE : 0,
+		.rcv_wscale = scaled ? own_window_scale(&room, visit->ledger->largest_receive_buffer, 0) : 0,
 		.snd_wscale = scaled ? verdict->window_scale : 0,
 		.ecn_ok = !!(verdict->flags & VERDICT_ECN),
 		.wscale_ok = scaled,

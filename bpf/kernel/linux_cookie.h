@@ -95,20 +95,6 @@ static __always_inline bool takes_linux_cookie(const struct server *server, cons
 	       server->timestamps != TIMESTAMPS_WITH_OFFSET;
 }
 
-/* The kernel works its own scale out again when the ACK comes: tcp_select_initial_window(). */
-VERIFIED_ALONE int linux_window_scale(const struct server *server, __u32 largest_receive_buffer, __u32 route_window)
-{
-	if (!server)
-		return 0;
-	__u32 space = MAX(server->buffer_space, largest_receive_buffer);
-	space = at_most(at_most(space, server->window_clamp ?: route_window), server->locked_space);
-	int scale = 0;
-#pragma nounroll
-	while (scale < MAX_WINDOW_SCALE && space >> scale > 0xffff)
-		scale++;
-	return scale;
-}
-
 /* `packet->options` must hold only what the SYN-ACK agrees to. */
 static __always_inline struct syn_cookie make_linux_cookie(const struct packet *packet, bool ecn)
 {

@@ -60,8 +60,13 @@ static __always_inline void note_overrun(const struct visit *visit, const struct
 
 static __always_inline struct terms terms_of(const struct visit *visit, const struct server *server)
 {
+	__u32 route_window = visit->packet->way.window;
+	/* The TC program looks up no route, and must arrive at the same scale. */
+	__u32 scaling_window = server->needs_linux_cookie ? route_window : 0;
 	return (struct terms){
 		.mss = at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss),
+		.window = first_window(&server->room, route_window),
+		.window_scale = own_window_scale(&server->room, visit->ledger->largest_receive_buffer, scaling_window),
 		.hop_limit = hop_limit_of(server, &visit->packet->way),
 		.tos = server->reflects_tos ? 0 : server->tos,
 		.reflected_tos = server->reflects_tos ? DSCP_MASK : 0,
@@ -129,12 +134,11 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		note_time(&visit->load->last_linux_cookie, packet->now);
 		cookie = make_linux_cookie(packet, ecn);
 		remember_cookie(packet, cookie.sequence);
-		cookie.window_scale = linux_window_scale(server, visit->ledger->largest_receive_buffer, packet->way.window);
 	} else {
 		note_time(&visit->ledger->last_kernel_cookie, packet->now);
 		cookie = make_syn_cookie(visit, ecn);
 	}
-	return send_syn_cookie(context, visit, cookie, ecn, reason, result);
+	return send_syn_cookie(context, visit, cookie, &terms, ecn, reason, result);
 }
 
 /* The limit that a fast open would break, or NO_RESULT once it has a seat. */

@@ -6,8 +6,8 @@
 #pragma once
 
 #include "kernel/sockets.h"
+#include "kernel/window.h"
 
-#define SOCK_RCVBUF_LOCK 2
 #define DSCP_MASK 0xfc
 /* With this value of tcp_timestamps, Linux adds a secret to its timestamps. */
 #define TIMESTAMPS_WITH_OFFSET 1
@@ -20,10 +20,8 @@ struct server {
 	__u32 pending;
 	__u32 max_pending; /* 0 if the application has not turned Fast Open on */
 	__u32 group_size; /* the sockets that share its port by SO_REUSEPORT, itself included */
-	__u32 primed_age; /* these four are read only if it needs Linux's cookie */
-	__u32 window_clamp; /* TCP_WINDOW_CLAMP, or 0 */
-	__u32 locked_space; /* by SO_RCVBUF, or 0 */
-	__u32 buffer_space;
+	__u32 primed_age; /* read only if it needs Linux's cookie */
+	struct room room;
 	__u16 user_mss; /* TCP_MAXSEG, or 0 */
 	__u8 hop_limit; /* its own, or 0 */
 	__u8 default_ttl; /* 0 in IPv6 */
@@ -44,31 +42,14 @@ struct server {
 	bool flow_exists;
 };
 
-/* The part of the receive buffer that Linux offers as window: tcp_full_space(). */
-static __always_inline __u32 full_space(struct tcp_sock *listener, struct net *net)
+static __always_inline void read_primed_age(struct server *server, struct tcp_sock *listener)
 {
-	__u32 buffer = sock_of(listener)->sk_rcvbuf;
-	if (bpf_core_field_exists(listener->scaling_ratio))
-		return (__u64)buffer * listener->scaling_ratio >> 8;
-	int shift = net->ipv4.sysctl_tcp_adv_win_scale;
-	return shift <= 0 ? buffer >> (-shift & 31) : buffer - (buffer >> (shift & 31));
-}
-
-static __always_inline void read_for_linux_cookie(struct server *server, struct tcp_sock *listener, struct net *net)
-{
-	struct sock *socket = sock_of(listener);
-	struct sock_reuseport *group = socket->sk_reuseport_cb;
+	struct sock_reuseport *group = sock_of(listener)->sk_reuseport_cb;
 	__u32 primed = listener->rx_opt.ts_recent_stamp;
 	OPAQUE(primed);
 	if (group)
 		primed = group->synq_overflow_ts;
 	server->primed_age = bpf_jiffies64() - primed;
-
-	__u32 space = full_space(listener, net);
-	bool locked = BPF_CORE_READ_BITFIELD(socket, sk_userlocks) & SOCK_RCVBUF_LOCK;
-	server->window_clamp = listener->window_clamp;
-	server->locked_space = locked ? space : 0;
-	server->buffer_space = MAX(space, (__u32)net->ipv4.sysctl_tcp_rmem[2]);
 }
 
 static __always_inline void read_queues(struct server *server, struct tcp_sock *listener)
@@ -126,6 +107,7 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	/* The one upper layer that a listening socket can have. */
 	server->multipath = listener->inet_conn.icsk_ulp_ops;
 	read_queues(server, listener);
+	read_room(&server->room, listener, net);
 	read_sender(server, listener, net, ipv6);
 
 	struct sock_reuseport *group = sock_of(listener)->sk_reuseport_cb;
@@ -140,7 +122,7 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 		return;
 #endif
 	server->needs_linux_cookie = true;
-	read_for_linux_cookie(server, listener, net);
+	read_primed_age(server, listener);
 }
 
 VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *packet, struct server *server)

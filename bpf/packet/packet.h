@@ -98,7 +98,8 @@ struct hash {
 struct reply {
 	__u32 sequence;
 	__u32 acknowledgment;
-	__u32 flags;
+	__u16 flags;
+	__u16 window;
 	__u32 option_words;
 	__be32 options[20];
 };
@@ -120,6 +121,8 @@ struct tunnel {
 /* What a stateless SYN-ACK may agree to. */
 struct terms {
 	__u16 mss; /* 0 for no limit */
+	__u16 window;
+	__u8 window_scale; /* ours */
 	__u8 hop_limit;
 	__u8 tos;
 	__u8 reflected_tos; /* the bits that are copied from the SYN's */

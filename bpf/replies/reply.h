@@ -14,6 +14,7 @@ static __always_inline void begin_reply(struct packet *packet, __u8 flags, __u32
 	packet->reply.sequence = sequence;
 	packet->reply.acknowledgment = acknowledgment;
 	packet->reply.flags = flags;
+	packet->reply.window = 0;
 	packet->reply.option_words = 0;
 }
 
@@ -65,11 +66,10 @@ static __always_inline void write_ipv6(const struct packet *packet, __be32 *ip, 
 static __always_inline void write_tcp(const struct packet *packet, __be32 *tcp, void *end, __u32 header_words, __u64 sum)
 {
 	const struct reply *reply = &packet->reply;
-	__u32 window = reply->flags & TCP_SYN ? STATELESS_WINDOW : 0;
 	sum += tcp[0] = packet->flow.local_port | (__u32)packet->flow.remote_port << 16;
 	sum += tcp[1] = bpf_htonl(reply->sequence);
 	sum += tcp[2] = bpf_htonl(reply->acknowledgment);
-	sum += tcp[3] = bpf_htonl((5 + header_words) << 28 | reply->flags << 16 | window);
+	sum += tcp[3] = bpf_htonl((5 + header_words) << 28 | reply->flags << 16 | reply->window);
 #pragma unroll 20
 	for (int word = 0; word < ARRAY_SIZE(reply->options); word++) {
 		if (word >= reply->option_words || (void *)(tcp + 5 + word + 1) > end)

@@ -15,6 +15,7 @@ static __always_inline void begin_syn_ack(const struct visit *visit, __u8 flags,
 	struct reply *reply = &packet->reply;
 
 	begin_reply(packet, TCP_SYN | TCP_ACK | flags, cookie.sequence, sequence_of(packet) + 1);
+	reply->window = cookie.window;
 	put_word(reply, OPTION_MSS << 24 | 4 << 16 | own_mss(visit));
 	if (options->timestamp_bytes) {
 		if (options->sack)
@@ -69,9 +70,11 @@ VERIFIED_ALONE int agree_to(struct packet *packet, const struct terms *terms)
 
 /* `result` is the enum fast_open_result to count, or NO_RESULT. */
 static __always_inline int send_syn_cookie(struct xdp_md *context, const struct visit *visit, struct syn_cookie cookie,
-					   bool ecn, enum stateless_reason reason, __u32 result)
+					   const struct terms *terms, bool ecn, enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
+	cookie.window = terms->window;
+	cookie.window_scale = terms->window_scale;
 	note_action(packet, TRACE_ACTION_SYN_COOKIE, reason);
 	count_fast_open(visit, result);
 	begin_syn_ack(visit, ecn ? TCP_ECE : 0, cookie);
@@ -88,6 +91,8 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 		return drop(packet, DROP_BAD_CHECKSUM);
 	struct terms terms = {
 		.mss = visit->listener->mss,
+		.window = STATELESS_WINDOW,
+		.window_scale = OUR_WINDOW_SCALE,
 		.hop_limit = packet->way.hop_limit,
 		.timestamps = true,
 		.sack = true,
@@ -98,5 +103,5 @@ static __always_inline int answer_with_syn_cookie(struct xdp_md *context, const 
 	note_precedent(context, visit, &terms, reason);
 	secure_way(visit);
 	bool ecn = apply_terms(packet, &terms);
-	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), ecn, reason, result);
+	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), &terms, ecn, reason, result);
 }

@@ -6,12 +6,18 @@ import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "v
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
+import { ticksPerSecond } from "../../agent/linux/clock.js";
+import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
 import { type BpfLink, BpfObject, BpfProgram, ingressPrograms, programName } from "../../agent/linux/libbpf.js";
+import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { findLink } from "../../agent/linux/link.js";
+import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { compileBpf, currentObjects } from "../../agent/xdp/compile.js";
 import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
+import { SO, type SocketOption, serveUploads, TCP } from "../e2e/hosts/servers.js";
+import { sysctls } from "../e2e/hosts/table.js";
 import {
   fragmentsOf,
   mappedAddress,
@@ -204,6 +210,7 @@ describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {
   const mixes = [0, 1, 2, 3, 4, 5, 6, 7].map((bits) => [1, 2, 4].map((bit) => (bits & bit) !== 0));
 
   it.each(mixes)("gives the kernel timestamps: %s, SACK: %s, window scale: %s", async (timestamps, sack, scale) => {
+    sysctls(net.server, { "net.ipv4.tcp_rmem": "4096 131072 6291456" });
     await start({ synCookies: "always" });
     const wanted = [timestamps && option.timestamps(7), sack && option.sackPermitted(), scale && option.windowScale(8)];
     const flow = flowTo(family);
@@ -241,17 +248,39 @@ describe.each(FAMILIES)("a stateless handshake over IPv%i", (family) => {
 });
 
 it("offers only what the kernel's sysctls allow", async () => {
-  const sysctls = ["timestamps", "sack", "window_scaling", "ecn"].map((name) => `net.ipv4.tcp_${name}` as const);
-  const found = Object.fromEntries(sysctls.map((name) => [name, net.server.sysctl(name)]));
-  onTestFinished(() => net.server.setSysctls(found));
+  const names = ["timestamps", "sack", "window_scaling", "ecn"];
   await start({ synCookies: "always" });
-  net.server.setSysctls(Object.fromEntries(sysctls.map((name) => [name, 0])));
+  sysctls(net.server, Object.fromEntries(names.map((name) => [`net.ipv4.tcp_${name}`, 0])));
   const synAck = await ask(syn(flowTo(), { flags: "SEC" }));
   expect([synAck.flags, synAck.options.map(({ kind }) => kind)]).toEqual(["SA", [2]]);
   expect((await ask(ackOf(synAck, { data: "ping" }), hasData)).text).toBe("ping");
 
   const unasked = ackOf(await ask(syn(flowTo())), { data: "ping", options: [option.timestamps(8, 1)] });
   expect((await ask(unasked, hasData)).timestamps).toBeUndefined();
+});
+
+it.each<[string, string, SocketOption[]]>([
+  ["a tcp_rmem for long paths", "4096 131072 268435456", []],
+  ["a small tcp_rmem", "4096 8192 32768", []],
+  ["SO_RCVBUF", "4096 131072 6291456", [[SOL_SOCKET, SO.receiveBuffer, 4096]]],
+  ["TCP_WINDOW_CLAMP", "4096 131072 6291456", [[IPPROTO_TCP, TCP.windowClamp, 10_000]]],
+])("offers the kernel's window scale and a first flight that it takes, with %s", async (_name, buffers, options) => {
+  sysctls(net.server, { "net.ipv4.tcp_rmem": buffers });
+  await serveUploads(net.server, ++port, { options });
+  await rig.listen({ mode: "kernel", port, pressureHalfOpen: 1 }, { flags: EVERY_FLAG });
+  new KernelView(rig.front).describeHost({
+    ticksPerSecond: ticksPerSecond(),
+    largestReceiveBuffer: largestReceiveBuffer(),
+    hostHasNat: 0,
+  });
+  const [ofKernel, ofXdp] = [await ask(syn(flowTo())), await ask(syn(flowTo()))];
+  expect(rig.counters()).toMatchObject({ kernel: 1, xdp: 1 });
+  expect(ofXdp.windowScale).toBe(ofKernel.windowScale);
+  expect(Math.min(ofXdp.window, 40 * ofXdp.mss)).toBeLessThanOrEqual(ofKernel.window);
+  expect(ofXdp.window).toBeGreaterThanOrEqual(ofKernel.window / 2);
+
+  await ask(ackOf(ofXdp, { data: "ping" }), ({ ack }) => ack !== ofXdp.ack);
+  expect(socketOf({ ...flowTo(), sport: ofXdp.dport })).toContain(`wscale:9,${ofXdp.windowScale} `);
 });
 
 it("leaves a forged ACK to the kernel, which resets it", async () => {
