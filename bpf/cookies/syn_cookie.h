@@ -12,6 +12,8 @@
 #define TERMS_SACK 0x10
 #define TERMS_MSS_SHIFT 5
 #define TERMS_TICK_SHIFT 8
+/* In the hashed message. Without it, the cookies of an agent that is being upgraded would be refused. */
+#define ALWAYS_SET 0x100
 
 /* Added to the timestamp of a SYN-ACK that agrees to ECN. */
 #define TIMESTAMP_ECN (1U << 31)
@@ -42,14 +44,12 @@ static __always_inline __u32 mss_index(__u32 mss)
 }
 
 /*
- * The low bits are the MAC, and the high half hides our clock in the timestamp. As in Linux, a kernel listener's ACK
- * alone says whether there are timestamps: a firewall may have stripped the SYN-ACK's.
+ * The low bits are the MAC, and the high half hides our clock in the timestamp. As in Linux, the ACK alone says whether
+ * there are timestamps: a firewall may have stripped the SYN-ACK's.
  */
-static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms,
-					 __u32 listener_flags)
+static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms)
 {
-	bool timestamps = packet->options.timestamp_bytes | (listener_flags & LISTENER_KERNEL);
-	return hash_flow(packet, key, tick << 9 | timestamps << 8 | (terms & 0xff));
+	return hash_flow(packet, key, tick << 9 | ALWAYS_SET | (terms & 0xff));
 }
 
 static __always_inline __u32 default_mss(const struct packet *packet)
@@ -65,7 +65,7 @@ static __always_inline struct syn_cookie make_syn_cookie(const struct visit *vis
 	__u32 tick = packet->now >> SYN_COOKIE_TICK_SHIFT;
 	__u32 terms = (tick & 1) << TERMS_TICK_SHIFT | mss_index(options->mss ?: default_mss(packet)) << TERMS_MSS_SHIFT |
 		      options->sack * TERMS_SACK | options->window_scale;
-	__u64 hash = cookie_hash(packet, &visit->settings->syn_cookie_key, tick, terms, visit->listener->flags);
+	__u64 hash = cookie_hash(packet, &visit->settings->syn_cookie_key, tick, terms);
 
 	/* Written seldom, so that the CPUs do not pass the cache line around. */
 	if ((packet->now | 1) - visit->load->last_syn_cookie > 100 || !visit->load->last_syn_cookie)
@@ -93,7 +93,7 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	__u32 terms = cookie >> SYN_COOKIE_MAC_BITS;
 	__u32 tick = packet->now >> SYN_COOKIE_TICK_SHIFT;
 	tick -= (tick ^ terms >> TERMS_TICK_SHIFT) & 1;
-	__u64 hash = cookie_hash(packet, key, tick, terms, listener_flags);
+	__u64 hash = cookie_hash(packet, key, tick, terms);
 
 	__u32 position = (hash + sequence_of(packet) - 1 - cookie) & MAC_MASK;
 	if (position > STATELESS_WINDOW)

@@ -64,7 +64,7 @@ function termsOfSegment(): Terms {
 /** The clock may tick meanwhile, so either cookie will do. */
 function checkSynAck(output: Uint8Array, before: number, tcpct: boolean): void {
   const reply = parseTcp(output);
-  const handshake = { endpoints, sequence: segment.sequence, hasTimestamps: options.hasTimestamps };
+  const handshake = { endpoints, sequence: segment.sequence };
   const cookies = [before, monotonicMs()].map((now) =>
     makeSynCookie(SYN_COOKIE_KEY, { ...handshake, now }, termsOfSegment()),
   );
@@ -127,7 +127,7 @@ function checkStray(action: number, output: Uint8Array): string {
 
 /** Cookies change with the clock, so whatever the seed, a random ACK has a valid one now and then. */
 function guessesCookie(before: number): boolean {
-  const handshake = { endpoints, sequence: segment.sequence, hasTimestamps: options.hasTimestamps };
+  const handshake = { endpoints, sequence: segment.sequence };
   const matchAt = (now: number) => matchSynCookie(SYN_COOKIE_KEY, { ...handshake, now }, segment.acknowledgment);
   return [before, monotonicMs()].some((now) => matchAt(now)?.position === 0);
 }

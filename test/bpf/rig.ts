@@ -81,7 +81,7 @@ export function ackOf(synAck: Segment, spec: Partial<SegmentSpec> = {}): Segment
 /** An ACK without timestamps, whose cookie TypeScript made `ageMs` ago. */
 export function mintedAck(flow: Flow, ageMs = 0, key = SYN_COOKIE_KEY): SegmentSpec {
   const endpoints = endpointsOfFlow(flow);
-  const handshake = { endpoints, sequence: CLIENT_ISN, hasTimestamps: false, now: coarseMs() - ageMs };
+  const handshake = { endpoints, sequence: CLIENT_ISN, now: coarseMs() - ageMs };
   return { ...flow, flags: "A", seq: CLIENT_ISN + 1, ack: makeSynCookie(key, handshake, NO_TERMS).sequence + 1 };
 }
 

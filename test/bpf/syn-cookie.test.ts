@@ -96,13 +96,16 @@ describe("a stateless handshake", () => {
     expect(rig.outcome(ackOf(reply))).toBe(OPENS);
   });
 
+  it("takes an ACK without timestamps, as after a firewall has stripped the SYN-ACK's", () => {
+    expect(rig.outcome({ ...ackOf(answer()), options: [] })).toBe(OPENS);
+  });
+
   it("refuses an ACK that differs in anything", () => {
     const ack = ackOf(answer());
     const changed = [
       { src: "198.19.0.2" },
       { sport: ack.sport + 1 },
       { seq: ack.seq - 1 },
-      { options: [] },
       { flags: "SA" },
       { flags: "RA" },
       ...Array.from({ length: 32 }, (_, bit) => ({ ack: ack.ack ^ (1 << bit) })),

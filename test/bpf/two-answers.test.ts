@@ -21,7 +21,7 @@ const TCPCT = { inAlways: false, timestampBits: 32, synAckDataLimit: 0, maxTrans
 
 /** With another acknowledgment. One in 128 would pass for the cookie of a later segment, so those are left out. */
 function withoutCookie(ack) {
-  const handshake = { endpoints: endpointsOfFlow(ack), sequence: ack.seq, hasTimestamps: true, now: monotonicMs() };
+  const handshake = { endpoints: endpointsOfFlow(ack), sequence: ack.seq, now: monotonicMs() };
   let other = ack.ack + 1;
   while (matchSynCookie(SYN_COOKIE_KEY, handshake, other)) other++;
   return { ...ack, ack: other };

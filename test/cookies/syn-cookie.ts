@@ -31,7 +31,6 @@ export interface Handshake {
   readonly endpoints: Endpoints;
   /** The segment's sequence number. */
   readonly sequence: number;
-  readonly hasTimestamps: boolean;
   /** CLOCK_MONOTONIC milliseconds. */
   readonly now: number;
 }
@@ -47,8 +46,8 @@ export interface CookieMatch extends Terms {
   readonly position: number;
 }
 
-function hashOf(key: Uint8Array, { endpoints, hasTimestamps }: Handshake, tick: number, bits: number): DataView {
-  const detail = [bits, (tick << 1) | Number(hasTimestamps), tick >> 7];
+function hashOf(key: Uint8Array, { endpoints }: Handshake, tick: number, bits: number): DataView {
+  const detail = [bits, (tick << 1) | 1, tick >> 7];
   return memoryOf(siphash(key, flowMessage(endpoints, [], detail))).view;
 }
 

@@ -40,9 +40,9 @@ it("makes Linux's Fast Open cookie", () => {
 describe("a SYN cookie", () => {
   const key = counting(16);
   const terms = { mss: 1440, windowScale: 8, sack: true };
-  const issuedAt = (now: number) => makeSynCookie(key, { endpoints, sequence: 9, hasTimestamps: false, now }, terms);
+  const issuedAt = (now: number) => makeSynCookie(key, { endpoints, sequence: 9, now }, terms);
   const matchAt = (now: number, acknowledgment: number, sequence = 10) =>
-    matchSynCookie(key, { endpoints, sequence, hasTimestamps: false, now }, acknowledgment);
+    matchSynCookie(key, { endpoints, sequence, now }, acknowledgment);
 
   it("is scrambled reversibly", () => {
     expect(Math.imul(SYN_COOKIE_SCRAMBLE, SYN_COOKIE_UNSCRAMBLE)).toBe(1);
