@@ -136,7 +136,10 @@ it("leaves alone a flood that rules which it cannot read send elsewhere", async 
   const [port, other] = [await serveProtected(AUTOMATIC), await serveProtected(AUTOMATIC)];
   await serveUploads(net.server, 80);
   hideNat(port, "redirect to 80");
+  await waitFor("the verdict", async () => !(await listenerOf(agent, other)).verdictPending);
   await Promise.all([flood({ port }), flood({ port: other })]);
+  // With NAT the kernel answers until the agent has primed the socket.
+  await waitFor("XDP's answers", async () => (await listenerOf(agent, other)).syns.xdp > 0);
   expect(await Promise.all([upload(net, { port }), upload(net, { port: other })])).not.toContain(undefined);
   expect((await listenerOf(agent, port)).syns.xdp).toBe(0);
   expect((await listenerOf(agent, other)).events.syn_cookie_verified).toBe(1);
