@@ -55,7 +55,9 @@ export const ListenerLoad = struct("listener_load", {
   lastOverrun: u32,
   /** The same, for one whose socket a program picks among some that answer differently. */
   lastMixedGroup: u32,
-  unused: array(u32, 12),
+  /** XDP writes this: as `lastSynCookie`, for an ACK that it put in `held_acks`. */
+  lastHeldAck: u32,
+  unused: array(u32, 11),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

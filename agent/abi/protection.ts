@@ -4,6 +4,7 @@ import { FlowKey } from "./verdict.js";
 
 export const WATCHES_PER_LISTENER = 16;
 export const MAX_SPARED_SOURCES = 4096;
+export const MAX_HELD_ACKS = 4096;
 export const MAX_LOCAL_PREFIXES = 65536;
 export const MAX_CEDED_PREFIXES = 1 << 17;
 
@@ -30,6 +31,18 @@ export const Watch = struct("watch", {
 
 /** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
 export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
+
+/** The value of `held_acks`: the last ACK of a stateless handshake, which a full accept queue may have lost. */
+export const HeldAck = struct("held_ack", {
+  interfaceIndex: u32,
+  sequence: u32,
+  acknowledgment: u32,
+  timestamp: u32,
+  timestampEcho: u32,
+  hasTimestamps: u16,
+  /** The agent writes this: how often it has repeated the SYN-ACK. */
+  repeats: u16,
+});
 
 /** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
 export const CededPrefix = struct("ceded_prefix", { prefixBits: u32, listener: u32, address });
@@ -92,6 +105,7 @@ export const PRIMED_SECONDS = 100;
 export const protectionConstants = defines({
   WATCHES_PER_LISTENER,
   MAX_SPARED_SOURCES,
+  MAX_HELD_ACKS,
   MAX_LOCAL_PREFIXES,
   MAX_CEDED_PREFIXES,
   PRIMED_SECONDS,

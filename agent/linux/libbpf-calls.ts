@@ -34,6 +34,7 @@ const PROTOTYPES = {
   createMap: "int bpf_map_create(int, const char *, uint32_t, uint32_t, uint32_t, void *)",
   update: "int bpf_map_update_elem(int, void *, void *, uint64_t)",
   lookup: "int bpf_map_lookup_elem(int, void *, void *)",
+  nextKey: "int bpf_map_get_next_key(int, void *, void *)",
   delete: "int bpf_map_delete_elem(int, void *)",
   updateBatch: "int bpf_map_update_batch(int, void *, void *, void *, void *)",
   deleteBatch: "int bpf_map_delete_batch(int, void *, void *, void *)",

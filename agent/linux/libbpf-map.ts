@@ -55,6 +55,22 @@ export class BpfMap {
     return result !== NOT_FOUND && checkBpf("bpf_map_lookup_elem", result) === 0;
   }
 
+  /** Each key once, and at most `most`. Some may be missing if the table changes meanwhile. */
+  keys(keyBytes: number, most: number): Buffer[] {
+    const found = new Map<string, Buffer>();
+    let last: Buffer | null = null;
+    for (let left = most; left > 0; left--) {
+      const key = Buffer.alloc(keyBytes);
+      const result = libbpf().nextKey(this.fd, last, key);
+      if (result === NOT_FOUND) break;
+      checkBpf("bpf_map_get_next_key", result);
+      // A hash table starts again from its first key when `last` has gone.
+      found.set(key.toString("latin1"), key);
+      last = key;
+    }
+    return [...found.values()];
+  }
+
   /** Adds up a per-CPU value of `words` u64 counters. */
   sumPerCpu(index: number, words: number): number[] {
     const perCpu = new BigUint64Array(words * checkBpf("libbpf_num_possible_cpus", libbpf().possibleCpus()));

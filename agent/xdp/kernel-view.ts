@@ -3,7 +3,9 @@ import {
   Call,
   Egress,
   EgressState,
+  HeldAck,
   Holding,
+  MAX_HELD_ACKS,
   Probe,
   WATCHES_PER_LISTENER,
   Watch,
@@ -43,6 +45,17 @@ export interface WatchedHandshake {
   readonly trial: boolean;
   readonly beyondGuessing: boolean;
   /** Gives its place to another handshake. */
+  release(): void;
+}
+
+/** The last ACK of a handshake, which a full accept queue may have lost. */
+export interface HeldHandshake {
+  readonly flow: SeenFlow;
+  readonly sequence: number;
+  readonly acknowledgment: number;
+  readonly timestamps: { readonly value: number; readonly echo: number } | undefined;
+  readonly repeats: number;
+  countRepeat(): void;
   release(): void;
 }
 
@@ -108,6 +121,29 @@ export class KernelView {
       });
     }
     return found;
+  }
+
+  *heldAcks(): Generator<HeldHandshake> {
+    const { at } = HeldAck;
+    const map = this.front.map("held_acks");
+    for (const key of map.keys(FlowKey.size, MAX_HELD_ACKS)) {
+      const value = Buffer.alloc(HeldAck.size);
+      if (!map.get(key, value)) continue;
+      const timestamps = { value: value.readInt32LE(at.timestamp), echo: value.readInt32LE(at.timestampEcho) };
+      const repeats = value.readUInt16LE(at.repeats);
+      yield {
+        flow: readFlow(key, 0, value.readUInt32LE(at.interfaceIndex)),
+        sequence: value.readInt32LE(at.sequence),
+        acknowledgment: value.readInt32LE(at.acknowledgment),
+        timestamps: value.readUInt16LE(at.hasTimestamps) ? timestamps : undefined,
+        repeats,
+        countRepeat: () => {
+          value.writeUInt16LE(repeats + 1, at.repeats);
+          map.set(key, value);
+        },
+        release: () => map.delete(key),
+      };
+    }
   }
 
   /** `unprimed` is the flow whose socket would not take Linux's cookie, if that is why XDP calls. */

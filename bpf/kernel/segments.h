@@ -4,6 +4,7 @@
 
 #include "admission/listeners.h"
 #include "cookies/handovers.h"
+#include "kernel/held_acks.h"
 #include "kernel/listener.h"
 #include "packet/fragments.h"
 
@@ -65,7 +66,8 @@ static __always_inline void note_way_out(struct xdp_md *context, const struct pa
 	}
 }
 
-static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match)
+static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match,
+					bool was_held)
 {
 	struct packet *packet = visit->packet;
 	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
@@ -77,6 +79,10 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return address_is_ceded(visit) || source_is_spared(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
+	if (server.accept_queue_near_full && !packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
+		note_time(&visit->load->last_held_ack, packet->now);
+		hold_ack(context, packet);
+	}
 	if (server.accept_queue_full)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 
@@ -92,7 +98,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	struct watch_set *watches = watches_of(visit);
 	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
 	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
-	if (free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
+	/* An ACK that the agent asked for again would count one blocked client as many. */
+	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
 		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
 	return XDP_PASS;
 }
@@ -103,12 +110,13 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	if (!resume_visit(visit))
 		return XDP_PASS;
 	follow_watches(context, visit);
+	bool was_held = issued_lately(visit->load->last_held_ack, visit->packet->now) && release_ack(visit->packet);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load->last_linux_cookie, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG)
 		return XDP_PASS;
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
-	int action = admit_cookie(context, visit, match);
+	int action = admit_cookie(context, visit, match, was_held);
 	end_trace(visit);
 	return action;
 }

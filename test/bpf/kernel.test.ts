@@ -4,7 +4,9 @@ import type { Socket } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
+import { finish } from "../../agent/base/steps.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
+import { repeatSynAcks } from "../../agent/control/protection/held-acks.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
 import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
@@ -16,7 +18,7 @@ import { compileBpf, currentObjects } from "../../agent/xdp/compile.js";
 import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
-import { SO, type SocketOption, serveUploads, TCP } from "../e2e/hosts/servers.js";
+import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
 import {
   fragmentsOf,
@@ -377,11 +379,7 @@ it("holds all sources together to max_pending", async () => {
 });
 
 it("drops, rather than resets, what the application has no room to accept", async () => {
-  const program = `require("net").createServer().listen({ port: ${++port}, backlog: 1 }, () => console.log("ready"))`;
-  const application = net.server.spawn([process.execPath, "-e", program]);
-  await application.untilOutput(/ready/);
-  application.signal("SIGSTOP");
-  await waitFor("the stop", () => /^T/.test(net.server.exec(["ps", "-o", "stat=", "-p", String(application.pid)])));
+  const application = await startStalled(net.server, ++port);
   await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
   const acks: SegmentSpec[] = [];
   for (let sent = 0; sent < 3; sent++) acks.push(ackOf(await ask(syn(flowTo())), { data: "x" }));
@@ -392,6 +390,37 @@ it("drops, rather than resets, what the application has no room to accept", asyn
   await waitFor("two drops", () => rig.front.drops().accept_queue_full === before + 2);
   application.signal("SIGCONT");
   expect(rig.counters().syn_cookie_verified).toBe(2);
+});
+
+it.each(FAMILIES)("an IPv%i SYN-ACK is repeated five times for an ACK that had no room", async (family) => {
+  const application = await startStalled(net.server, ++port);
+  onTestFinished(() => application.signal("SIGCONT"));
+  await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
+  const synAcks: Segment[] = [];
+  for (let sent = 0; sent < 6; sent++) synAcks.push(await ask(syn(flowTo(family))));
+  const [first, second, silent, leaving, talking, last] = synAcks;
+  for (const taken of [first, second]) {
+    send(ackOf(taken));
+    await waitFor("the connection", () => socketOf(ackOf(taken)));
+  }
+  const before = rig.front.drops().accept_queue_full;
+  for (const lost of [silent, leaving, talking]) send(ackOf(lost));
+  send(ackOf(leaving, { flags: "R" }));
+  for (const synAck of [talking, last]) send(ackOf(synAck, { data: "x" }));
+  await waitFor("the drops", () => rig.front.drops().accept_queue_full === before + 5);
+
+  const view = new KernelView(rig.front);
+  const held = () => [...view.heldAcks()].filter(({ flow }) => flow.localPort === port);
+  const repeat = () => net.server.inside(() => finish(repeatSynAcks(view)));
+  for (let round = 0; round < 5; round++) {
+    repeat();
+    expect(held().map(({ flow }) => flow.remotePort)).toEqual([silent.dport]);
+    const again = await ask(ackOf(silent), undefined, []);
+    expect(again).toMatchObject({ flags: "SA", seq: silent.seq, ack: silent.ack, checksum: "right" });
+    expect(again.timestamps.value).toBe(silent.timestamps.value);
+  }
+  repeat();
+  expect(held()).toEqual([]);
 });
 
 it.each(FAMILIES)("an IPv%i connection of the kernel's goes on under a new engine listener", async (family) => {

@@ -1,6 +1,8 @@
 import { once } from "node:events";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { forgedAddress } from "../../cli/lab/addresses.js";
 import { kernelListener } from "../e2e/kernel-listener.js";
+import { ScriptedClients } from "../support/index.js";
 import {
   apartFromPriming,
   connect,
@@ -94,6 +96,26 @@ describe.each(FAMILIES)("in a flood over IPv%i", (family) => {
     expect((await curl(net.client, net.server, { port: GUARDED, family, path, flags })).status).toBe(201);
     expect((await curl(net.client, net.server, { port: GUARDED, family, path })).body.equals(file)).toBe(true);
   });
+});
+
+test("silent clients whose ACK met a full accept queue are connected once there is room", async () => {
+  const signal = (name) => net.server.run(`systemctl kill --signal ${name} nginx`);
+  const scripted = new ScriptedClients(net as never);
+  const clients = Array.from({ length: 135 }, () => scripted.create(4, GUARDED, forgedAddress(4, 1)));
+  const connected = async () =>
+    Number(await net.server.run(`ss -tnH state established dst ${forgedAddress(4, 1)} | wc -l`));
+  await signal("STOP");
+  for (const client of clients) await client.open();
+  for (const client of clients) client.send({ flags: "A", seq: 1, ack: 1 });
+  await waitFor("a full queue", async () => (await connected()) >= 128, PATIENCE_MS);
+  expect(await connected()).toBeLessThan(clients.length);
+  await signal("CONT");
+  const answerRepeats = async () => {
+    for (const client of clients) if (client.segments.length > 1) client.send({ flags: "A", seq: 1, ack: 1 });
+    return (await connected()) === clients.length;
+  };
+  await waitFor("the rest", answerRepeats, PATIENCE_MS);
+  for (const client of clients) client.send({ flags: "R", seq: 1 });
 });
 
 test("a server that restarts in a flood is protected again", async () => {

@@ -28,6 +28,7 @@ import {
 import { LegacyTables } from "./firewall/legacy.js";
 import { NO_OBJECTION } from "./firewall/report.js";
 import { Guard } from "./guard.js";
+import { repeatSynAcks } from "./held-acks.js";
 import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
@@ -82,9 +83,10 @@ export class Protection {
   private closed = false;
   private behind: true | undefined;
   private trouble: Exposure | undefined;
-  private readonly hostChange = new Pacer(() => this.refresh());
+  private readonly hostChange = new Pacer(() => this.inSteps(this.refresh()));
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
+  private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view)));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
 
   constructor(
@@ -205,6 +207,7 @@ export class Protection {
   private startWatching(): void {
     const timer = setInterval(() => {
       this.rounds.ask();
+      this.repeating.ask();
       this.routes.glance();
       if (this.rules.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
@@ -222,12 +225,20 @@ export class Protection {
 
   private stopWatching(): void {
     for (const watch of this.watches.splice(0)) watch.close();
-    for (const pacer of [this.hostChange, this.rounds, this.settling, this.rereading]) pacer.cancel();
+    for (const pacer of [this.hostChange, this.rounds, this.settling, this.repeating, this.rereading]) pacer.cancel();
   }
 
   private attempt(work: () => void): undefined {
     try {
       work();
+    } catch (error) {
+      this.complain(error);
+    }
+  }
+
+  private *inSteps(work: Steps<void>): Steps<void> {
+    try {
+      yield* work;
     } catch (error) {
       this.complain(error);
     }
@@ -242,13 +253,9 @@ export class Protection {
   }
 
   private *refresh(): Steps<void> {
-    try {
-      yield* this.readHost();
-      yield;
-      this.goRound();
-    } catch (error) {
-      this.complain(error);
-    }
+    yield* this.readHost();
+    yield;
+    this.goRound();
   }
 
   /** XDP hears of nothing until every listener is judged. */

@@ -10,7 +10,7 @@ import {
   socket,
 } from "../../../agent/linux/libc.js";
 import { AF_INET6, IPPROTO_TCP, inetAddress, SOCK_STREAM } from "../../../agent/linux/socket.js";
-import { ANSWER, type Host } from "../../support/index.js";
+import { ANSWER, type Host, waitFor } from "../../support/index.js";
 
 export const IPPROTO_MPTCP = 262;
 export const IP_TOS = [0, 1] as const;
@@ -67,4 +67,15 @@ export function steerToSecond(fd: number): void {
   const program = BigUint64Array.of(1n, 0n, 0x06n | (1n << 32n));
   program[1] = addressOf(program.subarray(2));
   setSocketOption(fd, SOL_SOCKET, SO.attachReusePortFilter, program.subarray(0, 2));
+}
+
+/** A server that greets each client, with room for two in its accept queue. It accepts none until it gets SIGCONT. */
+export async function startStalled(host: Host, port: number) {
+  const program = `require("net").createServer((client) => client.on("error", () => {}).write("hello"))
+    .listen({ port: ${port}, backlog: 1 }, () => console.log("ready"))`;
+  const application = host.spawn([process.execPath, "-e", program]);
+  await application.untilOutput(/ready/);
+  application.signal("SIGSTOP");
+  await waitFor("the stop", () => /^T/.test(host.exec(["ps", "-o", "stat=", "-p", String(application.pid)])));
+  return application;
 }

@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * A full accept queue loses a handshake's last ACK, and a client that waits for a greeting sends nothing more. So XDP
+ * notes the ACK, and the agent repeats the SYN-ACK as Linux would: agent/control/protection/held-acks.ts.
+ */
+#pragma once
+
+#include "packet/options.h"
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, MAX_HELD_ACKS);
+	__type(key, struct flow_key);
+	__type(value, struct held_ack);
+} held_acks SEC(".maps");
+
+/* The options must have been read. If the table is full, the client fares as after a SYN cookie of Linux alone. */
+VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet)
+{
+	if (!packet)
+		return 0;
+	struct held_ack held = {
+		.interface_index = context->ingress_ifindex,
+		.sequence = sequence_of(packet),
+		.acknowledgment = acknowledgment_of(packet),
+		.timestamp = packet->options.timestamp,
+		.timestamp_echo = packet->options.timestamp_echo,
+		.has_timestamps = !!packet->options.timestamp_bytes,
+	};
+	/* Linux 6.1 takes no key from a global function's argument. */
+	struct flow_key flow = packet->flow;
+	bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);
+	return 0;
+}
+
+/* For any further segment: the client has its connection, or has left, or repeats its data by itself. */
+static __always_inline bool release_ack(const struct packet *packet)
+{
+	return bpf_map_lookup_elem(&held_acks, &packet->flow) && !bpf_map_delete_elem(&held_acks, &packet->flow);
+}
