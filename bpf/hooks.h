@@ -19,6 +19,14 @@ struct {
 	__type(value, __u32);
 } upper_addresses SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, MAX_OWN_MACS);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, __u8[ETH_ALEN]);
+	__type(value, __u32);
+} own_macs SEC(".maps");
+
 /* A device that the agent has not described stands for itself, and leads to no engine. */
 static __always_inline struct hook hook_of(const struct xdp_md *context)
 {
@@ -40,4 +48,12 @@ static __always_inline bool is_for_upper_device(const struct xdp_md *context, co
 	struct upper_address key = { .interface_index = hook_of(context).interface_index };
 	__builtin_memcpy(key.address, visit->packet->flow.local_address, sizeof(key.address));
 	return bpf_map_lookup_elem(&upper_addresses, &key);
+}
+
+/* A promiscuous port, or a bridge's, also gets the frames of other hosts, which may have our IP address too. */
+VERIFIED_ALONE int is_for_other_host(struct xdp_md *context)
+{
+	__u8 mac[ETH_ALEN];
+	return !bpf_xdp_load_bytes(context, 0, mac, sizeof(mac)) && !bpf_map_lookup_elem(&own_macs, mac) &&
+	       hook_of(context).flags & HOOK_KNOWS_MACS;
 }

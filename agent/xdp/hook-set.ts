@@ -1,4 +1,4 @@
-import { Hook, HookFlag, MAX_HOOKS } from "../abi/hooks.js";
+import { Hook, HookFlag, MAX_HOOKS, MAX_OWN_MACS } from "../abi/hooks.js";
 import { MAX_QUEUES } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import type { Log } from "../base/log.js";
@@ -38,12 +38,14 @@ export function layoutOf({ site: { device, served }, queues, firstSocket, geomet
 export class HookSet {
   private readonly byDevice = new Map<number, AttachedHook>();
   private readonly map: MirroredMap;
+  private readonly ownMacs: MirroredMap;
 
   constructor(
     private readonly front: Front,
     private readonly log: Log,
   ) {
     this.map = new MirroredMap(front.map("hooks"));
+    this.ownMacs = new MirroredMap(front.map("own_macs"));
   }
 
   get all(): AttachedHook[] {
@@ -78,13 +80,16 @@ export class HookSet {
   }
 
   publish(workers: number, links: readonly Link[]): void {
+    const macs = links.filter(({ ethernet }) => ethernet).map(({ mac }) => Buffer.from(mac));
+    const knowsMacs = macs.length <= MAX_OWN_MACS ? HookFlag.HOOK_KNOWS_MACS : 0;
+    if (knowsMacs) this.ownMacs.replace(macs.map((key) => ({ key, value: Buffer.alloc(4) })));
     const entries = this.all.flatMap(({ site: { device, served }, firstSocket, geometry }) => {
       const inbox = geometry.delivery === "inbox" ? HookFlag.HOOK_INBOX : 0;
       const value = Buffer.alloc(Hook.size);
       value.writeUInt32LE(served.index, Hook.at.interfaceIndex);
       value.writeUInt32LE(firstSocket, Hook.at.firstSocket);
       value.writeUInt16LE(workers, Hook.at.workers);
-      value.writeUInt16LE(inbox | (device.standby ? HookFlag.HOOK_STANDBY : 0), Hook.at.flags);
+      value.writeUInt16LE(inbox | knowsMacs | (device.standby ? HookFlag.HOOK_STANDBY : 0), Hook.at.flags);
       // hv_netvsc passes a native program on to its virtual function, where it runs under that device's index.
       const functions = device.kind === undefined ? membersOf(device, links) : [];
       return [device, ...functions].map(({ index }) => ({ key: Buffer.from(Uint32Array.of(index).buffer), value }));

@@ -5,6 +5,7 @@
 #include "admission/listeners.h"
 #include "admission/pressure.h"
 #include "admission/repeated_syns.h"
+#include "hooks.h"
 #include "kernel/egress.h"
 #include "kernel/exemptions.h"
 #include "kernel/fast_opens.h"
@@ -196,8 +197,11 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 	bool for_group = is_for_group(FRAME_OF(context));
 	if (for_group)
 		note_time(&visit->load->last_group_syn, packet->now);
+	bool for_other = !for_group && is_for_other_host(context);
+	if (for_other)
+		note_overrun(visit, &server);
 	/* The SYN may not even be for this socket, so its queues bound nothing. */
-	if (for_group || address_is_ceded(visit)) {
+	if (for_group || for_other || address_is_ceded(visit)) {
 		flood_pressure(visit, is_crowded(visit, &server));
 		return pass_syn(context, visit, NO_RESULT);
 	}
