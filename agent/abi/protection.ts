@@ -1,4 +1,4 @@
-import { address, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
+import { address, array, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
 import { Sender } from "./routing.js";
 import { FlowKey } from "./verdict.js";
 
@@ -42,6 +42,10 @@ export const HeldAck = struct("held_ack", {
   hasTimestamps: u16,
   /** The agent writes this: how often it has repeated the SYN-ACK. */
   repeats: u16,
+  /** The device that the route leaves by, or ROUTED_BY_HOST. */
+  outlet: u32,
+  /** The next hop's MAC address and the device's, as in a frame. */
+  macs: array(u16, 6),
 });
 
 /** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */

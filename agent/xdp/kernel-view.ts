@@ -48,12 +48,17 @@ export interface WatchedHandshake {
   release(): void;
 }
 
+const MACS_BYTES = 12;
+
 /** The last ACK of a handshake, which a full accept queue may have lost. */
 export interface HeldHandshake {
   readonly flow: SeenFlow;
   readonly sequence: number;
   readonly acknowledgment: number;
   readonly timestamps: { readonly value: number; readonly echo: number } | undefined;
+  /** The way that its SYN-ACK takes, as in HeldAck. */
+  readonly outlet: number;
+  readonly macs: Uint8Array;
   readonly repeats: number;
   countRepeat(): void;
   release(): void;
@@ -136,6 +141,8 @@ export class KernelView {
         sequence: value.readInt32LE(at.sequence),
         acknowledgment: value.readInt32LE(at.acknowledgment),
         timestamps: value.readUInt16LE(at.hasTimestamps) ? timestamps : undefined,
+        outlet: value.readUInt32LE(at.outlet),
+        macs: value.subarray(at.macs, at.macs + MACS_BYTES),
         repeats,
         countRepeat: () => {
           value.writeUInt16LE(repeats + 1, at.repeats);

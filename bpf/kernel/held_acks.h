@@ -6,6 +6,7 @@
 #pragma once
 
 #include "packet/options.h"
+#include "routing/way.h"
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
@@ -14,8 +15,8 @@ struct {
 	__type(value, struct held_ack);
 } held_acks SEC(".maps");
 
-/* The options must have been read. If the table is full, the client fares as after a SYN cookie of Linux alone. */
-VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet)
+/* The options must have been read, and the way found. If the table is full, the client fares as after a SYN cookie of Linux alone. */
+VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet, bool by_host)
 {
 	if (!packet)
 		return 0;
@@ -26,7 +27,14 @@ VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet)
 		.timestamp = packet->options.timestamp,
 		.timestamp_echo = packet->options.timestamp_echo,
 		.has_timestamps = !!packet->options.timestamp_bytes,
+		.outlet = ROUTED_BY_HOST,
 	};
+	const struct hop *way = &packet->way;
+	if (!by_host && way->exit != EXIT_HOST && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN) {
+		held.outlet = way->key.device;
+		__builtin_memcpy(held.macs, way->gateway.mac, ETH_ALEN);
+		__builtin_memcpy(held.macs + ETH_ALEN / 2, way->own_mac, ETH_ALEN);
+	}
 	/* Linux 6.1 takes no key from a global function's argument. */
 	struct flow_key flow = packet->flow;
 	bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);

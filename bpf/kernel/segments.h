@@ -81,7 +81,9 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return drop(packet, DROP_DENIED);
 	if (server.accept_queue_near_full && !packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
 		note_time(&visit->load->last_held_ack, packet->now);
-		hold_ack(context, packet);
+		int tree = find_tree(&server.sender);
+		find_way(context, packet, tree == NO_TREE ? packet->ipv6 : tree);
+		hold_ack(context, packet, must_pass_firewall(visit));
 	}
 	if (server.accept_queue_full)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);

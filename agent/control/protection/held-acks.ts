@@ -1,7 +1,7 @@
 import { STATELESS_WINDOW } from "../../abi/verdict.js";
 import type { Steps } from "../../base/steps.js";
+import { Detour } from "../../drivers/detour.js";
 import { hasErrorCode } from "../../linux/libc.js";
-import { PacketSender } from "../../linux/packet-sender.js";
 import { endpointsOf } from "../../wire/endpoints.js";
 import { LinkHeader } from "../../wire/link.js";
 import { memoryOf } from "../../wire/memory.js";
@@ -17,12 +17,12 @@ const FRAME_BYTES = 128;
 
 /** Repeats the SYN-ACK of each handshake whose last ACK made no connection, so that the client sends that again. */
 export function* repeatSynAcks(view: KernelView): Steps<void> {
-  const sender = new PacketSender();
+  const sender = new Detour();
   try {
     for (const held of view.heldAcks()) {
       if (held.repeats < MOST_REPEATS && awaitsConnection(view, held)) {
         held.countRepeat();
-        sender.send(synAckFor(held));
+        sender.send(held.outlet, synAckFor(held));
       } else held.release();
       yield;
     }
@@ -41,7 +41,7 @@ function awaitsConnection(view: KernelView, { flow }: HeldHandshake): boolean {
 }
 
 /** The client has agreed the options already, and only acknowledges this (RFC 9293 section 3.10.7.4). */
-function synAckFor({ flow, sequence, acknowledgment, timestamps }: HeldHandshake): Uint8Array {
+function synAckFor({ flow, sequence, acknowledgment, timestamps, macs }: HeldHandshake): Uint8Array {
   const header = new Header();
   header.start(acknowledgment - 1, sequence, SYN | ACK);
   header.window = STATELESS_WINDOW;
@@ -49,5 +49,7 @@ function synAckFor({ flow, sequence, acknowledgment, timestamps }: HeldHandshake
   const link = Object.assign(new LinkHeader(), { hopLimit: HOP_LIMIT });
   const endpoints = endpointsOf(flow.remote, flow.remotePort, flow.local, flow.localPort);
   const frame = memoryOf(new Uint8Array(FRAME_BYTES));
-  return frame.bytes.subarray(link.length, writeHeaders(frame, 0, { link, endpoints }, header, 0));
+  const end = writeHeaders(frame, 0, { link, endpoints }, header, 0);
+  frame.bytes.set(macs);
+  return frame.bytes.subarray(0, end);
 }
