@@ -15,38 +15,56 @@ static __always_inline void offer_cookie(struct verdict *verdict, __u64 cookie)
 	verdict->flags |= VERDICT_HAS_COOKIE;
 }
 
-/* Judges the SYN's option against the first `keys` keys, and puts the cookie to send, if any, in the verdict. */
-VERIFIED_ALONE int judge_cookie(struct packet *packet, const struct settings *settings, __u32 keys)
+/* Judges the SYN's option, and puts the cookie to send, if any, in the verdict. `newer` has a bit for each key. */
+static __always_inline int judge_by_keys(struct packet *packet, const struct sip_key *keys, __u32 count, __u32 most,
+					 __u32 newer)
 {
-	if (!packet || !settings || !keys)
-		return FAST_OPEN_VERDICT_NONE;
 	struct hash *hash = &packet->hash;
 	__u64 presented = *(__u64 *)option_at(packet, packet->options.fast_open_at);
 	bool could_be_ours = packet->options.fast_open_bytes == FAST_OPEN_COOKIE_BYTES;
 
 	hash_addresses(packet, 0);
-	siphash(hash, &settings->fast_open_keys[0]);
+	siphash(hash, &keys[0]);
 	if (could_be_ours && presented == hash->digest[0])
 		return FAST_OPEN_VERDICT_VALID;
 	offer_cookie(&packet->verdict, hash->digest[0]);
 	if (!could_be_ours)
 		return packet->options.fast_open_bytes ? FAST_OPEN_VERDICT_INVALID : FAST_OPEN_VERDICT_REQUESTED;
 
-	for (__u64 key = 1; key < MAX_FAST_OPEN_KEYS && key < keys; key++) {
-		siphash(hash, &settings->fast_open_keys[key]);
+	for (__u64 key = 1; key < most && key < count; key++) {
+		siphash(hash, &keys[key]);
 		if (presented != hash->digest[0])
 			continue;
 		/* Trading a later epoch's cookie for ours would shorten its life on the host that issued it. */
-		if (settings->newer_fast_open_keys >> key & 1)
+		if (newer >> key & 1)
 			offer_cookie(&packet->verdict, presented);
 		return FAST_OPEN_VERDICT_VALID_OTHER_KEY;
 	}
 	return FAST_OPEN_VERDICT_INVALID;
 }
 
+/* Against the first `keys` of the agent's keys. */
+VERIFIED_ALONE int judge_cookie(struct packet *packet, const struct settings *settings, __u32 keys)
+{
+	if (!packet || !settings || !keys)
+		return FAST_OPEN_VERDICT_NONE;
+	return judge_by_keys(packet, settings->fast_open_keys, keys, MAX_FAST_OPEN_KEYS, settings->newer_fast_open_keys);
+}
+
+/* Against those of the kernel's listening socket. */
+VERIFIED_ALONE int judge_own_cookie(struct packet *packet, __u32 keys)
+{
+	return packet ? judge_by_keys(packet, packet->own_keys, keys, KERNEL_FAST_OPEN_KEYS, 0) : FAST_OPEN_VERDICT_NONE;
+}
+
+static __always_inline bool asks_for_fast_open(const struct visit *visit)
+{
+	return listener_has(visit, LISTENER_FAST_OPEN) && visit->packet->options.fast_open_kind;
+}
+
 static __always_inline void judge_fast_open(const struct visit *visit)
 {
-	if (!listener_has(visit, LISTENER_FAST_OPEN) || !visit->packet->options.fast_open_kind)
+	if (!asks_for_fast_open(visit))
 		return;
 	__u32 keys = visit->settings->fast_open_key_count;
 	if (listener_has(visit, LISTENER_KERNEL))

@@ -26,7 +26,7 @@ static __always_inline __u32 refuse_syn_data(struct xdp_md *context, const struc
 	struct packet *packet = visit->packet;
 	if (!packet->data_bytes || packet->options.fast_open_bytes != FAST_OPEN_COOKIE_BYTES)
 		return NO_RESULT;
-	/* Whoever made the cookie: the server may have a key of its own. */
+	/* Whoever made the cookie: the kernel may have a key that XDP has not. */
 	if (listener_has(visit, LISTENER_SAFE_HTTP) && (is_partial(packet) || !is_one_safe_request(context, packet)))
 		return FAST_OPEN_RESULT_UNSAFE_REQUEST;
 	if (!has_valid_cookie(packet))

@@ -123,7 +123,7 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	struct terms terms = terms_of(visit, server);
 	if (!server->needs_linux_cookie) {
 		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
-		if (server->group_size == 1)
+		if (server->group_size == 1 && !server->own_key_count)
 			note_precedent(context, visit, &terms, reason);
 	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
 		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
@@ -191,8 +191,10 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 	inspect_kernel(context, packet, &server);
 	if (!server.listening || needs_kernel_keys(packet, &server))
 		return pass_syn(context, visit, NO_RESULT);
-	if (server.max_pending)
+	if (server.max_pending && !server.own_key_count)
 		judge_fast_open(visit);
+	else if (server.max_pending && asks_for_fast_open(visit))
+		packet->verdict.fast_open = judge_own_cookie(packet, server.own_key_count);
 	/* Of a cluster that shares a MAC address, only each host's own rules know which is meant. */
 	bool for_group = is_for_group(FRAME_OF(context));
 	if (for_group)

@@ -34,6 +34,7 @@ struct server {
 	__u8 sack;
 	__u8 window_scaling;
 	__u8 ecn;
+	__u8 own_key_count; /* by TCP_FASTOPEN_KEY, in place of the host's */
 	bool can_reclaim; /* a request that was reset has served its time, and gives way to the next */
 	bool accept_queue_full;
 	bool accept_queue_near_full; /* the packets that are between XDP and TCP may fill it */
@@ -129,7 +130,20 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	read_primed_age(server, listener);
 }
 
-VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *packet, struct server *server)
+/* Left out of the object for older kernels: Linux 6.1's verifier refuses to read an array of siphash_key_t. */
+static __always_inline void read_own_keys(struct server *server, struct tcp_sock *listener, struct packet *packet)
+{
+#ifndef WITHOUT_INGRESS
+	struct tcp_fastopen_context *own = listener->inet_conn.icsk_accept_queue.fastopenq.ctx;
+	if (!own)
+		return;
+	server->own_key_count = own->num;
+	packet->own_keys[0] = (struct sip_key){ own->key[0].key[0], own->key[0].key[1] };
+	packet->own_keys[1] = (struct sip_key){ own->key[1].key[0], own->key[1].key[1] };
+#endif
+}
+
+VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, struct packet *packet, struct server *server)
 {
 	if (!packet || !server)
 		return 0;
@@ -145,8 +159,10 @@ VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, const struct packet *p
 	if (!socket)
 		return 0;
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;
-	if (listener)
+	if (listener) {
 		read_server(server, listener, packet->ipv6);
+		read_own_keys(server, listener, packet);
+	}
 	bpf_sk_release(socket);
 	return 0;
 }

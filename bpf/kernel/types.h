@@ -43,10 +43,20 @@ struct request_sock {
 	struct timer_list rsk_timer;
 };
 
+typedef struct {
+	__u64 key[2];
+} siphash_key_t;
+
+struct tcp_fastopen_context {
+	siphash_key_t key[2];
+	int num;
+};
+
 struct fastopen_queue {
 	struct request_sock *rskq_rst_head;
 	int qlen;
 	int max_qlen;
+	struct tcp_fastopen_context *ctx;
 };
 
 struct request_sock_queue {

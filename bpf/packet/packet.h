@@ -187,6 +187,7 @@ struct packet {
 	struct hash hash;
 	struct reply reply;
 	struct member last_member;
+	struct sip_key own_keys[2]; /* the listening socket's, while `own_key_count` of its server says so */
 	/* The standard options and then a TCPCT header extension, with room to read past either. */
 	__u8 option_bytes[2048 + 64] __attribute__((aligned(8)));
 	struct trace_record trace;

@@ -18,7 +18,7 @@ export const IPV6_TCLASS = [41, 67] as const;
 export const IP_TTL = [0, 2] as const;
 export const IPV6_UNICAST_HOPS = [41, 16] as const;
 export const SO = { receiveBuffer: 8, reusePort: 15, bindToDevice: 25, mark: 36, attachReusePortFilter: 51 };
-export const TCP = { maxSegment: 2, deferAccept: 9, windowClamp: 10, md5Key: 14, fastOpen: 23 };
+export const TCP = { maxSegment: 2, deferAccept: 9, windowClamp: 10, md5Key: 14, fastOpen: 23, fastOpenKey: 33 };
 /** Takes several segments, of which only the first fits in a SYN. */
 export const UPLOAD = Buffer.from(`POST / HTTP/1.0\r\n\r\n${"x".repeat(6000)}.`);
 

@@ -384,6 +384,12 @@ const SOCKETS: HostRow[] = [
     server: { options: [[...IPV6_UNICAST_HOPS, 255]] },
     change: demandFullHopLimit,
   },
+  {
+    name: "the socket has Fast Open keys of its own",
+    // The client keeps one cookie for each server address.
+    alone: "after",
+    server: { options: [[IPPROTO_TCP, TCP.fastOpenKey, Buffer.from("a primary key...and a backup key")]] },
+  },
   { name: "TCP_DEFER_ACCEPT", server: { options: [[IPPROTO_TCP, TCP.deferAccept, 5]] } },
   {
     name: "a socket that is bound to the interface",
