@@ -9,7 +9,7 @@ import { watchNeighbours } from "../linux/neighbour.js";
 import { Pacer } from "../linux/pacer.js";
 import { watchRoutes } from "../linux/route.js";
 import type { Inlet } from "./hops.js";
-import { NeighbourMirror, want } from "./neighbours.js";
+import { isAvoided, NeighbourMirror, want } from "./neighbours.js";
 import { decodeSender, essenceOf, idOf, RecentSenders, type Sender } from "./senders.js";
 import { Settings } from "./settings.js";
 import { surveyHost, UNKNOWN_ROUTES } from "./survey.js";
@@ -170,7 +170,9 @@ export class RouteMirror {
     const gateways = hopsOf([tree]).flatMap(({ device, gateway }) =>
       gateway ? neighbourKey(device, Uint8Array.from(gateway)) : [],
     );
-    for (const key of gateways.slice(0, MOST_GATEWAYS_AHEAD)) if (!this.neighbours.find(key)) this.resolve(key);
+    for (const key of gateways.slice(0, MOST_GATEWAYS_AHEAD)) {
+      if (!this.neighbours.find(key) && !isAvoided(key)) this.resolve(key);
+    }
   }
 
   private resolve(key: Uint8Array): void {

@@ -56,6 +56,16 @@ it.each([
   await until("XDP to follow", () => follows(answer().reply));
 });
 
+it("an IPv6 gateway that has failed is not tried ahead of need, since Linux would use it meanwhile", async () => {
+  const [dead, untried] = [77, 78].map((host) => subnetAddress(6, 0, host));
+  const route = `2001:db8:77::/48 nexthop via ${dead} dev eth0 nexthop via ${untried} dev eth0`;
+  net.server.ip(`route add ${route}`, `neighbour replace ${dead} dev eth0 nud failed`);
+  onTestFinished(() => void net.server.ip(`route del ${route}`));
+  await start();
+  const stateOf = (gateway: string) => net.server.exec(["ip", "neighbour", "show", gateway]).trim().split(" ").at(-1);
+  expect([dead, untried].map(stateOf)).toEqual(["FAILED", "INCOMPLETE"]);
+});
+
 it("an IPsec policy reaches XDP as it comes and goes", async () => {
   await start({ generic: true });
   expect(answer().outcome).toBe("reply");
