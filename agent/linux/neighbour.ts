@@ -10,6 +10,7 @@ const HEADER_BYTES = 12;
 const MAC_BYTES = 6;
 const NTF_USE = 1;
 const NUD_REACHABLE = 0x02;
+const NUD_FAILED = 0x20;
 const NUD_STATIC = 0xc0;
 
 /** An entry of the ARP or Neighbor Discovery table that has a MAC address. */
@@ -66,6 +67,16 @@ export function useNeighbour(device: number, address: Uint8Array): KnownNeighbou
   // This would make a permanent entry an ordinary one.
   if (!known?.trusted) requestOne(RTM.newNeighbour, NLM_F_CREATE, device, address, NTF_USE);
   return known;
+}
+
+/** Whether the kernel's last attempt to resolve it came to nothing. */
+export function hasFailed(device: number, address: Uint8Array): boolean {
+  try {
+    return requestOne(RTM.getNeighbour, 0, device, address, 0)[0].readUInt16LE(8) === NUD_FAILED;
+  } catch (error) {
+    if (hasErrorCode(error, "ENOENT", "ENODEV", "EAFNOSUPPORT")) return false;
+    throw error;
+  }
 }
 
 export function watchNeighbours(onChange: () => void): Pick<Watch, "close"> {

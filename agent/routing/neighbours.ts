@@ -1,15 +1,9 @@
 import { MAX_NEIGHBOURS, NeighbourKey } from "../abi/routing.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 import { hasErrorCode } from "../linux/libc.js";
-import { listNeighbours, useNeighbour } from "../linux/neighbour.js";
-import { attribute, NETLINK_ROUTE, request } from "../linux/netlink.js";
-import { AF_INET6 } from "../linux/socket.js";
+import { hasFailed, listNeighbours, useNeighbour } from "../linux/neighbour.js";
+import { isIpv4 } from "../wire/address.js";
 import { neighbourKey, neighbourValue } from "./tree.js";
-
-const RTM_GETNEIGH = 30;
-const NDMSG = { size: 12, device: 4, state: 8 } as const;
-const NDA_DST = 1;
-const NUD_FAILED = 0x20;
 
 /** Keeps XDP's `neighbours` in step with the kernel's tables. */
 export class NeighbourMirror {
@@ -47,14 +41,6 @@ export function want(key: Uint8Array): void {
 
 /** Whether Linux avoids the IPv6 gateway with this NeighbourKey. It would stop doing so during an attempt to resolve it. */
 export function isAvoided(key: Buffer): boolean {
-  const header = Buffer.alloc(NDMSG.size);
-  header[0] = AF_INET6;
-  header.writeUInt32LE(key.readUInt32LE(NeighbourKey.at.device), NDMSG.device);
-  const address = attribute(NDA_DST, key.subarray(0, NeighbourKey.at.device));
-  try {
-    return request(NETLINK_ROUTE, RTM_GETNEIGH, 0, [header, address])[0].readUInt16LE(NDMSG.state) === NUD_FAILED;
-  } catch (error) {
-    if (hasErrorCode(error, "ENOENT", "ENODEV", "EAFNOSUPPORT")) return false;
-    throw error;
-  }
+  const address = key.subarray(0, NeighbourKey.at.device);
+  return !isIpv4(address) && hasFailed(key.readUInt32LE(NeighbourKey.at.device), address);
 }

@@ -15,7 +15,7 @@ struct {
 	__type(value, struct held_ack);
 } held_acks SEC(".maps");
 
-/* The options must have been read, and the way found. If the table is full, the client fares as after a SYN cookie of Linux alone. */
+/* The options must have been read, and the way found. With a full table, the client fares as after Linux's cookie. */
 VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet, bool by_host)
 {
 	if (!packet)

@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
-import { onTheWay } from "../e2e/hosts/routes.js";
-import { serveUploads } from "../e2e/hosts/servers.js";
-import { listenerOf, upload } from "../e2e/hosts/visits.js";
-import { kernelListener } from "../e2e/kernel-listener.js";
 import { connect, startAgent, testNetwork, waitFor } from "../support/index.js";
+import { onTheWay } from "./hosts/routes.js";
+import { serveUploads } from "./hosts/servers.js";
+import { listenerOf, upload } from "./hosts/visits.js";
+import { kernelListener } from "./kernel-listener.js";
 
 const PORT = 80;
 const OTHER_MAC = "02:00:00:00:00:77";
