@@ -7,6 +7,8 @@ import { agentWith, HELD_BY_EACH, nodeServer, order, startHolder, upstreamNginx,
 
 const PORT = 80;
 const ECHOES = 50_000;
+/** The engine's own warm-up is over by then. What that takes belongs to no connection. */
+const WARM_UP_MS = 5000;
 const SIZES = { "10,000 connections": 10_000, "100,000 connections": 100_000 };
 
 async function echoCosts(server: LabProcess, holders: LabProcess[], { rounds }: Effort): Promise<number[]> {
@@ -26,6 +28,7 @@ export const memory: Row = {
   run: (effort) =>
     withNetwork({}, async (network) => {
       const server = await nodeServer("tfoctl", "echo")(network, PORT);
+      await sleep(WARM_UP_MS);
       const empty = await order(server, "memory");
       const holders: LabProcess[] = [];
       const [bytes, costs]: Series[][] = [[], []];
@@ -61,7 +64,7 @@ export const idleCpu: Row = {
       const { pid } = (await agentWith(upstreamSetting)(network, PORT)).process;
       const { answered } = await makeRequests(network, { port: PORT, fastOpen: true, count: 100 });
       demand(answered === 100, `${answered} of 100 requests were answered`);
-      await sleep(5000); // The warm-up is over by then.
+      await sleep(WARM_UP_MS);
       const samples: number[] = [];
       while (samples.length < rounds) {
         const before = cpuNanoseconds(pid);
