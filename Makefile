@@ -47,9 +47,10 @@ test: root build
 	$(BIN)/tsc -p test/soak
 	$(BIN)/vitest run
 
+# EXCEPT names files to leave out, without .test.ts.
 test-servers: root build
 	@.ci/install-packages $(SERVER_PACKAGES)
-	$(BIN)/vitest run --config test/servers/vitest.config.ts --exclude '**/verifier.test.ts'
+	$(BIN)/vitest run --config test/servers/vitest.config.ts $(foreach name,verifier $(EXCEPT),--exclude '**/$(name).test.ts')
 
 # For example: sudo make bench ARGS="--quick connections download"
 bench: root build

@@ -5,7 +5,7 @@ import {
   expectService,
   expectServiceInFlood,
   type GuestAgent,
-  KERNELS,
+  type KERNELS,
   NGINX_LISTEN,
   sharedGuest,
   startGuestAgent,
@@ -25,7 +25,8 @@ const NICS = [
   { what: "virtio with two queues", model: virtio, mtu: 9000, queues: 2, native: ["6.12"] },
 ].map((nic, index) => ({ ...nic, name: `eth${index}`, tap: `tap${index}` }));
 
-describe.each(KERNELS)("Linux %s", (kernel) => {
+/** Each kernel has a file of its own, so that the two run side by side. */
+export function testDrivers(kernel: (typeof KERNELS)[number]): void {
   const net = sharedGuest({ kernel, nics: NICS, cpus: 2 });
   beforeAll(() => startGuestNginx(net.server, NGINX_LISTEN));
 
@@ -75,4 +76,4 @@ describe.each(KERNELS)("Linux %s", (kernel) => {
       await expectServiceInFlood(net, agent);
     });
   });
-});
+}

@@ -1,0 +1,3 @@
+import { testDrivers } from "./drivers.js";
+
+testDrivers("6.12");
