@@ -84,8 +84,11 @@ static __always_inline bool issued_lately(__u32 last, __u32 now)
 	return last && now + 1000 - last < SYN_COOKIE_LIFETIME_MS + 2000;
 }
 
-/* Checks an ACK whose options have been read. For a first segment, fills in the verdict. */
-VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 listener_flags)
+/*
+ * Checks an ACK whose options have been read. For a first segment, fills in the verdict. `any_echo` is for a listener
+ * whose SYN-ACKs may carry another timestamp than the cookie's.
+ */
+VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 any_echo)
 {
 	if (!packet || (packet->tcp.flags & (TCP_SYN | TCP_ACK)) != TCP_ACK)
 		return COOKIE_WRONG;
@@ -101,8 +104,6 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	/* The timestamp came from the coarse clock, so this errs only on the long side. */
 	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
 	bool echoes = packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS;
-	/* A TCPCT listener's SYN-ACK may carry another timestamp than the cookie's. */
-	bool any_echo = listener_flags & LISTENER_TCPCT;
 	if (position)
 		return echoes || any_echo || !packet->options.timestamp_bytes ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
 

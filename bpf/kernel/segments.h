@@ -36,7 +36,7 @@ VERIFIED_ALONE int match_kernel_cookie(struct xdp_md *context, struct packet *pa
 	read_options(packet, FRAME_OF(context));
 	enum cookie_match match = issued_lately(last_linux_cookie, packet->now) ? match_linux_cookie(packet) : COOKIE_WRONG;
 	if (match == COOKIE_WRONG && issued_lately(last_kernel_cookie, packet->now))
-		match = match_syn_cookie(packet, key, LISTENER_KERNEL);
+		match = match_syn_cookie(packet, key, false);
 	return match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS) ? COOKIE_WRONG : match;
 }
 
