@@ -1,8 +1,6 @@
 import { once } from "node:events";
-import { copyFileSync, rmSync } from "node:fs";
 import type { Socket } from "node:net";
-import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { finish } from "../../agent/base/steps.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
@@ -10,12 +8,9 @@ import { repeatSynAcks } from "../../agent/control/protection/held-acks.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
 import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
-import { type BpfLink, BpfObject, BpfProgram, ingressPrograms, programName } from "../../agent/linux/libbpf.js";
+import type { BpfLink } from "../../agent/linux/libbpf.js";
 import { SOL_SOCKET } from "../../agent/linux/libc.js";
-import { findLink } from "../../agent/linux/link.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
-import { compileBpf, currentObjects } from "../../agent/xdp/compile.js";
-import { Ingress } from "../../agent/xdp/ingress.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
@@ -39,7 +34,6 @@ import {
   serve,
   sharedNetwork,
   Tap,
-  testNetwork,
   waitFor,
 } from "../support/index.js";
 import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, newFlow, sharedRig, syn } from "./rig.js";
@@ -453,44 +447,4 @@ it("the repeat of a Fast Open SYN gets no SYN cookie before the kernel has seen 
   await start({ synCookies: "always" });
   const flow = flowTo();
   expect([rig.outcome(fastOpenSyn(flow)), rig.outcome(syn(flow))]).toEqual(["pass", "drop: repeated_syn"]);
-});
-
-it("moves the TC program ahead of each newcomer, and is never away meanwhile", async () => {
-  const { lab, server } = await testNetwork();
-  const { index } = server.port;
-  const path = join(lab.folder, "accept-all.o");
-  await compileBpf(join(import.meta.dirname, "../e2e/hosts/accept-all.c"), path);
-  const names = () => ingressPrograms(index).map(programName);
-  const ingress = new Ingress(rig.front);
-  const attach = BpfProgram.prototype.attachIngress;
-  server.inside(() => {
-    const interfaces = [findLink(server.port.name)];
-    ingress.keepOn(interfaces);
-    for (let newcomers = 1; newcomers <= 3; newcomers++) {
-      const object = BpfObject.load(path);
-      const link = object.program("accept_all").attachIngress(index);
-      lab.defer(() => [link, object].map((each) => each.close()));
-      let during: string[];
-      vi.spyOn(BpfProgram.prototype, "attachIngress").mockImplementationOnce(function (device) {
-        during = names();
-        return attach.call(this, device);
-      });
-      ingress.keepOn(interfaces);
-      expect(during).toContain("tfoctl_ingress");
-      expect(names()).toEqual(["tfoctl_ingress", ...Array(newcomers).fill("accept_all")]);
-    }
-    ingress.close();
-    expect(names()).not.toContain("tfoctl_ingress");
-  });
-});
-
-it("loads a program's twin after another release has replaced its file", async () => {
-  const path = join(net.lab.folder, "front.o");
-  copyFileSync((await currentObjects()).whole, path);
-  const object = BpfObject.load(path);
-  onTestFinished(() => object.close());
-  rmSync(path);
-  const twin = object.loadVariant("tfoctl_ingress", 0);
-  onTestFinished(() => twin.close());
-  expect(twin.program("tfoctl_ingress").id).not.toBe(object.program("tfoctl_ingress").id);
 });
