@@ -25,9 +25,10 @@ static __always_inline int serve_listener(struct xdp_md *context, const struct v
 	enum drop fault = check_lengths(packet);
 	if (fault != NO_DROP)
 		return drop(packet, waived == NO_DROP ? fault : waived);
-	if (has_bad_source(packet, FRAME_OF(context)) ||
-	    (is_for_group(FRAME_OF(context)) && !listener_has(visit, LISTENER_KERNEL)))
+	bool from_group = is_from_group(FRAME_OF(context));
+	if (has_bad_source(packet) || (!listener_has(visit, LISTENER_KERNEL) && (from_group || is_for_group(FRAME_OF(context)))))
 		return drop(packet, DROP_BAD_SOURCE);
+	packet->quirks |= from_group * QUIRK_FOR_KERNEL;
 
 	packet->now = coarse_ms();
 	packet->verdict.listener = visit->slot;
@@ -77,6 +78,8 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 		return XDP_PASS; /* the bond knows whether it has failed over since the agent last looked */
 	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
 		return serve_kernel_segment(context, visit);
+	} else if (!listener_has(visit, LISTENER_KERNEL) && is_for_other_host(context)) {
+		return XDP_PASS;
 	} else if (!find_way_in(context, packet)) {
 		return XDP_PASS;
 	}

@@ -54,6 +54,6 @@ static __always_inline bool is_for_upper_device(const struct xdp_md *context, co
 VERIFIED_ALONE int is_for_other_host(struct xdp_md *context)
 {
 	__u8 mac[ETH_ALEN];
-	return !bpf_xdp_load_bytes(context, 0, mac, sizeof(mac)) && !bpf_map_lookup_elem(&own_macs, mac) &&
-	       hook_of(context).flags & HOOK_KNOWS_MACS;
+	return !bpf_xdp_load_bytes(context, 0, mac, sizeof(mac)) && !(mac[0] & 1) &&
+	       !bpf_map_lookup_elem(&own_macs, mac) && hook_of(context).flags & HOOK_KNOWS_MACS;
 }

@@ -58,7 +58,7 @@ VERIFIED_ALONE int take_short_path(struct xdp_md *context)
 	if (precedent->generation != visit->settings->generation || !matches_precedent(context, packet) ||
 	    !enter_slot(visit, precedent->slot))
 		return TAKES_LONG_PATH;
-	if (check_lengths(packet) != NO_DROP || has_bad_source(packet, FRAME_OF(context)) || source_is_denied(visit) ||
+	if (check_lengths(packet) != NO_DROP || has_bad_source(packet) || source_is_denied(visit) ||
 	    is_standby(context, visit) || find_flow(visit) || may_repeat_fast_open(packet) ||
 	    (listener_has(visit, LISTENER_KERNEL) && !is_new_to_kernel(context, visit)))
 		return TAKES_LONG_PATH;

@@ -30,6 +30,7 @@ export const XdpEvent = enumeration("xdp_event", {
   reset_sent: "A segment of a connection that nobody holds was answered with a reset",
   route_not_taken: "Too many answers had a route that XDP cannot send by, so this one went back or to the kernel",
   trace_lost: "A trace record did not fit in the ring buffer",
+  ack_not_held: "An ACK met a nearly full accept queue, and too many others wait for their SYN-ACK to be repeated",
 });
 
 export const XdpDrop = enumeration("drop", {
@@ -40,7 +41,7 @@ export const XdpDrop = enumeration("drop", {
   extension_header: "A segment behind an IPv6 extension header that its listener cannot take",
   header_chain: "More than two VLAN tags for an engine listener, or too many headers to find the port",
   bad_checksum: "The IP or TCP checksum is wrong",
-  bad_source: "No reply can go to the source, or an engine listener's frame was not sent to one host",
+  bad_source: "No reply can go to the source, or an engine listener's frame has a multicast MAC address",
   bad_flags: "A combination of TCP flags that no connection uses",
   stray_reset: "A reset for a connection that nobody holds",
   reset_limit: "A segment of a connection that nobody holds, above the rate at which resets are sent",

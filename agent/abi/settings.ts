@@ -21,6 +21,8 @@ export const ListenerFlag = {
   LISTENER_TCPCT_IN_ALWAYS: 128,
   LISTENER_ACCELERATED_OPEN: 256,
   LISTENER_SAFE_HTTP: 512,
+  /** Under pressure, the kernel still gets the SYNs that its queue has room for. */
+  LISTENER_FILLS_QUEUE: 1024,
 } as const;
 
 export const SettingsFlag = {

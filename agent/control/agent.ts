@@ -262,6 +262,7 @@ export class Agent {
     this.protection = new Protection(
       pool.attachment,
       pool.routes,
+      pool.detour,
       sysctls,
       log,
       () => this.servers?.adoption.legacyTables,

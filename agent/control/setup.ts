@@ -101,6 +101,7 @@ function sharedSettings(listener: ListenerConfig, fromFiles: AccessLists) {
     synCookies: listener.syn_cookies,
     pressureSynRate: listener.pressure_syn_rate,
     pressureHalfOpen: listener.pressure_half_open,
+    fillSynQueue: listener.mode === "kernel" && listener.fill_syn_queue,
     mss: listener.mss,
     allow: prefixes(listener.allow).concat(fromFiles.allow),
     deny: prefixes(listener.deny).concat(fromFiles.deny),

@@ -22,6 +22,7 @@ const PROTOTYPES = {
   mapKeyBytes: "uint32_t bpf_map__key_size(void *)",
   mapValueBytes: "uint32_t bpf_map__value_size(void *)",
   mapEntries: "uint32_t bpf_map__max_entries(void *)",
+  setInitialValue: "int bpf_map__set_initial_value(void *, void *, size_t)",
   reuseMap: "int bpf_map__reuse_fd(void *, int)",
   loadProgram: "int bpf_prog_load(int, const char *, const char *, void *, size_t, void *)",
   programFd: "int bpf_program__fd(void *)",

@@ -61,6 +61,12 @@ export function reuseMaps(handle: bigint, maps: ReadonlyMap<string, number>): vo
   }
 }
 
+/** For `BpfObject.load`: replaces the constants of a section, before the verifier reads them. */
+export function setConstants(handle: bigint, section: string, bytes: Uint8Array): void {
+  const { findMap, setInitialValue } = libbpf();
+  checkBpf("bpf_map__set_initial_value", setInitialValue(findMap(handle, section), bytes, bytes.length));
+}
+
 export class BpfProgram {
   constructor(readonly fd: number) {}
 
@@ -191,13 +197,24 @@ export function programName(id: number): string | undefined {
   }
 }
 
+/** Loads an XDP program and closes it again. Negative, with an errno, if it was refused. */
+function tryProgram(...instructions: bigint[]): number {
+  const code = BigUint64Array.from(instructions);
+  const fd: number = libbpf().loadProgram(BPF_PROG_TYPE_XDP, null, "GPL", code, code.length, null);
+  if (fd >= 0) close(fd);
+  return fd;
+}
+
 /** The verifier has stricter rules for a loader without CAP_PERFMON, and no two of them are worded alike. */
 export function verifierTrustsUs(): boolean {
   // w0 = w10; exit. Only such a loader is forbidden to copy a part of a pointer.
-  const code = BigUint64Array.of(0xa0bcn, 0x95n);
-  const fd: number = libbpf().loadProgram(BPF_PROG_TYPE_XDP, null, "GPL", code, code.length, null);
-  if (fd >= 0) close(fd);
-  return fd !== -constants.errno.EACCES;
+  return tryProgram(0xa0bcn, 0x95n) !== -constants.errno.EACCES;
+}
+
+/** A kernel in lockdown for confidentiality has no bpf_probe_read_kernel. */
+export function mayCopyKernelMemory(): boolean {
+  // r1 = r10; r1 += -8; r2 = 8; r3 = 0; call bpf_probe_read_kernel; exit.
+  return tryProgram(0xa1bfn, 0xfffffff8_00000107n, 0x8_000002b7n, 0x03b7n, 0x71_00000085n, 0x95n) >= 0;
 }
 
 export function libbpfVersion(): string {

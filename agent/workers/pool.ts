@@ -31,10 +31,11 @@ export class WorkerPool {
   readonly engines: Engines;
   readonly tcpct: TcpctRollover;
   readonly routes: RouteMirror;
+  /** For what the agent sends in XDP's place. Its refusals count as drops. */
+  readonly detour = new Detour();
   slots: readonly Slot[];
   private readonly reader: StatisticsReader;
   private readonly tracer: Tracer;
-  private readonly detour = new Detour();
   private readonly courier: { close(): void };
   private readonly serial = new Serial();
   private readonly linkWatch: { close(): void };

@@ -4,7 +4,14 @@ import { Ledger } from "../abi/ledger.js";
 import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import { type Tally, tallyOf } from "../base/tally.js";
-import { BpfObject, type BpfProgram, reuseMaps, verifierTrustsUs } from "../linux/libbpf.js";
+import {
+  BpfObject,
+  type BpfProgram,
+  mayCopyKernelMemory,
+  reuseMaps,
+  setConstants,
+  verifierTrustsUs,
+} from "../linux/libbpf.js";
 import { BpfMap } from "../linux/libbpf-map.js";
 import { SystemError } from "../linux/libc.js";
 import { MemoryMap } from "../linux/memory-map.js";
@@ -76,11 +83,12 @@ export class Front {
   ): Promise<Front> {
     const objects = await currentObjects();
     const path = withIngress ? objects.whole : objects.xdpOnly;
+    const prepare = (handle: bigint): void => {
+      reuseMaps(handle, maps);
+      if (!withIngress) setConstants(handle, ".rodata.host", Uint8Array.of(Number(mayCopyKernelMemory())));
+    };
     try {
-      return new Front(
-        BpfObject.load(path, (handle) => reuseMaps(handle, maps)),
-        withIngress,
-      );
+      return new Front(BpfObject.load(path, prepare), withIngress);
     } catch (error) {
       throw error instanceof SystemError ? loadRefusal(error) : error;
     }

@@ -12,6 +12,7 @@ export interface ListenerPlan extends Omit<EngineListener, "slot" | "accept"> {
   readonly synCookies: "auto" | "always";
   readonly pressureSynRate: number;
   readonly pressureHalfOpen: number;
+  readonly fillSynQueue: boolean;
   readonly allow: readonly Prefix[];
   readonly deny: readonly Prefix[];
 }

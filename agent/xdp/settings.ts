@@ -45,6 +45,7 @@ function flagsOf(listener: ListenerPlan): number {
     LISTENER_TCPCT_IN_ALWAYS: listener.tcpct?.inAlways ?? false,
     LISTENER_ACCELERATED_OPEN: (listener.tcpct?.synAckDataLimit ?? 0) > 0,
     LISTENER_SAFE_HTTP: listener.synData === "safe-http",
+    LISTENER_FILLS_QUEUE: listener.fillSynQueue && listener.synCookies === "auto",
   };
   const names = Object.keys(set) as (keyof typeof ListenerFlag)[];
   return names.reduce((flags, name) => (set[name] ? flags | ListenerFlag[name] : flags), 0);

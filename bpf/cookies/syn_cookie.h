@@ -12,8 +12,6 @@
 #define TERMS_SACK 0x10
 #define TERMS_MSS_SHIFT 5
 #define TERMS_TICK_SHIFT 8
-/* In the hashed message. Without it, the cookies of an agent that is being upgraded would be refused. */
-#define ALWAYS_SET 0x100
 
 /* Added to the timestamp of a SYN-ACK that agrees to ECN. */
 #define TIMESTAMP_ECN (1U << 31)
@@ -49,7 +47,7 @@ static __always_inline __u32 mss_index(__u32 mss)
  */
 static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms)
 {
-	return hash_flow(packet, key, tick << 9 | ALWAYS_SET | (terms & 0xff));
+	return hash_flow(packet, key, tick << 8 | (terms & 0xff));
 }
 
 static __always_inline __u32 default_mss(const struct packet *packet)
@@ -67,9 +65,7 @@ static __always_inline struct syn_cookie make_syn_cookie(const struct visit *vis
 		      options->sack * TERMS_SACK | options->window_scale;
 	__u64 hash = cookie_hash(packet, &visit->settings->syn_cookie_key, tick, terms);
 
-	/* Written seldom, so that the CPUs do not pass the cache line around. */
-	if ((packet->now | 1) - visit->load->last_syn_cookie > 100 || !visit->load->last_syn_cookie)
-		visit->load->last_syn_cookie = packet->now | 1;
+	note_time(&visit->load->last_syn_cookie, packet->now);
 	return (struct syn_cookie){
 		.sequence = (terms << SYN_COOKIE_MAC_BITS | ((hash + sequence_of(packet)) & MAC_MASK)) * SYN_COOKIE_SCRAMBLE,
 		.timestamp = packet->now + (hash >> 32) + (ecn ? TIMESTAMP_ECN : 0),

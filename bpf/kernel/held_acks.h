@@ -15,11 +15,11 @@ struct {
 	__type(value, struct held_ack);
 } held_acks SEC(".maps");
 
-/* The options must have been read, and the way found. With a full table, the client fares as after Linux's cookie. */
+/* The options must have been read, and the way found. False if the table is full: the client then fares as after Linux's cookie. */
 VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet, bool by_host)
 {
 	if (!packet)
-		return 0;
+		return false;
 	struct held_ack held = {
 		.interface_index = context->ingress_ifindex,
 		.sequence = sequence_of(packet),
@@ -37,8 +37,7 @@ VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet,
 	}
 	/* Linux 6.1 takes no key from a global function's argument. */
 	struct flow_key flow = packet->flow;
-	bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);
-	return 0;
+	return !bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);
 }
 
 /* For any further segment: the client has its connection, or has left, or repeats its data by itself. */

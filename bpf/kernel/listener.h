@@ -12,44 +12,31 @@
 #include "kernel/groups.h"
 #include "kernel/guards.h"
 #include "kernel/linux_cookie.h"
+#include "kernel/syn_queue.h"
 #include "kernel/watches.h"
 #include "replies/syn_ack.h"
 #include "routing/senders.h"
 
-static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
+/* For a SYN whose data the guards have seen, or that the kernel will not take. */
+static __always_inline int leave_to_kernel(const struct visit *visit, __u32 result)
 {
 	note_action(visit->packet, TRACE_ACTION_KERNEL, STATELESS_REASON_NONE);
-	count_fast_open(visit, guard_syn_data(context, visit, result));
+	count_fast_open(visit, result);
 	visit->counters->syns[ANSWERED_BY_KERNEL]++;
 	return XDP_PASS;
 }
 
-/* Linux ignores Fast Open once its SYN queue is full, so ordinary handshakes get only half of that queue. */
-static __always_inline bool is_crowded(const struct visit *visit, const struct server *server)
+static __noinline int pass_syn(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
-	return server->half_open >= MIN(share_of(server, visit->listener->pressure_half_open), server->backlog / 2 + 1);
-}
-
-/* A further quarter is kept for the clients that a stateless handshake would fail. */
-static __always_inline bool has_reserve(const struct visit *visit, const struct server *server)
-{
-	__u32 limit = share_of(server, visit->listener->pressure_half_open);
-	return server->half_open / 2 < limit && server->half_open < server->backlog - server->backlog / 4;
+	return leave_to_kernel(visit, guard_syn_data(context, visit, result));
 }
 
 /* An ordinary handshake with the kernel, whatever cookie the SYN has. */
-static __always_inline int pass_as_plain(struct xdp_md *context, const struct visit *visit, __u32 result)
+static __noinline int pass_as_plain(struct xdp_md *context, const struct visit *visit, __u32 result)
 {
 	if (visit->packet->options.fast_open_bytes == FAST_OPEN_COOKIE_BYTES)
 		spoil_cookie(context, visit->packet);
-	return pass_syn(context, visit, result);
-}
-
-/* Written seldom, so that the CPUs do not pass the cache line around. */
-static __always_inline void note_time(__u32 *last, __u32 now)
-{
-	if ((now | 1) - *last > 100 || !*last)
-		*last = now | 1;
+	return leave_to_kernel(visit, result);
 }
 
 /* For a SYN that XDP can never answer. A flood of these fills the queue as it would without us, and the agent says so. */
@@ -110,15 +97,15 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	if (!server->syn_cookies || awaits_priming(visit, server) || (server->steered && visit->load->last_mixed_group) ||
 	    !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);
-	if (source_is_spared(visit) && has_reserve(visit, server)) {
+	if (source_is_spared(visit) && take_reserved_place(visit, server)) {
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
+	if (reason != STATELESS_REASON_FAST_OPEN_LIMIT && fills_queue(visit, server) && take_ordinary_place(server))
+		return pass_syn(context, visit, result);
 	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
 	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
-	if (reason == STATELESS_REASON_FAST_OPEN_LIMIT)
-		remember_fallback(visit);
 
 	struct terms terms = terms_of(visit, server);
 	if (!server->needs_linux_cookie) {
@@ -161,17 +148,25 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 {
 	struct packet *packet = visit->packet;
 	__u32 limit = reserve_fast_open(context, visit, server);
-	if (limit == NO_RESULT) {
+	__u32 setback = limit == NO_RESULT ? refuse_syn_data(context, visit) : limit;
+	if (setback == NO_RESULT) {
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
 		remember_fast_open(packet);
-		return pass_syn(context, visit, packet->data_bytes ? accepted : NO_RESULT);
+		return leave_to_kernel(visit, packet->data_bytes ? accepted : NO_RESULT);
+	}
+	if (limit != NO_RESULT)
+		remember_fallback(visit);
+	/* It becomes an ordinary handshake, and needs a place in the SYN queue like any other. */
+	if ((limit == NO_RESULT || fills_queue(visit, server)) && (server->flow_exists || take_ordinary_place(server))) {
+		remember_fast_open(packet);
+		return pass_as_plain(context, visit, setback);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
 	if (server->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
 	remember_declined(packet);
-	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
+	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, setback);
 }
 
 /* Only the kernel can sign the answer, and it keeps nothing for a signature or an MPTCP token that is wrong. */
@@ -187,46 +182,45 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 	if (!resume_visit(visit) || !listener_has(visit, LISTENER_KERNEL))
 		return XDP_PASS;
 	struct packet *packet = visit->packet;
-	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
-	inspect_kernel(context, packet, &server);
-	if (!server.listening || needs_kernel_keys(packet, &server))
+	const struct server *server = find_server(context, visit);
+	if (!server || needs_kernel_keys(packet, server))
 		return pass_syn(context, visit, NO_RESULT);
-	if (server.max_pending && !server.own_key_count)
+	if (server->max_pending && !server->own_key_count)
 		judge_fast_open(visit);
-	else if (server.max_pending && asks_for_fast_open(visit))
-		packet->verdict.fast_open = judge_own_cookie(packet, server.own_key_count);
+	else if (server->max_pending && asks_for_fast_open(visit))
+		packet->verdict.fast_open = judge_own_cookie(packet, server->own_key_count);
 	/* Of a cluster that shares a MAC address, only each host's own rules know which is meant. */
 	bool for_group = is_for_group(FRAME_OF(context));
 	if (for_group)
 		note_time(&visit->load->last_group_syn, packet->now);
-	bool for_other = !for_group && is_for_other_host(context);
+	bool for_other = is_for_other_host(context);
 	if (for_other)
-		note_overrun(visit, &server);
+		note_overrun(visit, server);
 	/* The SYN may not even be for this socket, so its queues bound nothing. */
 	if (for_group || for_other || address_is_ceded(visit)) {
-		flood_pressure(visit, is_crowded(visit, &server));
+		flood_pressure(visit, is_crowded(visit, server));
 		return pass_syn(context, visit, NO_RESULT);
 	}
-	if (awaits_priming(visit, &server) && !visit->load->wants_priming) {
+	if (awaits_priming(visit, server) && !visit->load->wants_priming) {
 		visit->load->wants_priming = true;
 		call_agent(context, packet, true);
 	}
-	if (server.accept_queue_full && !server.flow_exists)
+	if (server->accept_queue_full && !server->flow_exists)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
-	if (server.steered && differs_from_last_member(packet, &server))
+	if (server->steered && differs_from_last_member(packet, server))
 		note_time(&visit->load->last_mixed_group, packet->now);
-	if (!server.flow_exists && repeats_declined(packet))
-		return answer_for_kernel(context, visit, &server, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
+	if (!server->flow_exists && repeats_declined(packet))
+		return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, NO_RESULT);
 	if (has_valid_cookie(packet))
-		return admit_kernel_fast_open(context, visit, &server);
+		return admit_kernel_fast_open(context, visit, server);
 
-	enum stateless_reason pressure = flood_pressure(visit, is_crowded(visit, &server));
+	enum stateless_reason pressure = flood_pressure(visit, is_crowded(visit, server));
 	/* A flood that leaves the SYN queue empty does not end at this socket: the host sends its SYNs elsewhere. */
-	enum stateless_reason reason = or_always(visit, server.half_open || server.steered ? pressure : STATELESS_REASON_NONE);
+	enum stateless_reason reason = or_always(visit, server->half_open || server->steered ? pressure : STATELESS_REASON_NONE);
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
-	if (!reason || server.flow_exists)
+	if (server->flow_exists || (!reason && take_place(server, 0)))
 		return pass_syn(context, visit, result_without_cookie(packet));
 	if (repeats_fast_open(packet))
 		return drop(packet, DROP_REPEATED_SYN);
-	return answer_for_kernel(context, visit, &server, reason, result_without_cookie(packet));
+	return answer_for_kernel(context, visit, server, reason, result_without_cookie(packet));
 }

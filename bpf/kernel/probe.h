@@ -19,7 +19,7 @@ static __always_inline void describe_listener(struct probe *probe, struct tcp_so
 {
 	struct server server = { .needs_linux_cookie = probe->needs_linux_cookie };
 	read_server(&server, listener, ipv6);
-	probe->socket = (__u64)listener;
+	probe->socket = server.socket;
 	probe->accept_queue_full = server.accept_queue_full;
 	probe->needs_linux_cookie = server.needs_linux_cookie;
 	probe->group_size = server.group_size;

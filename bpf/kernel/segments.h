@@ -8,9 +8,6 @@
 #include "kernel/listener.h"
 #include "packet/fragments.h"
 
-/* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
-#define BATCH_MS 10
-
 static __always_inline bool is_plain_ack(struct packet *packet)
 {
 	waive_obstacle(packet);
@@ -70,36 +67,36 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 					bool was_held)
 {
 	struct packet *packet = visit->packet;
-	struct server server = { .needs_linux_cookie = visit->ledger->host_has_nat };
-	inspect_kernel(context, packet, &server);
-	if (!server.listening || server.flow_exists)
+	const struct server *server = find_server(context, visit);
+	if (!server || server->flow_exists)
 		return XDP_PASS;
 	/* The kernel would reset it. But a flow that the host sends elsewhere has no socket here either. */
 	if (match == COOKIE_LATER_SEGMENT)
 		return address_is_ceded(visit) || source_is_spared(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
-	if (server.accept_queue_near_full && !packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
+	if (server->accept_queue_near_full && !packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
 		note_time(&visit->load->last_held_ack, packet->now);
-		int tree = find_tree(&server.sender);
+		int tree = find_tree(&server->sender);
 		find_way(context, packet, tree == NO_TREE ? packet->ipv6 : tree);
-		hold_ack(context, packet, must_pass_firewall(visit));
+		if (!hold_ack(context, packet, must_pass_firewall(visit)))
+			visit->counters->events[XDP_EVENT_ACK_NOT_HELD]++;
 	}
-	if (server.accept_queue_full)
+	if (server->accept_queue_full)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 
 	if (visit->ledger->egress.state == EGRESS_STATE_ON_TRIAL)
-		note_way_out(context, packet, &server);
+		note_way_out(context, packet, server);
 	remember_handover(packet);
 	forget_cookie(packet);
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
 	/* Reassembly would lose the request that TC attaches to the segment. */
-	if (is_partial(packet) && !server.needs_linux_cookie)
+	if (is_partial(packet) && !server->needs_linux_cookie)
 		keep_only_headers(context, packet);
 	struct watch_set *watches = watches_of(visit);
-	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
-	bool beyond_guessing = server.needs_linux_cookie || packet->verdict.round_trip;
+	/* Our cookie has 23 secret bits, and the echo of its timestamp 14 more. Linux's has 29. */
+	bool beyond_guessing = server->needs_linux_cookie || packet->verdict.round_trip;
 	/* An ACK that the agent asked for again would count one blocked client as many. */
 	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
 		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);

@@ -7,6 +7,7 @@
 
 #include "kernel/sockets.h"
 #include "kernel/window.h"
+#include "maps.h"
 
 #define DSCP_MASK 0xfc
 /* One batch of NAPI's on each of two CPUs. */
@@ -16,6 +17,7 @@
 
 struct server {
 	struct sender sender;
+	__u64 socket; /* tells it from others */
 	__u64 group; /* tells one SO_REUSEPORT group from another */
 	__u32 backlog;
 	__u32 half_open;
@@ -45,6 +47,14 @@ struct server {
 	bool listening;
 	bool flow_exists;
 };
+
+/* Off the stack, since Linux 6.1 allows a whole chain of calls only 512 bytes. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct server);
+} server_scratch SEC(".maps");
 
 static __always_inline void read_primed_age(struct server *server, struct tcp_sock *listener)
 {
@@ -101,6 +111,7 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 {
 	struct net *net = sock_of(listener)->__sk_common.skc_net.net;
 	server->listening = true;
+	server->socket = (__u64)listener;
 	server->user_mss = listener->rx_opt.user_mss;
 	server->syn_cookies = net->ipv4.sysctl_tcp_syncookies;
 	server->timestamps = net->ipv4.sysctl_tcp_timestamps;
@@ -130,17 +141,32 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	read_primed_age(server, listener);
 }
 
-/* Left out of the object for older kernels: Linux 6.1's verifier refuses to read an array of siphash_key_t. */
+#ifdef WITHOUT_INGRESS
+/* The loader clears it where lockdown withholds the helper. */
+const volatile bool may_copy_kernel_memory SEC(".rodata.host") = true;
+
+/* Linux 6.1's verifier refuses to read an array of siphash_key_t in place. */
+static __always_inline bool copy_keys(struct sip_key *keys, struct tcp_fastopen_context *own)
+{
+	return may_copy_kernel_memory && !bpf_probe_read_kernel(keys, 2 * sizeof(*keys), &own->key);
+}
+#else
+static __always_inline bool copy_keys(struct sip_key *keys, struct tcp_fastopen_context *own)
+{
+	keys[0] = (struct sip_key){ own->key[0].key[0], own->key[0].key[1] };
+	keys[1] = (struct sip_key){ own->key[1].key[0], own->key[1].key[1] };
+	return true;
+}
+#endif
+
+/* Without the keys XDP leaves Fast Open alone, rather than hand out cookies that the socket would refuse. */
 static __always_inline void read_own_keys(struct server *server, struct tcp_sock *listener, struct packet *packet)
 {
-#ifndef WITHOUT_INGRESS
 	struct tcp_fastopen_context *own = listener->inet_conn.icsk_accept_queue.fastopenq.ctx;
-	if (!own)
-		return;
-	server->own_key_count = own->num;
-	packet->own_keys[0] = (struct sip_key){ own->key[0].key[0], own->key[0].key[1] };
-	packet->own_keys[1] = (struct sip_key){ own->key[1].key[0], own->key[1].key[1] };
-#endif
+	if (own && copy_keys(packet->own_keys, own))
+		server->own_key_count = own->num;
+	else if (own)
+		server->max_pending = 0;
 }
 
 VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, struct packet *packet, struct server *server)
@@ -165,6 +191,17 @@ VERIFIED_ALONE int inspect_kernel(struct xdp_md *context, struct packet *packet,
 	}
 	bpf_sk_release(socket);
 	return 0;
+}
+
+/* NULL if nobody listens. */
+static __always_inline const struct server *find_server(struct xdp_md *context, const struct visit *visit)
+{
+	struct server *server = entry(&server_scratch, 0);
+	if (!server)
+		return NULL;
+	*server = (struct server){ .needs_linux_cookie = visit->ledger->host_has_nat };
+	inspect_kernel(context, visit->packet, server);
+	return server->listening ? server : NULL;
 }
 
 /* This socket's part of a listener's limit. The kernel spreads flows evenly over a group, by a keyed hash. */

@@ -46,7 +46,7 @@
 
 /* The first of several fragments. */
 #define QUIRK_PARTIAL 1
-/* The answer needs what only the kernel can give it: a third VLAN tag, AH, a security label or a source route. */
+/* The answer needs what only the kernel can give it: a third VLAN tag, AH, a label, a source route or a next hop. */
 #define QUIRK_FOR_KERNEL 2
 
 struct tcp_header {
@@ -265,4 +265,11 @@ static __always_inline __u32 coarse_ms(void)
 static __always_inline __u32 precise_ms(void)
 {
 	return bpf_ktime_get_ns() / 1000000;
+}
+
+/* Written seldom, so that the CPUs do not pass the cache line around. */
+static __always_inline void note_time(__u32 *last, __u32 now)
+{
+	if ((now | 1) - *last > 100 || !*last)
+		*last = now | 1;
 }

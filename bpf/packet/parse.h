@@ -264,13 +264,16 @@ static __always_inline bool is_for_group(struct frame frame)
 	return (void *)(ethernet + 1) <= frame.end && ethernet->h_dest[0] & 1;
 }
 
-/* RFC 9293 section 3.9.2.3: a reply to such a source would go to many hosts, or come back to us. */
-static __always_inline bool has_bad_source(const struct packet *packet, struct frame frame)
+/* No reply can go back to such an address. Linux does not mind, since it answers by its routes. */
+static __always_inline bool is_from_group(struct frame frame)
 {
 	struct ethhdr *ethernet = frame.start;
-	if ((void *)(ethernet + 1) > frame.end || ethernet->h_source[0] & 1)
-		return true;
+	return (void *)(ethernet + 1) <= frame.end && ethernet->h_source[0] & 1;
+}
 
+/* RFC 9293 section 3.9.2.3: a reply to such a source would go to many hosts, or come back to us. */
+static __always_inline bool has_bad_source(const struct packet *packet)
+{
 	const struct flow_key *flow = &packet->flow;
 	const __be32 *source = flow->remote_address;
 	__u32 last = bpf_ntohl(source[3]);

@@ -66,6 +66,7 @@ describe.each(["engine", "kernel"] as const)("a SYN for a listener in %s mode", 
     ["one extension header", "extension_header", frameOf(6, { extensionHeaders: [60] })],
     ["eight extension headers", "extension_header", frameOf(6, { extensionHeaders: [0, 43, 60, 60, 60, 60, 60, 60] })],
     ["three priority tags, which Linux would strip", "header_chain", frameOf(4, { vlans: [0, 0, 0] })],
+    ["a multicast source MAC", "bad_source", frameOf(4, { srcMac: "01:00:5e:00:00:01" })],
   ] as [string, string, Buffer][])(
     "with %s is left to the kernel, or else dropped as %s",
     async (_name, reason, frame) => {
@@ -88,7 +89,6 @@ describe.each(["engine", "kernel"] as const)("a SYN for a listener in %s mode", 
     ["an IPv6 length past the frame", "malformed", frameOf(6, { ipLength: 41 })],
     ["FIN", "bad_flags", frameOf(4, { flags: "SF" })],
     ["RST", "bad_flags", frameOf(4, { flags: "SR" })],
-    ["a multicast source MAC", "bad_source", frameOf(4, { srcMac: "01:00:5e:00:00:01" })],
     ...["0.0.0.0", "127.0.0.1", "224.0.0.1", "255.255.255.255", "198.18.0.1"].map((src) => [
       `the source ${src}`,
       "bad_source",

@@ -1,11 +1,14 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
+import { setTimeout } from "node:timers/promises";
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { HeldAck, MAX_HELD_ACKS } from "../../agent/abi/protection.js";
 import { SettingsFlag } from "../../agent/abi/settings.js";
 import { finish } from "../../agent/base/steps.js";
 import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
 import { repeatSynAcks } from "../../agent/control/protection/held-acks.js";
 import { readQueues } from "../../agent/control/protection/queues.js";
+import { Detour } from "../../agent/drivers/detour.js";
 import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
 import type { BpfLink } from "../../agent/linux/libbpf.js";
@@ -16,6 +19,7 @@ import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
 import {
+  flowKey,
   fragmentsOf,
   mappedAddress,
   option,
@@ -37,6 +41,7 @@ import {
   waitFor,
 } from "../support/index.js";
 import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, newFlow, sharedRig, syn } from "./rig.js";
+import { testRun, XdpAction } from "./test-run.js";
 
 const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
@@ -289,12 +294,59 @@ it("leaves a forged ACK to the kernel, which resets it", async () => {
   expect(rig.counters().syn_cookie_verified).toBe(0);
 });
 
-it("keeps half of the SYN queue empty, so that Fast Open goes on", async () => {
-  await start({}, { backlog: 16 });
-  for (let sent = 0; sent < 40; sent++) await ask(syn(flowTo()));
-  expect(rig.counters()).toMatchObject({ kernel: 9, xdp: 31 });
-  expect(queues().halfOpen).toBe(9);
-  expect((await fastOpen(flowTo())).accepted).toBe(true);
+describe("a SYN queue of 16", () => {
+  async function flood(listener: Partial<SlottedListener>, count = 40) {
+    await start(listener, { backlog: 16 });
+    for (let sent = 0; sent < count; sent++) await ask(syn(flowTo()));
+  }
+
+  it.each([
+    [{ fillSynQueue: true }, 13],
+    [{ fillSynQueue: true, pressureSynRate: 1, pressureHalfOpen: 1 }, 13],
+    [{ fillSynQueue: false }, 9],
+    [{ fillSynQueue: true, synCookies: "always" as const }, 0],
+  ])("with %j gives a flood %i places, and Fast Open goes on", async (listener, places) => {
+    await flood(listener);
+    expect(rig.counters()).toMatchObject({ kernel: places, xdp: 40 - places });
+    expect(queues().halfOpen).toBe(places);
+    expect((await fastOpen(flowTo())).accepted).toBe(true);
+  });
+
+  it("counts the SYNs that the kernel has yet to see, and then forgets those that it never saw", async () => {
+    await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
+    const passes = (frame: Buffer) => testRun(rig.front.xdp, frame).action === XdpAction.pass;
+    const burst = await waitFor("a burst that nothing interrupts", async () => {
+      await setTimeout(50);
+      const frames = Array.from({ length: 30 }, () => tcpFrame(syn(flowTo())));
+      const began = performance.now();
+      const passed = net.server.inside(() => frames.filter(passes));
+      return performance.now() - began < 5 && passed;
+    });
+    expect(burst).toHaveLength(12);
+    await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
+  });
+
+  it.each([
+    ["over_source_limit", { maxPendingPerSource: 1 }, 1],
+    ["unsafe_request", { synData: "safe-http" as const }, 0],
+  ])("takes fast opens that fall back as %s only while it has room", async (result, listener, accepted) => {
+    await start({ ...listener, fillSynQueue: true }, { backlog: 16, fastOpenQueue: 1024 });
+    for (let sent = 0; sent < 40; sent++) await ask({ ...fastOpenSyn(flowTo()), data: "POST /" });
+    expect(rig.counters()).toMatchObject({ [result]: 40 - accepted, kernel: 13 + accepted });
+    expect(queues()).toEqual({ halfOpen: 13, pending: accepted });
+  });
+});
+
+it("counts an ACK that the table of held ones has no room for", async () => {
+  await start({ synCookies: "always" }, { backlog: 16 });
+  const view = new KernelView(rig.front);
+  onTestFinished(() => {
+    for (const held of [...view.heldAcks()]) held.release();
+  });
+  const map = rig.front.map("held_acks");
+  for (let held = [...view.heldAcks()].length; held < MAX_HELD_ACKS; held++)
+    map.set(flowKey(flowTo()), Buffer.alloc(HeldAck.size));
+  expect(rig.run(ackOf(rig.run(syn(flowTo())).reply))).toMatchObject({ outcome: "pass", counted: { ack_not_held: 1 } });
 });
 
 it("verifies only the two keys that the kernel holds, and hands out cookies that the kernel takes", async () => {
@@ -405,7 +457,9 @@ it.each(FAMILIES)("an IPv%i SYN-ACK is repeated five times for an ACK that had n
 
   const view = new KernelView(rig.front);
   const held = () => [...view.heldAcks()].filter(({ flow }) => flow.localPort === port);
-  const repeat = () => net.server.inside(() => finish(repeatSynAcks(view)));
+  const detour = new Detour();
+  onTestFinished(() => detour.close());
+  const repeat = () => net.server.inside(() => finish(repeatSynAcks(view, detour)));
   for (let round = 0; round < 5; round++) {
     repeat();
     expect(held().map(({ flow }) => flow.remotePort)).toEqual([silent.dport]);

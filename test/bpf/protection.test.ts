@@ -1,6 +1,7 @@
 import { constants } from "node:os";
 import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
 import { Protection } from "../../agent/control/protection/protection.js";
+import { Detour } from "../../agent/drivers/detour.js";
 import { SystemError } from "../../agent/linux/libc.js";
 import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
@@ -35,7 +36,14 @@ beforeEach(() => {
   const interfaces = { present: [device], attached: [{ site: { device } }], faults: [] };
   const attachment = { front: rig.front, interfaces, keepIngress: () => {} };
   const sysctls = { set: () => {}, restore: () => {} };
-  protection = new Protection(attachment as never, routes as never, sysctls as never, log as never, () => undefined);
+  protection = new Protection(
+    attachment as never,
+    routes as never,
+    new Detour(),
+    sysctls as never,
+    log as never,
+    () => undefined,
+  );
   return () => protection.resign();
 });
 

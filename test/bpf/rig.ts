@@ -103,6 +103,7 @@ const LISTENER: Omit<SlottedListener, "slot"> = {
   keepAliveMs: 0,
   pressureSynRate: 100_000_000,
   pressureHalfOpen: 1024,
+  fillSynQueue: false,
   allow: [],
   deny: [],
 };

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { forgedAddress } from "../../cli/lab/addresses.js";
+import { TCP } from "../e2e/hosts/servers.js";
 import { kernelListener } from "../e2e/kernel-listener.js";
 import { ScriptedClients } from "../support/index.js";
 import {
@@ -22,7 +23,7 @@ import {
 // Debian 12's kernel has no bpf_sk_assign_tcp_reqsk, so XDP answers with Linux's own SYN cookie.
 
 const net = sharedGuest({ kernel: "6.1" });
-const [GUARDED, UNGUARDED] = [80, 81];
+const [GUARDED, UNGUARDED, OWN_KEYS] = [80, 81, 82];
 const PATIENCE_MS = 60_000;
 /** Below the range that clients draw from, since a SYN that reuses a flow in TIME-WAIT is the kernel's to answer. */
 const UNUSED_PORT = 20_000;
@@ -52,7 +53,10 @@ beforeAll(async () => {
     net.server,
     [GUARDED, UNGUARDED].map((port) => `[::]:${port} ipv6only=off fastopen=32 backlog=128`),
   );
-  agent = await startGuestAgent(net.server, kernelListener(GUARDED));
+  agent = await startGuestAgent(
+    net.server,
+    kernelListener(GUARDED) + kernelListener(OWN_KEYS, 'syn_cookies = "always"'),
+  );
 });
 
 test("without a listener, the flood turns Fast Open off", async () => {
@@ -128,6 +132,28 @@ test("a server that restarts in a flood is protected again", async () => {
     async () => (await requests({ fastOpen: true, count: 5 })).fastOpened === 5,
     2 * PATIENCE_MS,
   );
+});
+
+const SERVER_WITH_KEYS = `import { createServer } from "node:http";
+import { setSocketOption } from "/usr/local/lib/tfoctl/dist/agent/linux/libc.js";
+const server = createServer((_request, response) => response.end("ok")).listen(${OWN_KEYS}, () => {
+  setSocketOption(server._handle.fd, 6, ${TCP.fastOpen}, 32);
+  setSocketOption(server._handle.fd, 6, ${TCP.fastOpenKey}, Buffer.from("a key of its own"));
+});`;
+
+test("XDP hands out and takes the cookies of a socket's own key", async () => {
+  await net.server.writeFile("/run/server.mjs", SERVER_WITH_KEYS);
+  await net.server.run("systemd-run node /run/server.mjs");
+  const byXdp = () => agent.metric("tfoctl_syns_total", { listener: `:${OWN_KEYS}`, answered_by: "xdp" });
+  const ask = (fastOpen) => requests({ port: OWN_KEYS, fastOpen, count: 1 });
+  await waitFor("XDP's answer", async () => (await ask(false)).answered && (await byXdp()) > 0, PATIENCE_MS);
+  await waitFor("a fast open", async () => (await ask(true)).fastOpened, PATIENCE_MS);
+});
+
+test("in lockdown the programs still load, and that socket's clients are served", async () => {
+  await net.server.run("echo confidentiality > /sys/kernel/security/lockdown");
+  await agent.systemctl("restart");
+  expect((await requests({ port: OWN_KEYS, fastOpen: true, count: 3 })).answered).toBe(3);
 });
 
 test("the sysctls are logged, and put back also after a crash", async () => {

@@ -115,6 +115,22 @@ describe("a valid configuration", () => {
     ]);
   });
 
+  test("fills a kernel listener's SYN queue unless a threshold is lowered, and prints which", async () => {
+    const keys = [
+      {},
+      { pressure_syn_rate: 10_000, pressure_half_open: 5000 },
+      { pressure_syn_rate: 9999 },
+      { pressure_half_open: 32 },
+      { pressure_half_open: 32, fill_syn_queue: true },
+      { fill_syn_queue: false },
+      { upstream: "127.0.0.1:1", pressure_half_open: 32 },
+    ];
+    const listener = keys.map((each, index) => ({ listen: 1 + index, ...each }));
+    const first = await setupFromObject({ interface: "e", listener });
+    for (const { listeners } of [first, await setupFromObject(first.config)])
+      expect(listeners.map(({ fillSynQueue }) => fillSynQueue)).toEqual([true, true, false, false, true, false, false]);
+  });
+
   test("leaves an upstream's name for the proxy to resolve", async () => {
     const { listeners } = await setupFromObject({
       interface: "e",

@@ -107,21 +107,31 @@ const engineListener = table("[[listener]]", {
   tcpct: tcpct.optional(),
 });
 
+const KERNEL_PRESSURE = { synRate: 10_000, halfOpen: 1024 };
+
 const kernelListener = table("[[listener]]", {
   listen,
   mode: z.literal("kernel"),
-  ...sharedSettings({ synRate: 10_000, halfOpen: 1024 }),
+  ...sharedSettings(KERNEL_PRESSURE),
+  fill_syn_queue: flag(true),
   adopt: flag(true),
 });
 
 const mode = choice("engine", "kernel").unwrap().optional();
 
+/** The defaults that depend on other keys. Whoever lowers a threshold of pressure means SYN cookies to begin there. */
+function withImpliedKeys(given: Record<string, unknown>): unknown {
+  const mode = given.mode ?? (given.upstream === undefined ? "kernel" : "engine");
+  const isBelow = (value: unknown, usual: number): boolean => typeof value === "number" && value < usual;
+  const lowered =
+    isBelow(given.pressure_syn_rate, KERNEL_PRESSURE.synRate) ||
+    isBelow(given.pressure_half_open, KERNEL_PRESSURE.halfOpen);
+  return { ...(mode === "kernel" && lowered && { fill_syn_queue: false }), ...given, mode };
+}
+
 const listener = z
   .looseObject({ mode }, { error: "Write it as a table, under the heading [[listener]]." })
-  .transform((given): unknown => ({
-    ...given,
-    mode: given.mode ?? (given.upstream === undefined ? "kernel" : "engine"),
-  }))
+  .transform(withImpliedKeys)
   .pipe(z.discriminatedUnion("mode", [engineListener, kernelListener]));
 
 const keys = table("[keys]", {

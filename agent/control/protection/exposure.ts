@@ -86,7 +86,7 @@ export function mixedGroupExposure(name: string): Exposure {
 export function overrunExposure(name: string): Exposure {
   return {
     cause: "headers",
-    reason: `The SYN queue of ${name} is full, and SYNs arrive that only the kernel can answer: with IPsec, a security label, a source route or three VLAN tags, in a tunnel of the other IP version, or for a MAC address that no device has.`,
+    reason: `The SYN queue of ${name} is full, and SYNs arrive that only the kernel can answer: with IPsec, a security label, a source route or three VLAN tags, in a tunnel of the other IP version, from a multicast MAC address, or for one that no device has.`,
     remedy: "Stop that flood before it gets those headers, or put its sources in deny.",
   };
 }

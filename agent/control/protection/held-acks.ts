@@ -1,6 +1,6 @@
 import { STATELESS_WINDOW } from "../../abi/verdict.js";
 import type { Steps } from "../../base/steps.js";
-import { Detour } from "../../drivers/detour.js";
+import type { Detour } from "../../drivers/detour.js";
 import { hasErrorCode } from "../../linux/libc.js";
 import { endpointsOf } from "../../wire/endpoints.js";
 import { LinkHeader } from "../../wire/link.js";
@@ -16,18 +16,13 @@ const HOP_LIMIT = 255;
 const FRAME_BYTES = 128;
 
 /** Repeats the SYN-ACK of each handshake whose last ACK made no connection, so that the client sends that again. */
-export function* repeatSynAcks(view: KernelView): Steps<void> {
-  const sender = new Detour();
-  try {
-    for (const held of view.heldAcks()) {
-      if (held.repeats < MOST_REPEATS && awaitsConnection(view, held)) {
-        held.countRepeat();
-        sender.send(held.outlet, synAckFor(held));
-      } else held.release();
-      yield;
-    }
-  } finally {
-    sender.close();
+export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
+  for (const held of view.heldAcks()) {
+    if (held.repeats < MOST_REPEATS && awaitsConnection(view, held)) {
+      held.countRepeat();
+      sender.send(held.outlet, synAckFor(held));
+    } else held.release();
+    yield;
   }
 }
 

@@ -4,6 +4,7 @@ import { now } from "../../base/clock.js";
 import { messageOf } from "../../base/error.js";
 import type { Log } from "../../base/log.js";
 import { finish, type Steps } from "../../base/steps.js";
+import type { Detour } from "../../drivers/detour.js";
 import { tryListeningSockets } from "../../linux/listening.js";
 import { watchRuleset } from "../../linux/nftables.js";
 import { Pacer } from "../../linux/pacer.js";
@@ -86,12 +87,13 @@ export class Protection {
   private readonly hostChange = new Pacer(() => this.inSteps(this.refresh()));
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
-  private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view)));
+  private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
 
   constructor(
     private readonly attachment: Attachment,
     private readonly routes: RouteMirror,
+    private readonly detour: Detour,
     private readonly sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,

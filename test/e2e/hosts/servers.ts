@@ -18,7 +18,16 @@ export const IPV6_TCLASS = [41, 67] as const;
 export const IP_TTL = [0, 2] as const;
 export const IPV6_UNICAST_HOPS = [41, 16] as const;
 export const SO = { receiveBuffer: 8, reusePort: 15, bindToDevice: 25, mark: 36, attachReusePortFilter: 51 };
-export const TCP = { maxSegment: 2, deferAccept: 9, windowClamp: 10, md5Key: 14, fastOpen: 23, fastOpenKey: 33 };
+export const TCP = {
+  maxSegment: 2,
+  deferAccept: 9,
+  windowClamp: 10,
+  md5Key: 14,
+  fastOpen: 23,
+  saveSyn: 27,
+  savedSyn: 28,
+  fastOpenKey: 33,
+};
 /** Takes several segments, of which only the first fits in a SYN. */
 export const UPLOAD = Buffer.from(`POST / HTTP/1.0\r\n\r\n${"x".repeat(6000)}.`);
 
@@ -30,6 +39,8 @@ export interface ServerSpec {
   /** They share the port. */
   sockets?: number;
   backlog?: number;
+  /** In place of reading UPLOAD. */
+  answer?(connection: Socket): unknown;
   /** Gets the sockets, once all listen. */
   prepare?(...descriptors: number[]): void;
 }
@@ -45,7 +56,7 @@ function answerUpload(connection: Socket): void {
 
 /** A server on all addresses, with Fast Open and a short backlog. It answers only the whole of UPLOAD. */
 export async function serveUploads(host: Host, port: number, spec: ServerSpec = {}): Promise<void> {
-  const { protocol = 0, options = [], sockets = 1, backlog = 64, prepare } = spec;
+  const { protocol = 0, options = [], sockets = 1, backlog = 64, answer = answerUpload, prepare } = spec;
   const { bytes } = inetAddress(new Uint8Array(16), port);
   const descriptors = Array.from({ length: sockets }, () =>
     host.inside(() => check("socket", socket(AF_INET6, SOCK_STREAM | SOCK_CLOEXEC, protocol))),
@@ -55,7 +66,7 @@ export async function serveUploads(host: Host, port: number, spec: ServerSpec = 
     for (const option of [...shared, [IPPROTO_TCP, TCP.fastOpen, 64], ...options] as SocketOption[])
       setSocketOption(fd, ...option);
     check("bind", bind(fd, bytes, bytes.length));
-    const server = createServer(answerUpload);
+    const server = createServer(answer);
     host.lab.defer(() => server.close());
     await once(server.listen({ fd }, backlog), "listening");
   }

@@ -1,0 +1,84 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Gives out the places in a listening socket's SYN queue. Linux ignores Fast Open once that is full, so the last few
+ * stay empty. Its length alone cannot ensure that, since it leaves out the SYNs that are between XDP and TCP.
+ */
+#pragma once
+
+#include "kernel/server.h"
+
+/* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
+#define BATCH_MS 10
+#define MAX_INTAKES 4096
+
+/* The SYNs that a socket was given in one period of BATCH_MS, and the most that its queue can hold without them. */
+struct intake {
+	__u32 since;
+	__u32 earlier;
+	__u32 given;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, MAX_INTAKES);
+	__type(key, __u64);
+	__type(value, struct intake);
+} intakes SEC(".maps");
+
+/* What the last period gave may still be on its way. Anything older is in the queue, or has left it. */
+static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
+{
+	__u32 on_the_way = now - intake->since < 3 * BATCH_MS ? intake->given : 0;
+	intake->since = now;
+	intake->earlier = MAX(MIN(intake->earlier, server->half_open) + on_the_way, server->half_open);
+	intake->given = 0;
+}
+
+/* Counts a SYN into the queue, unless that would leave fewer than `spare` places. With 0 it always does. */
+VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
+{
+	if (!server || (spare && server->half_open + spare >= server->backlog))
+		return false;
+	__u64 socket = server->socket;
+	__u32 now = coarse_ms();
+	struct intake *intake = bpf_map_lookup_elem(&intakes, &socket);
+	if (!intake) {
+		struct intake first = { .since = now, .earlier = server->half_open, .given = 1 };
+		bpf_map_update_elem(&intakes, &socket, &first, BPF_NOEXIST);
+		return true;
+	}
+	/* Another CPU's clock reading may be just ahead. */
+	if (now - intake->since + BATCH_MS >= 2 * BATCH_MS)
+		begin_period(intake, server, now);
+	if (spare && intake->earlier + intake->given + spare >= server->backlog)
+		return false;
+	__sync_fetch_and_add(&intake->given, 1);
+	return true;
+}
+
+/* Pressure begins long before the queue is full, so that the agent has all ready for the first stateless answer. */
+static __always_inline bool is_crowded(const struct visit *visit, const struct server *server)
+{
+	return server->half_open >= MIN(share_of(server, visit->listener->pressure_half_open), server->backlog / 2 + 1);
+}
+
+static __always_inline bool take_ordinary_place(const struct server *server)
+{
+	return take_place(server, server->backlog / 16 + 2);
+}
+
+/*
+ * A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. Where a
+ * program picks the socket, the queue that we read may be another's.
+ */
+static __always_inline bool fills_queue(const struct visit *visit, const struct server *server)
+{
+	return listener_has(visit, LISTENER_FILLS_QUEUE) && !server->steered;
+}
+
+/* Half of the empty places are for the sources whose stateless handshakes have failed. */
+static __always_inline bool take_reserved_place(const struct visit *visit, const struct server *server)
+{
+	bool within_limit = server->half_open / 2 < share_of(server, visit->listener->pressure_half_open);
+	return (within_limit || fills_queue(visit, server)) && take_place(server, server->backlog / 32 + 1);
+}

@@ -1,0 +1,88 @@
+import { once } from "node:events";
+import type { Socket } from "node:net";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
+import { getSocketOption } from "../../agent/linux/libc.js";
+import { IPPROTO_TCP } from "../../agent/linux/socket.js";
+import {
+  type Agent,
+  addAddress,
+  connect,
+  dropAt,
+  sharedNetwork,
+  startAgent,
+  startFlood,
+  subnetAddress,
+  turnOffloadsOff,
+} from "../support/index.js";
+import { type ServerSpec, serveUploads, TCP } from "./hosts/servers.js";
+import { listenerOf } from "./hosts/visits.js";
+import { kernelListener } from "./kernel-listener.js";
+
+// While its SYN queue has room, Linux serves clients that any SYN cookie would fail.
+
+const BACKLOG = 256;
+const GREETING = "hello ".repeat(500);
+const NARROW = subnetAddress(4, 1, 6);
+const net = sharedNetwork({ router: true });
+let agent: Agent;
+
+const greet = (client: Socket) => client.on("error", () => {}).end(GREETING);
+const savedSyn = (client) => getSocketOption(client._handle.fd, IPPROTO_TCP, TCP.savedSyn, Buffer.alloc(256));
+const dropOnPath = (match: string) => onTestFinished(dropAt(net.neighbour.host, "forward", match));
+
+const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; sourceAddress?: string }[] = [
+  {
+    name: "on a path too narrow for an MSS of 536",
+    sourceAddress: NARROW,
+    path: (port) => dropOnPath(`tcp sport ${port} ip length > 440`),
+  },
+  {
+    name: "of a server that reads the saved SYN",
+    server: {
+      options: [[IPPROTO_TCP, TCP.saveSyn, 1]],
+      answer: (client) => (savedSyn(client)[0] ? greet(client) : client.destroy()),
+    },
+  },
+  {
+    name: "that waits for a greeting, and whose ACK is lost",
+    path: (port) => dropOnPath(`tcp dport ${port} tcp flags == ack numgen inc mod 1000 == 0`),
+  },
+];
+const GUARDED = 8000;
+const UNGUARDED = 9000;
+const ports = CLIENTS.map((_, index) => GUARDED + index);
+
+beforeAll(async () => {
+  turnOffloadsOff(net.server);
+  addAddress(net.client.port, 4, NARROW);
+  net.client.ip(
+    `rule add from ${NARROW} lookup 100`,
+    `route add default via ${subnetAddress(4, 1, 1)} advmss 400 table 100`,
+  );
+  agent = await startAgent(net.server, { toml: ports.map((port) => kernelListener(port)).join("") });
+});
+
+async function greetingAt(port: number, sourceAddress?: string): Promise<string> {
+  const socket = connect(net.client, net.server, { port, sourceAddress });
+  socket.setTimeout(10_000, () => socket.destroy());
+  const chunks = [];
+  await once(
+    socket.on("data", (chunk) => chunks.push(chunk)).on("end", () => socket.destroy()),
+    "close",
+  );
+  return chunks.join("");
+}
+
+test.each(CLIENTS)("a flood that takes 7/8 of the SYN queue does not fail a client $name", async (client) => {
+  const guarded = ports.shift();
+  async function calmAndFlooded(port: number) {
+    await serveUploads(net.server, port, { backlog: BACKLOG, answer: greet, ...client.server });
+    const calm = await greetingAt(port, client.sourceAddress);
+    await (await startFlood(net, { kind: "syn", port, count: (BACKLOG * 7) / 8, rate: 5000, seconds: 10 })).finished;
+    client.path?.(port);
+    return [calm, await greetingAt(port, client.sourceAddress)].map((text) => text === GREETING);
+  }
+  const [linux, tfoctl] = await Promise.all([guarded - GUARDED + UNGUARDED, guarded].map(calmAndFlooded));
+  expect({ linux, tfoctl }).toEqual({ linux: [true, true], tfoctl: [true, true] });
+  expect((await listenerOf(agent, guarded)).syns.kernel).toBeGreaterThan(0.8 * BACKLOG);
+});
