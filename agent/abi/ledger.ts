@@ -57,7 +57,9 @@ export const ListenerLoad = struct("listener_load", {
   lastMixedGroup: u32,
   /** XDP writes this: as `lastSynCookie`, for an ACK that it put in `held_acks`. */
   lastHeldAck: u32,
-  unused: array(u32, 11),
+  /** The same, for one that it dropped because the accept queue was full. */
+  lastStall: u32,
+  unused: array(u32, 10),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

@@ -17,7 +17,7 @@ export const CARRIED_MAPS: readonly string[] = [
 type Field = keyof typeof ListenerLoad.at;
 
 /** The programs look for a cookie in an ACK only while these are recent. */
-const COOKIE_TIMES: readonly Field[] = ["lastSynCookie", "lastLinuxCookie", "lastHeldAck"];
+const COOKIE_TIMES: readonly Field[] = ["lastSynCookie", "lastLinuxCookie", "lastHeldAck", "lastStall"];
 const OTHER_FIELDS: readonly Field[] = ["pressureUntil", "pressureReason", "overdrawn"];
 /** The ledger's other fields are counted afresh, from the connections and the configuration. */
 const CARRIED_FIELDS = [...COOKIE_TIMES, ...OTHER_FIELDS];

@@ -12,6 +12,8 @@
 #define TERMS_SACK 0x10
 #define TERMS_MSS_SHIFT 5
 #define TERMS_TICK_SHIFT 8
+/* In the hashed message. Without it, the cookies of an agent that is being upgraded would be refused. */
+#define ALWAYS_SET 0x100
 
 /* Added to the timestamp of a SYN-ACK that agrees to ECN. */
 #define TIMESTAMP_ECN (1U << 31)
@@ -47,7 +49,7 @@ static __always_inline __u32 mss_index(__u32 mss)
  */
 static __always_inline __u64 cookie_hash(struct packet *packet, const struct sip_key *key, __u32 tick, __u32 terms)
 {
-	return hash_flow(packet, key, tick << 8 | (terms & 0xff));
+	return hash_flow(packet, key, tick << 9 | ALWAYS_SET | (terms & 0xff));
 }
 
 static __always_inline __u32 default_mss(const struct packet *packet)
@@ -82,15 +84,16 @@ static __always_inline bool issued_lately(__u32 last, __u32 now)
 
 /*
  * Checks an ACK whose options have been read. For a first segment, fills in the verdict. `any_echo` is for a listener
- * whose SYN-ACKs may carry another timestamp than the cookie's.
+ * whose SYN-ACKs may carry another timestamp than the cookie's. With `overdue` it looks for one that expired up to a lifetime ago.
  */
-VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 any_echo)
+VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key *key, __u32 any_echo, __u32 overdue)
 {
 	if (!packet || (packet->tcp.flags & (TCP_SYN | TCP_ACK)) != TCP_ACK)
 		return COOKIE_WRONG;
 	__u32 cookie = (acknowledgment_of(packet) - 1) * SYN_COOKIE_UNSCRAMBLE;
 	__u32 terms = cookie >> SYN_COOKIE_MAC_BITS;
-	__u32 tick = packet->now >> SYN_COOKIE_TICK_SHIFT;
+	__u32 extension = overdue * SYN_COOKIE_LIFETIME_MS;
+	__u32 tick = (packet->now - extension) >> SYN_COOKIE_TICK_SHIFT;
 	tick -= (tick ^ terms >> TERMS_TICK_SHIFT) & 1;
 	__u64 hash = cookie_hash(packet, key, tick, terms);
 
@@ -99,7 +102,7 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 		return COOKIE_WRONG;
 	/* The timestamp came from the coarse clock, so this errs only on the long side. */
 	__u32 echo_age = precise_ms() + (hash >> 32) - packet->options.timestamp_echo;
-	bool echoes = packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS;
+	bool echoes = packet->options.timestamp_bytes && (echo_age & ~TIMESTAMP_ECN) < SYN_COOKIE_LIFETIME_MS + extension;
 	if (position)
 		return echoes || any_echo || !packet->options.timestamp_bytes ? COOKIE_LATER_SEGMENT : COOKIE_WRONG;
 
@@ -108,7 +111,7 @@ VERIFIED_ALONE int match_syn_cookie(struct packet *packet, const struct sip_key 
 	verdict->window_scale = terms & TERMS_WINDOW_SCALE;
 	verdict->flags = terms & TERMS_SACK ? VERDICT_SACK : 0;
 	if (echoes) {
-		verdict->round_trip = echo_age;
+		verdict->round_trip = MIN(echo_age & ~TIMESTAMP_ECN, 0xffff);
 		verdict->flags |= echo_age & TIMESTAMP_ECN ? VERDICT_ECN : 0;
 	}
 	return COOKIE_FIRST_SEGMENT;

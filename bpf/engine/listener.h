@@ -136,7 +136,7 @@ static __always_inline enum cookie_match match_issued_cookie(const struct visit 
 {
 	if (!issued_lately(visit->load->last_syn_cookie, visit->packet->now))
 		return COOKIE_WRONG;
-	return match_syn_cookie(visit->packet, &visit->settings->syn_cookie_key, listener_has(visit, LISTENER_TCPCT));
+	return match_syn_cookie(visit->packet, &visit->settings->syn_cookie_key, listener_has(visit, LISTENER_TCPCT), false);
 }
 
 /* Whether a SYN cookie alone may open a connection from this segment. */

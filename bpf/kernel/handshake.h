@@ -87,7 +87,7 @@ static __always_inline int finish_handshake(struct __sk_buff *skb, const struct 
 	struct packet *packet = visit->packet;
 	pull_headers(skb, packet->tcp_offset + tcp_header_bytes(packet));
 	read_options(packet, FRAME_OF(skb));
-	enum cookie_match match = match_syn_cookie(packet, &visit->settings->syn_cookie_key, false);
+	enum cookie_match match = match_own_cookie(packet, &visit->settings->syn_cookie_key, visit->load);
 	/* A second request for the same connection would lose the segment that carries it. */
 	if (match != COOKIE_FIRST_SEGMENT || handed_over_at(packet, IN_TC_OF(skb), BATCH_MS))
 		return TC_NEXT;

@@ -25,15 +25,34 @@ static __always_inline void note_kernel_reset(struct xdp_md *context, const stru
 	hold_seats_after_reset(packet, source_bucket(visit), holding);
 }
 
-VERIFIED_ALONE int match_kernel_cookie(struct xdp_md *context, struct packet *packet, const struct sip_key *key,
-				       __u32 last_linux_cookie, __u32 last_kernel_cookie)
+/* A stalled server's clients repeat their ACK for as long as Linux's cookie would last, which is twice as long. */
+static __always_inline enum cookie_match match_own_cookie(struct packet *packet, const struct sip_key *key,
+							  const struct listener_load *load)
 {
-	if (!packet || !is_plain_ack(packet))
+	enum cookie_match match = match_syn_cookie(packet, key, false, false);
+	return match == COOKIE_WRONG && issued_lately(load->last_stall, packet->now) ?
+		       match_syn_cookie(packet, key, false, true) : match;
+}
+
+/* The ACK will come again, maybe long after the last cookie was issued. */
+static __always_inline int drop_for_stall(const struct visit *visit)
+{
+	struct packet *packet = visit->packet;
+	note_time(&visit->load->last_stall, packet->now);
+	note_time(&visit->load->last_syn_cookie, packet->now);
+	note_time(&visit->ledger->last_kernel_cookie, packet->now);
+	return drop(packet, DROP_ACCEPT_QUEUE_FULL);
+}
+
+VERIFIED_ALONE int match_kernel_cookie(struct xdp_md *context, struct packet *packet, const struct sip_key *key,
+				       const struct listener_load *load, __u32 last_kernel_cookie)
+{
+	if (!packet || !load || !is_plain_ack(packet))
 		return COOKIE_WRONG;
 	read_options(packet, FRAME_OF(context));
-	enum cookie_match match = issued_lately(last_linux_cookie, packet->now) ? match_linux_cookie(packet) : COOKIE_WRONG;
+	enum cookie_match match = issued_lately(load->last_linux_cookie, packet->now) ? match_linux_cookie(packet) : COOKIE_WRONG;
 	if (match == COOKIE_WRONG && issued_lately(last_kernel_cookie, packet->now))
-		match = match_syn_cookie(packet, key, false);
+		match = match_own_cookie(packet, key, load);
 	return match == COOKIE_WRONG || handed_over_within(packet, BATCH_MS) ? COOKIE_WRONG : match;
 }
 
@@ -83,7 +102,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 			visit->counters->events[XDP_EVENT_ACK_NOT_HELD]++;
 	}
 	if (server->accept_queue_full)
-		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
+		return drop_for_stall(visit);
 
 	if (visit->ledger->egress.state == EGRESS_STATE_ON_TRIAL)
 		note_way_out(context, packet, server);
@@ -95,7 +114,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	if (is_partial(packet) && !server->needs_linux_cookie)
 		keep_only_headers(context, packet);
 	struct watch_set *watches = watches_of(visit);
-	/* Our cookie has 23 secret bits, and the echo of its timestamp 14 more. Linux's has 29. */
+	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
 	bool beyond_guessing = server->needs_linux_cookie || packet->verdict.round_trip;
 	/* An ACK that the agent asked for again would count one blocked client as many. */
 	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
@@ -111,7 +130,7 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	follow_watches(context, visit);
 	bool was_held = issued_lately(visit->load->last_held_ack, visit->packet->now) && release_ack(visit->packet);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
-						      visit->load->last_linux_cookie, visit->ledger->last_kernel_cookie);
+						      visit->load, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG)
 		return XDP_PASS;
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);

@@ -40,7 +40,7 @@ import {
   Tap,
   waitFor,
 } from "../support/index.js";
-import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, newFlow, sharedRig, syn } from "./rig.js";
+import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, mintedAck, newFlow, sharedRig, syn } from "./rig.js";
 import { testRun, XdpAction } from "./test-run.js";
 
 const net = sharedNetwork();
@@ -436,6 +436,23 @@ it("drops, rather than resets, what the application has no room to accept", asyn
   await waitFor("two drops", () => rig.front.drops().accept_queue_full === before + 2);
   application.signal("SIGCONT");
   expect(rig.counters().syn_cookie_verified).toBe(2);
+});
+
+it("takes a cookie that is over a minute old only once the application has stalled", async () => {
+  const application = await startStalled(net.server, ++port);
+  await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
+  const acks: SegmentSpec[] = [];
+  for (let sent = 0; sent < 3; sent++) acks.push(ackOf(await ask(syn(flowTo())), { data: "x" }));
+  const aged = (ms: number) => ({ ...mintedAck(flowTo(), ms), data: "x" });
+  const answerTo = async (ack: SegmentSpec) => (await ask(ack, () => true)).flags;
+  expect(await answerTo(aged(70_000))).toBe("R");
+
+  for (const ack of acks.slice(0, 2)) await answerTo(ack);
+  send(acks[2]);
+  await waitFor("the stall", () => rig.gauge("lastStall"));
+  application.signal("SIGCONT");
+  await waitFor("room", () => /^LISTEN +0 /.test(net.server.exec(["ss", "-ltnH", `sport = ${port}`])));
+  expect([await answerTo(aged(70_000)), await answerTo(aged(140_000))]).toEqual([expect.stringContaining("A"), "R"]);
 });
 
 it.each(FAMILIES)("an IPv%i SYN-ACK is repeated five times for an ACK that had no room", async (family) => {

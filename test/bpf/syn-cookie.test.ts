@@ -129,12 +129,6 @@ describe("a stateless handshake", () => {
     expect(rig.outcome(mintedAck(newFlow(), 0, Buffer.alloc(16)))).not.toBe(OPENS);
   });
 
-  it("accepts a cookie for the minute that Linux does, since a stalled server loses the first ACKs", () => {
-    answer();
-    expect(TICK_MS).toBeGreaterThanOrEqual(60_000);
-    expect(rig.outcome(mintedAck(newFlow(), 59_000))).toBe(OPENS);
-  });
-
   it("verifies nothing unless it has issued a cookie lately", () => {
     expect(rig.outcome(mintedAck(newFlow()))).toBe("reply");
     rig.setGauge("lastSynCookie", monotonicMs() - 3 * TICK_MS);

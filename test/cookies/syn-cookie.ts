@@ -47,7 +47,7 @@ export interface CookieMatch extends Terms {
 }
 
 function hashOf(key: Uint8Array, { endpoints }: Handshake, tick: number, bits: number): DataView {
-  const detail = [bits, tick, tick >> 8];
+  const detail = [bits, (tick << 1) | 1, tick >> 7];
   return memoryOf(siphash(key, flowMessage(endpoints, [], detail))).view;
 }
 

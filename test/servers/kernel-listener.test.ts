@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { forgedAddress } from "../../cli/lab/addresses.js";
 import { TCP } from "../e2e/hosts/servers.js";
 import { kernelListener } from "../e2e/kernel-listener.js";
-import { ScriptedClients } from "../support/index.js";
+import { GREETING, ScriptedClients } from "../support/index.js";
 import {
   apartFromPriming,
   connect,
@@ -26,7 +26,7 @@ const net = sharedGuest({ kernel: "6.1" });
 const [GUARDED, UNGUARDED, OWN_KEYS] = [80, 81, 82];
 const PATIENCE_MS = 60_000;
 /** Below the range that clients draw from, since a SYN that reuses a flow in TIME-WAIT is the kernel's to answer. */
-const UNUSED_PORT = 20_000;
+let unusedPort = 20_000;
 let agent: GuestAgent;
 
 const sysctls = async () =>
@@ -46,9 +46,23 @@ async function floodGuarded(family) {
   await waitFor("XDP's answers", async () => (await answered()) > before + 200, PATIENCE_MS);
 }
 
+/** What `ss` says of a new connection at each end. Undefined if it got a place in the kernel's SYN queue. */
+async function statelessEnds(family) {
+  const before = await verified();
+  const sourcePort = unusedPort++;
+  const socket = connect(net.client, net.server, { port: GUARDED, family, sourcePort });
+  // The request waits for this. Right behind the ACK, a slow guest might verify the cookie in both.
+  const established = () => net.server.run(`ss -tinoH state established dport = ${sourcePort}`);
+  const far = await waitFor("the server's end", established, PATIENCE_MS);
+  socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
+  await once(socket, "data");
+  const near = net.client.exec(["ss", "-tinoH", `sport = ${sourcePort}`]);
+  socket.destroy();
+  const cookies = (await verified()) - before;
+  return cookies > 0 ? { near, far, cookies } : undefined;
+}
+
 beforeAll(async () => {
-  // Or the forged handshakes would all expire after a minute, and the kernel would answer until the queue refilled.
-  await net.server.run("sysctl net.ipv4.tcp_synack_retries=20");
   await startGuestNginx(
     net.server,
     [GUARDED, UNGUARDED].map((port) => `[::]:${port} ipv6only=off fastopen=32 backlog=128`),
@@ -74,24 +88,17 @@ describe.each(FAMILIES)("in a flood over IPv%i", (family) => {
     await apartFromPriming(net, async () => {
       expect(await requests({ family, fastOpen: true, count: 20 })).toMatchObject({ answered: 20, fastOpened: 20 });
     });
+    // Some get a place in the kernel's queue, as the flood's requests expire.
     const before = await verified();
-    expect((await requests({ family, fastOpen: false, count: 20 })).answered).toBe(20);
-    expect(await verified()).toBeGreaterThan(before + 15);
-    expect(await agent.metric("tfoctl_unprotected")).toBe(0);
+    while ((await verified()) <= before + 15)
+      expect((await requests({ family, fastOpen: false, count: 20 })).answered).toBe(20);
+    expect(await agent.metric("tfoctl_unprotected", { listener: `:${GUARDED}` })).toBe(0);
   });
 
   test("both ends agree on window scale and SACK, and bytes flow both ways", async () => {
     await floodGuarded(family);
-    const before = await verified();
-    const sourcePort = UNUSED_PORT + family;
-    const socket = connect(net.client, net.server, { port: GUARDED, family, sourcePort });
-    // The request waits for this. Right behind the ACK, a slow guest might verify the cookie in both.
-    const far = await waitFor("the server's end", () => net.server.run(`ss -tinoH dport = ${sourcePort}`), PATIENCE_MS);
-    socket.write("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
-    await once(socket, "data");
-    expect(await verified()).toBe(before + 1);
-    const near = net.client.exec(["ss", "-tinoH", `sport = ${sourcePort}`]);
-    socket.destroy();
+    const { near, far, cookies } = await waitFor("a stateless handshake", () => statelessEnds(family), PATIENCE_MS);
+    expect(cookies).toBe(1);
     const [, sends, receives] = /ts sack .*wscale:([1-9]\d*),([1-9]\d*)/.exec(near);
     expect(far).toMatch(new RegExp(`ts sack .*wscale:${receives},${sends} `));
 
@@ -134,9 +141,10 @@ test("a server that restarts in a flood is protected again", async () => {
   );
 });
 
-const SERVER_WITH_KEYS = `import { createServer } from "node:http";
+const SERVER_WITH_KEYS = `import { createServer } from "node:net";
 import { setSocketOption } from "/usr/local/lib/tfoctl/dist/agent/linux/libc.js";
-const server = createServer((_request, response) => response.end("ok")).listen(${OWN_KEYS}, () => {
+const answer = (client) => client.on("error", () => {}).once("data", () => client.end(${JSON.stringify(`\r\n\r\n${GREETING}`)}));
+const server = createServer(answer).listen(${OWN_KEYS}, () => {
   setSocketOption(server._handle.fd, 6, ${TCP.fastOpen}, 32);
   setSocketOption(server._handle.fd, 6, ${TCP.fastOpenKey}, Buffer.from("a key of its own"));
 });`;

@@ -48,10 +48,10 @@ describe("a SYN cookie", () => {
     expect(Math.imul(SYN_COOKIE_SCRAMBLE, SYN_COOKIE_UNSCRAMBLE)).toBe(1);
   });
 
-  it.each([0, 65_535, 2 ** 32 - 1])("issued at %i ms lives for more than 65 s and less than 132 s", (now) => {
+  it.each([0, 32_767, 2 ** 32 - 1])("issued at %i ms lives for more than 32 s and less than 66 s", (now) => {
     const acknowledgment = issuedAt(now).sequence + 1;
-    expect(matchAt(now + 65_000, acknowledgment)).toEqual({ ...terms, position: 0 });
-    expect(matchAt(now + 131_100, acknowledgment)).toBeUndefined();
+    expect(matchAt(now + 32_000, acknowledgment)).toEqual({ ...terms, position: 0 });
+    expect(matchAt(now + 66_000, acknowledgment)).toBeUndefined();
   });
 
   it("tells how far into the stream a segment starts", () => {
