@@ -85,7 +85,7 @@ export class Front {
     const path = withIngress ? objects.whole : objects.xdpOnly;
     const prepare = (handle: bigint): void => {
       reuseMaps(handle, maps);
-      if (!withIngress) setConstants(handle, ".rodata.host", Uint8Array.of(Number(mayCopyKernelMemory())));
+      setConstants(handle, ".rodata.host", Uint8Array.of(Number(mayCopyKernelMemory())));
     };
     try {
       return new Front(BpfObject.load(path, prepare), withIngress);

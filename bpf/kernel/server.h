@@ -141,29 +141,11 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 	read_primed_age(server, listener);
 }
 
-#ifdef WITHOUT_INGRESS
-/* The loader clears it where lockdown withholds the helper. */
-const volatile bool may_copy_kernel_memory SEC(".rodata.host") = true;
-
-/* Linux 6.1's verifier refuses to read an array of siphash_key_t in place. */
-static __always_inline bool copy_keys(struct sip_key *keys, struct tcp_fastopen_context *own)
-{
-	return may_copy_kernel_memory && !bpf_probe_read_kernel(keys, 2 * sizeof(*keys), &own->key);
-}
-#else
-static __always_inline bool copy_keys(struct sip_key *keys, struct tcp_fastopen_context *own)
-{
-	keys[0] = (struct sip_key){ own->key[0].key[0], own->key[0].key[1] };
-	keys[1] = (struct sip_key){ own->key[1].key[0], own->key[1].key[1] };
-	return true;
-}
-#endif
-
 /* Without the keys XDP leaves Fast Open alone, rather than hand out cookies that the socket would refuse. */
 static __always_inline void read_own_keys(struct server *server, struct tcp_sock *listener, struct packet *packet)
 {
 	struct tcp_fastopen_context *own = listener->inet_conn.icsk_accept_queue.fastopenq.ctx;
-	if (own && copy_keys(packet->own_keys, own))
+	if (own && COPY_FROM_KERNEL(&packet->own_keys, &own->key))
 		server->own_key_count = own->num;
 	else if (own)
 		server->max_pending = 0;

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "kernel/server.h"
+#include "kernel/groups.h"
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
 #define BATCH_MS 10
@@ -29,8 +29,9 @@ struct {
 static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
 {
 	__u32 on_the_way = now - intake->since < 3 * BATCH_MS ? intake->given : 0;
+	__u32 length = queue_length(server);
 	intake->since = now;
-	intake->earlier = MAX(MIN(intake->earlier, server->half_open) + on_the_way, server->half_open);
+	intake->earlier = MAX(MIN(intake->earlier, length) + on_the_way, length);
 	intake->given = 0;
 }
 
@@ -39,11 +40,11 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 {
 	if (!server || (spare && server->half_open + spare >= server->backlog))
 		return false;
-	__u64 socket = server->socket;
+	__u64 socket = server->steered ? server->group : server->socket;
 	__u32 now = coarse_ms();
 	struct intake *intake = bpf_map_lookup_elem(&intakes, &socket);
 	if (!intake) {
-		struct intake first = { .since = now, .earlier = server->half_open, .given = 1 };
+		struct intake first = { .since = now, .earlier = queue_length(server), .given = 1 };
 		bpf_map_update_elem(&intakes, &socket, &first, BPF_NOEXIST);
 		return true;
 	}
@@ -67,13 +68,10 @@ static __always_inline bool take_ordinary_place(const struct server *server)
 	return take_place(server, server->backlog / 16 + 2);
 }
 
-/*
- * A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. Where a
- * program picks the socket, the queue that we read may be another's.
- */
+/* A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. */
 static __always_inline bool fills_queue(const struct visit *visit, const struct server *server)
 {
-	return listener_has(visit, LISTENER_FILLS_QUEUE) && !server->steered;
+	return listener_has(visit, LISTENER_FILLS_QUEUE) && (!server->steered || can_read_group(server));
 }
 
 /* Half of the empty places are for the sources whose stateless handshakes have failed. */

@@ -3,8 +3,10 @@
 #pragma once
 
 #include <linux/types.h>
+#include <stdbool.h>
 
 #include <bpf/bpf_core_read.h>
+#include <bpf/bpf_helpers.h>
 
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 typedef struct {
@@ -68,6 +70,7 @@ struct sock_reuseport {
 	__u16 num_socks;
 	unsigned int synq_overflow_ts;
 	struct bpf_prog *prog;
+	struct sock *socks[];
 };
 
 struct sock_common {
@@ -119,3 +122,9 @@ struct tcp_sock {
 	struct tcp_ao_info *ao_info;
 };
 #pragma clang attribute pop
+
+/* The loader clears it where lockdown withholds the helper. */
+const volatile bool may_copy_kernel_memory SEC(".rodata.host") = true;
+
+/* For what the verifier refuses to read in place. False if it could not be copied. */
+#define COPY_FROM_KERNEL(to, from) (may_copy_kernel_memory && !bpf_probe_read_kernel(to, sizeof(*(to)), from))

@@ -14,7 +14,7 @@ import {
   subnetAddress,
   turnOffloadsOff,
 } from "../support/index.js";
-import { type ServerSpec, serveUploads, TCP } from "./hosts/servers.js";
+import { type ServerSpec, serveUploads, steerToSecond, TCP } from "./hosts/servers.js";
 import { listenerOf } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
 
@@ -34,6 +34,12 @@ const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; s
   {
     name: "on a path too narrow for an MSS of 536",
     sourceAddress: NARROW,
+    path: (port) => dropOnPath(`tcp sport ${port} ip length > 440`),
+  },
+  {
+    name: "on such a path, of a server whose program picks among its sockets",
+    sourceAddress: NARROW,
+    server: { sockets: 2, prepare: steerToSecond },
     path: (port) => dropOnPath(`tcp sport ${port} ip length > 440`),
   },
   {
