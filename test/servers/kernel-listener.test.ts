@@ -156,6 +156,9 @@ test("XDP hands out and takes the cookies of a socket's own key", async () => {
   const ask = (fastOpen) => requests({ port: OWN_KEYS, fastOpen, count: 1 });
   await waitFor("XDP's answer", async () => (await ask(false)).answered && (await byXdp()) > 0, PATIENCE_MS);
   await waitFor("a fast open", async () => (await ask(true)).fastOpened, PATIENCE_MS);
+  expect(
+    await agent.metric("tfoctl_fast_open_total", { listener: `:${OWN_KEYS}`, result: "accepted" }),
+  ).toBeGreaterThan(0);
 });
 
 test("in lockdown the programs still load, and that socket's clients are served", async () => {
