@@ -59,7 +59,9 @@ export const ListenerLoad = struct("listener_load", {
   lastHeldAck: u32,
   /** The same, for one that it dropped because the accept queue was full. */
   lastStall: u32,
-  unused: array(u32, 10),
+  /** The agent sets this while the firewall has one limit for all clients' SYNs. */
+  firewallLimitsSyns: u32,
+  unused: array(u32, 9),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */
@@ -76,8 +78,8 @@ export const Ledger = struct("ledger", {
   /** What XDP needs for Linux's cookie and cannot read from a socket: CONFIG_HZ, and net.core.rmem_max. */
   ticksPerSecond: u32,
   largestReceiveBuffer: u32,
-  /** The agent sets this while the host does NAT, which takes from an ACK the socket that the TC program gave it. */
-  hostHasNat: u32,
+  /** The agent sets this while NAT or a redirect would take from an ACK the request that the TC program gave it. */
+  hostLosesRequests: u32,
   /** XDP writes this: as `lastSynCookie`, for any cookie that the TC program must finish. Without one, that skips all. */
   lastKernelCookie: u32,
   egress: Egress,

@@ -92,7 +92,7 @@ export class KernelView {
     frame.writeUInt16BE(flow.remotePort, at.flow + FlowKey.at.remotePort);
     frame.writeUInt16BE(flow.localPort, at.flow + FlowKey.at.localPort);
     frame[at.prime] = Number(prime);
-    frame[at.needsLinuxCookie] = this.front.ledger[Ledger.at.hostHasNat >> 2];
+    frame[at.needsLinuxCookie] = this.front.ledger[Ledger.at.hostLosesRequests >> 2];
     this.front.probe.runOn(flow.interfaceIndex, frame);
     return {
       connected: frame[at.holding] === Holding.code.connection || frame[at.holding] === Holding.code.time_wait,
@@ -181,7 +181,7 @@ export class KernelView {
     }
   }
 
-  describeHost(facts: Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostHasNat", number>): void {
+  describeHost(facts: Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests", number>): void {
     for (const [name, value] of Object.entries(facts))
       this.front.ledger[Ledger.at[name as keyof typeof facts] >> 2] = value;
   }

@@ -181,7 +181,7 @@ static __always_inline const struct server *find_server(struct xdp_md *context, 
 	struct server *server = entry(&server_scratch, 0);
 	if (!server)
 		return NULL;
-	*server = (struct server){ .needs_linux_cookie = visit->ledger->host_has_nat };
+	*server = (struct server){ .needs_linux_cookie = visit->ledger->host_loses_requests };
 	inspect_kernel(context, visit->packet, server);
 	return server->listening ? server : NULL;
 }

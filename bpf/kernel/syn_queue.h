@@ -5,15 +5,19 @@
  */
 #pragma once
 
+#include "admission/pressure.h"
 #include "kernel/groups.h"
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
 #define BATCH_MS 10
 #define MAX_INTAKES 4096
+/* About a third of what a CPU can put through the kernel. */
+#define PASSING_SYNS_PER_SECOND 100000
 
 /* The SYNs that a socket was given in one period of BATCH_MS, and the most that its queue can hold without them. */
 struct intake {
 	__u32 since;
+	__u32 length; /* of the queue, as last read */
 	__u32 earlier;
 	__u32 given;
 };
@@ -25,14 +29,30 @@ struct {
 	__type(value, struct intake);
 } intakes SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct rate);
+} passing_rates SEC(".maps");
+
 /* What the last period gave may still be on its way. Anything older is in the queue, or has left it. */
 static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
 {
 	__u32 on_the_way = now - intake->since < 3 * BATCH_MS ? intake->given : 0;
-	__u32 length = queue_length(server);
+	__u32 length = intake->length = queue_length(server);
 	intake->since = now;
 	intake->earlier = MAX(MIN(intake->earlier, length) + on_the_way, length);
 	intake->given = 0;
+}
+
+/* SYNs that leave the queue short do not stay in it: real clients finish, or the firewall blocks the flood. */
+static __always_inline bool keeps_up(struct intake *intake, const struct server *server, __u32 now)
+{
+	if (intake->length <= server->backlog / 2)
+		intake->length = queue_length(server);
+	struct rate *rate = intake->length <= server->backlog / 2 ? entry(&passing_rates, 0) : NULL;
+	return rate && !exceeds_rate(rate, now, PASSING_SYNS_PER_SECOND);
 }
 
 /* Counts a SYN into the queue, unless that would leave fewer than `spare` places. With 0 it always does. */
@@ -51,7 +71,7 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 	/* Another CPU's clock reading may be just ahead. */
 	if (now - intake->since + BATCH_MS >= 2 * BATCH_MS)
 		begin_period(intake, server, now);
-	if (spare && intake->earlier + intake->given + spare >= server->backlog)
+	if (spare && intake->earlier + intake->given + spare >= server->backlog && !keeps_up(intake, server, now))
 		return false;
 	__sync_fetch_and_add(&intake->given, 1);
 	return true;
@@ -68,10 +88,14 @@ static __always_inline bool take_ordinary_place(const struct server *server)
 	return take_place(server, server->backlog / 16 + 2);
 }
 
-/* A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. */
+/*
+ * A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. But a flood
+ * that used up a limit of the firewall's would cost nearly all of them.
+ */
 static __always_inline bool fills_queue(const struct visit *visit, const struct server *server)
 {
-	return listener_has(visit, LISTENER_FILLS_QUEUE) && (!server->steered || can_read_group(server));
+	return listener_has(visit, LISTENER_FILLS_QUEUE) && !visit->load->firewall_limits_syns &&
+	       (!server->steered || can_read_group(server));
 }
 
 /* Half of the empty places are for the sources whose stateless handshakes have failed. */

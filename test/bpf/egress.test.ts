@@ -3,8 +3,8 @@ import { Ledger } from "../../agent/abi/ledger.js";
 import { CONVINCING_SPELLS, Egress } from "../../agent/abi/protection.js";
 import { EgressTrials, outletsOf } from "../../agent/control/protection/egress.js";
 import { HostExits } from "../../agent/control/protection/firewall/exits.js";
-import { egressHooks } from "../../agent/linux/egress.js";
 import { listLinks } from "../../agent/linux/link.js";
+import { egressHooks } from "../../agent/linux/traffic-control.js";
 import { startCourier } from "../../agent/routing/courier.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { CLIENT_MAC, mappedAddress, parseTcp, tcpFrame } from "../kit/index.js";
@@ -80,9 +80,12 @@ describe.each(FAMILIES)("a trial over IPv%i", (family) => {
   });
 
   it("ends alike with Linux's own cookie", async () => {
-    const host = (hostHasNat: number) => {
-      view.describeHost({ ticksPerSecond: 100, largestReceiveBuffer: 0, hostHasNat });
-      net.server.setSysctls({ "net.ipv4.tcp_syncookies": 1 + hostHasNat, "net.ipv4.tcp_timestamps": 1 + hostHasNat });
+    const host = (hostLosesRequests: number) => {
+      view.describeHost({ ticksPerSecond: 100, largestReceiveBuffer: 0, hostLosesRequests });
+      net.server.setSysctls({
+        "net.ipv4.tcp_syncookies": 1 + hostLosesRequests,
+        "net.ipv4.tcp_timestamps": 1 + hostLosesRequests,
+      });
     };
     host(1);
     onTestFinished(() => host(0));

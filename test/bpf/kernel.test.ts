@@ -272,7 +272,7 @@ it.each<[string, string, SocketOption[]]>([
   new KernelView(rig.front).describeHost({
     ticksPerSecond: ticksPerSecond(),
     largestReceiveBuffer: largestReceiveBuffer(),
-    hostHasNat: 0,
+    hostLosesRequests: 0,
   });
   const [ofKernel, ofXdp] = [await ask(syn(flowTo())), await ask(syn(flowTo()))];
   expect(rig.counters()).toMatchObject({ kernel: 1, xdp: 1 });
@@ -313,7 +313,7 @@ describe("a SYN queue of 16", () => {
   });
 
   it("counts the SYNs that the kernel has yet to see, and then forgets those that it never saw", async () => {
-    await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
+    await flood({ fillSynQueue: true }, 9);
     const passes = (frame: Buffer) => testRun(rig.front.xdp, frame).action === XdpAction.pass;
     const burst = await waitFor("a burst that nothing interrupts", async () => {
       await setTimeout(50);
@@ -322,8 +322,19 @@ describe("a SYN queue of 16", () => {
       const passed = net.server.inside(() => frames.filter(passes));
       return performance.now() - began < 5 && passed;
     });
-    expect(burst).toHaveLength(12);
+    expect(burst).toHaveLength(4);
     await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
+  });
+
+  it("leaves the kernel a flood that does not stay in it, up to a rate", async () => {
+    await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
+    const outcomes = () => new Set(Array.from({ length: 100 }, () => rig.outcome(syn(flowTo()))));
+    expect(outcomes()).toEqual(new Set(["pass"]));
+    const frame = tcpFrame(syn(flowTo()));
+    await waitFor("the rate", () => {
+      net.server.inside(() => testRun(rig.front.xdp, frame, 0, 30_000));
+      return rig.counters().xdp > 0;
+    });
   });
 
   it.each([

@@ -324,7 +324,7 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     net.server.setSysctls({ "net.ipv4.tcp_syncookies": 2, "net.ipv4.tcp_timestamps": 2 });
     onTestFinished(() => net.server.setSysctls({ "net.ipv4.tcp_syncookies": 1, "net.ipv4.tcp_timestamps": 1 }));
     // The kernel's own cookie primes the socket.
-    new KernelView(rig.front).describeHost({ ticksPerSecond: 100, largestReceiveBuffer: 0, hostHasNat: 0 });
+    new KernelView(rig.front).describeHost({ ticksPerSecond: 100, largestReceiveBuffer: 0, hostLosesRequests: 0 });
     await answerTo(request());
     expect(outcomes()).toEqual(["pass", ...Array(4).fill("reply")]);
   });

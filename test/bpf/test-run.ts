@@ -6,7 +6,16 @@ import { addressOf } from "../../agent/linux/libc.js";
 export const XdpAction = { aborted: 0, drop: 1, pass: 2, tx: 3, redirect: 4 } as const;
 
 /** Field offsets of struct bpf_test_run_opts and struct xdp_md. */
-const OPTIONS = { size: 80, in: 8, out: 16, inSize: 24, outSize: 28, context: 32, contextSize: 48 } as const;
+const OPTIONS = {
+  size: 80,
+  in: 8,
+  out: 16,
+  inSize: 24,
+  outSize: 28,
+  context: 32,
+  contextSize: 48,
+  repeat: 60,
+} as const;
 const RESULTS = { action: 56, duration: 64 } as const;
 const CONTEXT = { size: 24, dataEnd: 4, interfaceIndex: 12 } as const;
 
@@ -19,7 +28,7 @@ export interface TestRunResult {
 }
 
 /** BPF_PROG_TEST_RUN. The frame arrives on the loopback interface, unless another is given. */
-export function testRun(program: BpfProgram, frame: Uint8Array, interfaceIndex = 0): TestRunResult {
+export function testRun(program: BpfProgram, frame: Uint8Array, interfaceIndex = 0, repeat = 1): TestRunResult {
   // One buffer serves both ways: the kernel has copied the input before it writes the output.
   const output = Buffer.alloc(frame.length + 1024);
   output.set(frame);
@@ -29,6 +38,7 @@ export function testRun(program: BpfProgram, frame: Uint8Array, interfaceIndex =
   options.writeBigUInt64LE(addressOf(output), OPTIONS.out);
   options.writeUInt32LE(frame.length, OPTIONS.inSize);
   options.writeUInt32LE(output.length, OPTIONS.outSize);
+  options.writeUInt32LE(repeat, OPTIONS.repeat);
   if (interfaceIndex !== 0) {
     const context = options.subarray(OPTIONS.size);
     context.writeUInt32LE(frame.length, CONTEXT.dataEnd);

@@ -40,8 +40,8 @@ function reportOn(addresses: string[], firewall = new Firewall()) {
 
 function read(family = 4) {
   const report = reportOn([net.server.address(family)]);
-  const { exposure, mss, editsSynAcks, routedByConnection } = report;
-  return { reason: exposure?.reason, mss, editsSynAcks, routedByConnection };
+  const { exposure, mss, editsSynAcks, routedByConnection, limitsSyns } = report;
+  return { reason: exposure?.reason, mss, editsSynAcks, routedByConnection, limitsSyns };
 }
 
 /** Rules for iptables are judged in both of its forms, which must agree. */
@@ -77,11 +77,12 @@ const mangle = (...lines: string[]) => ["*mangle", ...lines.map((line) => `-A ${
 const ELSEWHERE = `-j MARK --set-mark ${BY_ETH1}`;
 const NEW = "-p tcp -m conntrack --ctstate NEW";
 const ESTABLISHED = "-m conntrack --ctstate ESTABLISHED -j ACCEPT";
+const HASH_LIMIT = "-p tcp --syn -m hashlimit --hashlimit-above 9/s --hashlimit-name syns";
 const SOME = "-s 198.18.9.0/24";
 const CLAMP = "tcp flags syn tcp option maxseg size set 1200";
 const RESTORE = chain("output", "meta mark set ct mark");
 const ONLY_TRACKED = chain("postrouting", "ct state invalid drop");
-const UNTOUCHED = { reason: undefined, mss: 0, editsSynAcks: false, routedByConnection: false };
+const UNTOUCHED = { reason: undefined, mss: 0, editsSynAcks: false, routedByConnection: false, limitsSyns: false };
 
 describe("stays protected, at XDP's speed", () => {
   it.each(
@@ -92,14 +93,8 @@ describe("stays protected, at XDP's speed", () => {
       Docker: DOCKER,
       "kube-proxy": KUBE_PROXY,
       "fail2ban with 500 bans": fail2ban(500),
-      "a limit on SYNs in a chain of its own, and a port that is open to some": filter(
-        ":INPUT DROP",
-        "-p tcp --syn -j own",
-        "-A own -m limit --limit 25/s -j RETURN",
-        "-A own -j DROP",
-        ESTABLISHED,
-        `${SOME} -p tcp --dport 80 -j ACCEPT`,
-      ),
+      "a limit on each source's SYNs": filter(`${HASH_LIMIT} --hashlimit-mode srcip -j DROP`),
+      "such a meter in nftables": chain("input", "tcp flags syn meter web { ip saddr limit rate over 9/second } drop"),
       "a limit on each source's connections": filter(`${NEW} -m connlimit --connlimit-above 20 -j REJECT`),
       "a drop of tiny MSS values": filter(`${NEW} -m tcpmss --mss 1:500 -j DROP`),
       "drops of scans": filter(...["ALL NONE", "SYN,FIN SYN,FIN"].map((each) => `-p tcp --tcp-flags ${each} -j DROP`)),
@@ -111,7 +106,6 @@ describe("stays protected, at XDP's speed", () => {
       ),
       "a list of recent offenders": filter(ESTABLISHED, "-m recent --update --seconds 60 -j DROP"),
       "a limit on rejections": stateful("ip saddr 198.18.9.0/24 tcp dport 80 accept; limit rate 5/second reject"),
-      "a limit on all packets": chain("input", "limit rate over 100000/second drop"),
       "a limit on the log": stateful("ct state new limit rate 1/second log; tcp dport 80 accept"),
       "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
       "marks that choose no route":
@@ -150,6 +144,24 @@ describe("stays protected, at XDP's speed", () => {
 
   it.each([4, 6])("firewalld, IPv%i", (family) => expect(judge(FIREWALLD, family)).toEqual(UNTOUCHED));
 });
+
+it.each(
+  Object.entries({
+    "a limit on SYNs in a chain of its own, and a port that is open to some": filter(
+      ":INPUT DROP",
+      "-p tcp --syn -j own",
+      "-A own -m limit --limit 25/s -j RETURN",
+      "-A own -j DROP",
+      ESTABLISHED,
+      `${SOME} -p tcp --dport 80 -j ACCEPT`,
+    ),
+    "a limit on all packets": chain("input", "limit rate over 100000/second drop"),
+    "a limit that accepts": filter("-p tcp --syn -m limit --limit 100/s -j ACCEPT", "-p tcp --syn -j DROP"),
+    "a hashlimit for each port": filter(`${HASH_LIMIT} --hashlimit-mode dstport -j DROP`),
+  }),
+)("stays protected, and keeps a flood from using up %s", (_name, rules) =>
+  expect(judge(rules)).toEqual({ ...UNTOUCHED, limitsSyns: true }),
+);
 
 it.each(
   Object.entries({

@@ -6,6 +6,7 @@ import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import {
   type Agent,
   addAddress,
+  addRules,
   connect,
   dropAt,
   sharedNetwork,
@@ -13,9 +14,10 @@ import {
   startFlood,
   subnetAddress,
   turnOffloadsOff,
+  waitFor,
 } from "../support/index.js";
 import { type ServerSpec, serveUploads, steerToSecond, TCP } from "./hosts/servers.js";
-import { listenerOf } from "./hosts/visits.js";
+import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
 
 // While its SYN queue has room, Linux serves clients that any SYN cookie would fail.
@@ -56,6 +58,7 @@ const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; s
 ];
 const GUARDED = 8000;
 const UNGUARDED = 9000;
+const LIMITED = 7000;
 const ports = CLIENTS.map((_, index) => GUARDED + index);
 
 beforeAll(async () => {
@@ -65,7 +68,7 @@ beforeAll(async () => {
     `rule add from ${NARROW} lookup 100`,
     `route add default via ${subnetAddress(4, 1, 1)} advmss 400 table 100`,
   );
-  agent = await startAgent(net.server, { toml: ports.map((port) => kernelListener(port)).join("") });
+  agent = await startAgent(net.server, { toml: [...ports, LIMITED].map((port) => kernelListener(port)).join("") });
 });
 
 async function greetingAt(port: number, sourceAddress?: string): Promise<string> {
@@ -91,4 +94,17 @@ test.each(CLIENTS)("a flood that takes 7/8 of the SYN queue does not fail a clie
   const [linux, tfoctl] = await Promise.all([guarded - GUARDED + UNGUARDED, guarded].map(calmAndFlooded));
   expect({ linux, tfoctl }).toEqual({ linux: [true, true], tfoctl: [true, true] });
   expect((await listenerOf(agent, guarded)).syns.kernel).toBeGreaterThan(0.8 * BACKLOG);
+});
+
+test("a flood is kept from using up the firewall's limit on SYNs, though the queue has room", async () => {
+  const limit = `tcp dport ${LIMITED} tcp flags syn limit rate over 1/hour burst 400 packets drop`;
+  onTestFinished(addRules(net.server, `chain input { type filter hook input priority filter; ${limit}; }`));
+  await serveUploads(net.server, LIMITED, { backlog: 512 });
+  await waitFor("the verdict", async () => {
+    const listener = await listenerOf(agent, LIMITED);
+    return listener.protected && !listener.verdictPending;
+  });
+  await (await fill(net, { port: LIMITED })).stop();
+  expect(await upload(net, { port: LIMITED, fastOpen: true })).toBeDefined();
+  expect(await upload(net, { port: LIMITED, fastOpen: true })).toMatchObject({ synDataAcked: true });
 });

@@ -1,7 +1,7 @@
 import { now } from "../../base/clock.js";
 import type { Log } from "../../base/log.js";
-import { egressHooks } from "../../linux/egress.js";
 import type { Link } from "../../linux/link.js";
+import { egressHooks } from "../../linux/traffic-control.js";
 import type { KernelView } from "../../xdp/kernel-view.js";
 import type { HostExits } from "./firewall/exits.js";
 import { arrivalsOf } from "./firewall/report.js";

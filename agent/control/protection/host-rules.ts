@@ -1,6 +1,7 @@
 import type { Steps } from "../../base/steps.js";
 import { listLinks } from "../../linux/link.js";
 import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
+import { redirectsIngress } from "../../linux/traffic-control.js";
 import type { Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
@@ -44,8 +45,9 @@ export class HostRules {
     private readonly legacy: LegacyTables,
   ) {}
 
-  get hasNat(): boolean {
-    return this.hasNatChains || this.legacy.hasNat;
+  /** Whether an ACK would lose the request that the TC program gives it: to NAT, or on its way through an IFB device. */
+  losesRequests(): boolean {
+    return this.hasNatChains || this.legacy.hasNat || this.outlets.some(redirectsIngress);
   }
 
   /** Whether something that the kernel does not announce has changed since the last reading. */

@@ -20,11 +20,11 @@ export class LinuxCookies {
   ) {}
 
   /** What XDP cannot read from a socket. */
-  describeHost(hasNat: boolean): void {
+  describeHost(losesRequests: boolean): void {
     this.view.describeHost({
       ticksPerSecond: ticksPerSecond(),
       largestReceiveBuffer: largestReceiveBuffer(),
-      hostHasNat: Number(hasNat),
+      hostLosesRequests: Number(losesRequests),
     });
   }
 

@@ -270,6 +270,7 @@ export class Protection {
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
       this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
+      this.view.write(each.listener.slot, "firewallLimitsSyns", Number(each.firewall.limitsSyns));
     }
     this.cede();
     this.exemptions.setLocal(local);
@@ -278,7 +279,7 @@ export class Protection {
   private goRound(): void {
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
-    this.cookies.describeHost(this.rules.hasNat);
+    this.cookies.describeHost(this.rules.losesRequests());
     const listeners = all.map(({ listener }) => listener);
     const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     const unprimed = this.unprimed.splice(0);

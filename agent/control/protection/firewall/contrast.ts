@@ -37,7 +37,7 @@ export function dropsOnly(one: Journey, other: Journey): Effect[] {
 
 /** The rules at which a count of packets decides whether this one, or a later one of its client, is dropped. */
 export function metersOf(journey: Journey): Effect[] {
-  const isMetered = ({ doubt }: Effect): boolean => doubt === Doubt.rate;
+  const isMetered = ({ doubt }: Effect): boolean => doubt >= Doubt.rate;
   const deciding = [...dropsOf(journey).filter(isMetered), ...dropsBehind(journey, isMetered).values()];
   const listing = dropsOf(journey).length > 0 ? effectsNamed(journey, "lists").filter(isMetered) : [];
   return [...deciding, ...listing, ...(deciding.length > 0 ? effectsNamed(journey, "tallies") : [])];

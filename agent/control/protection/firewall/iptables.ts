@@ -9,6 +9,8 @@ export type Answer = boolean | number;
 const CONNTRACK = { flags: 146, inverted: 148, states: 150, byState: 1, untracked: 1 << 8 } as const;
 const RECENT = { hits: 4, command: 8, inverted: 9, set: 2, update: 4 } as const;
 const CONNMARK = { set: 0, save: 1, restore: 2 } as const;
+/** Revision 1 has a short name in front of its mode. */
+const HASH_LIMIT = { firstMode: 16, mode: 272, bySource: 4 | 8 } as const;
 const OWNER = { asked: 16, inverted: 17, user: 1, group: 2, socket: 4 } as const;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
@@ -93,6 +95,11 @@ function matchRecent(info: Buffer): Answer {
   return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : Doubt.other;
 }
 
+function matchHashLimit(info: Buffer): Answer {
+  const mode = info.readUInt32LE(info.length > HASH_LIMIT.mode ? HASH_LIMIT.mode : HASH_LIMIT.firstMode);
+  return mode & HASH_LIMIT.bySource ? Doubt.rate : Doubt.sharedRate;
+}
+
 function matchConnectionMark(info: Buffer, packet: Packet): Answer {
   if (!isTracked(packet)) return false;
   if (packet.connectionMark === undefined) return Doubt.other;
@@ -112,9 +119,9 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   owner: matchOwner,
   cgroup: matchControlGroup,
   recent: matchRecent,
-  limit: () => Doubt.rate,
-  hashlimit: () => Doubt.rate,
-  quota: () => Doubt.rate,
+  limit: () => Doubt.sharedRate,
+  hashlimit: matchHashLimit,
+  quota: () => Doubt.sharedRate,
   iprange: () => Doubt.client,
   set: () => Doubt.client,
 };

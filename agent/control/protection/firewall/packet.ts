@@ -1,8 +1,11 @@
 import { narrowAddress } from "../../../linux/link.js";
 import type { Prefix } from "../../../wire/address.js";
 
-/** What an answer hangs on: nothing, who the client is, something that the agent cannot know, or a count of packets. */
-export const Doubt = { none: 0, client: 1, other: 2, rate: 3 } as const;
+/**
+ * What an answer hangs on: nothing, who the client is, something that the agent cannot know, a count of the client's
+ * packets, or a count of everybody's.
+ */
+export const Doubt = { none: 0, client: 1, other: 2, rate: 3, sharedRate: 4 } as const;
 
 export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
 /** As nftables numbers them. */

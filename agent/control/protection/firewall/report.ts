@@ -9,11 +9,11 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { dropsOnly, effectsNamed } from "./contrast.js";
+import { dropsOnly, effectsNamed, metersOf } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
-import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type Device, Doubt, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
 import { type AddressTests, Rulebook } from "./rulebook.js";
 import { judgeSynAck } from "./syn-ack.js";
 
@@ -36,6 +36,8 @@ export interface FirewallReport {
   readonly editsSynAcks: boolean;
   /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
   readonly routedByConnection: boolean;
+  /** All clients' SYNs share a limit, which a flood would use up. */
+  readonly limitsSyns: boolean;
 }
 
 export const NO_OBJECTION: FirewallReport = {
@@ -45,6 +47,7 @@ export const NO_OBJECTION: FirewallReport = {
   mss: 0,
   editsSynAcks: false,
   routedByConnection: false,
+  limitsSyns: false,
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -68,6 +71,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
+    limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
   };
 }
 
@@ -161,6 +165,7 @@ class Trial {
         outlivesFirewall,
       }),
       dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
+      limitsSyns: metersOf(syn).some(({ doubt }) => doubt === Doubt.sharedRate),
     };
   }
 

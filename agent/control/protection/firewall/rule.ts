@@ -178,7 +178,7 @@ export class RuleRunner {
       case "target":
         return this.target(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0));
       default:
-        if (METERS.has(name)) return Doubt.rate;
+        if (METERS.has(name)) return Doubt.sharedRate;
         return STATEMENTS.has(name) ? this.act({ name }) : WITHOUT_EFFECT.has(name) || Doubt.other;
     }
   }

@@ -1,5 +1,6 @@
-// Generic XDP meets a packet of an IPsec tunnel twice: as ESP, and again once the kernel has decrypted it.
-import { expect, test } from "vitest";
+// Hosts on which a packet comes in twice. Generic XDP meets one of an IPsec tunnel as ESP, and again once the kernel
+// has decrypted it. Inbound shaping sends one through an IFB device, behind the TC program.
+import { beforeAll, expect, test } from "vitest";
 import { FAMILIES, GREETING, SUBNET_BITS, sharedGuest, subnetAddress } from "./lab/index.js";
 
 const net = sharedGuest({ kernel: "6.12" });
@@ -27,7 +28,7 @@ function setUp(name, [own, ...others], peer) {
   return ["link set lo up", "link set eth0 up", ...commands].map((command) => `ip -n ${name} ${command}`).join("\n");
 }
 
-test("a client in an IPsec tunnel gets the kernel's answer, and one outside it XDP's", async () => {
+beforeAll(async () => {
   const guest = net.server;
   await guest.writeFile(
     "/run/agent.toml",
@@ -47,18 +48,31 @@ test("a client in an IPsec tunnel gets the kernel's answer, and one outside it X
     ip netns exec server nginx -c /run/nginx.conf >/dev/null 2>&1
     TFOCTL_WARM_UP=0 ip netns exec server tfoctl run --config /run/agent.toml --socket /run/agent.sock >/run/agent.log 2>&1 &
     until grep -qs '"msg":"serving"' /run/agent.log; do kill -0 $! || { cat /run/agent.log; exit 1; }; sleep 1; done`);
+});
 
+async function fetchFrom(family, source): Promise<string> {
+  const host = family === 6 ? `[${address(6, SERVER)}]` : address(4, SERVER);
+  const curl = `curl -qs --noproxy '*' --max-time 20 --interface ${address(family, source)} http://${host}/`;
+  return (await net.server.attempt(`ip netns exec client ${curl}`)).output.trim();
+}
+
+const listener = async () =>
+  JSON.parse(await net.server.run("ip netns exec server tfoctl status --json --socket /run/agent.sock")).listeners[0];
+
+test("a client in an IPsec tunnel gets the kernel's answer, and one outside it XDP's", async () => {
   const answers = [];
-  for (const family of FAMILIES) {
-    const host = family === 6 ? `[${address(6, SERVER)}]` : address(4, SERVER);
-    for (const source of [TUNNELLED, CLEAR]) {
-      const curl = `curl -qs --noproxy '*' --max-time 20 --interface ${address(family, source)} http://${host}/`;
-      answers.push((await guest.attempt(`ip netns exec client ${curl}`)).output.trim());
-    }
-  }
+  for (const family of FAMILIES) for (const source of [TUNNELLED, CLEAR]) answers.push(await fetchFrom(family, source));
   expect(answers).toEqual(Array(4).fill(GREETING.trim()));
-  const { listeners } = JSON.parse(
-    await guest.run("ip netns exec server tfoctl status --json --socket /run/agent.sock"),
-  );
-  expect(listeners[0]).toMatchObject({ protected: true, events: { syn_cookie_verified: 2 } });
+  expect(await listener()).toMatchObject({ protected: true, events: { syn_cookie_verified: 2 } });
+});
+
+test("XDP's handshakes become connections behind inbound shaping", async () => {
+  await net.server.run(`ip -n server link add shaper up type ifb
+    tc -n server qdisc add dev eth0 ingress
+    tc -n server filter add dev eth0 ingress u32 match u32 0 0 action mirred egress redirect dev shaper`);
+  // Asking has the agent look at the host.
+  const before = (await listener()).events.syn_cookie_verified;
+  for (const family of FAMILIES) expect(await fetchFrom(family, CLEAR)).toBe(GREETING.trim());
+  const after = await listener();
+  expect([after.protected, after.events.syn_cookie_verified >= before + 2]).toEqual([true, true]);
 });
