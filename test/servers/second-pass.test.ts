@@ -66,13 +66,18 @@ test("a client in an IPsec tunnel gets the kernel's answer, and one outside it X
   expect(await listener()).toMatchObject({ protected: true, events: { syn_cookie_verified: 2 } });
 });
 
-test("XDP's handshakes become connections behind inbound shaping", async () => {
+// Linux 7.3 loses the TC program's request on that way, and 6.12 does not.
+test("behind inbound shaping XDP answers with Linux's own cookie, and clients connect", async () => {
+  const timestamps = async () =>
+    (await net.server.run("ip netns exec server sysctl -n net.ipv4.tcp_timestamps")).trim();
+  expect(await timestamps()).toBe("1");
   await net.server.run(`ip -n server link add shaper up type ifb
     tc -n server qdisc add dev eth0 ingress
     tc -n server filter add dev eth0 ingress u32 match u32 0 0 action mirred egress redirect dev shaper`);
   // Asking has the agent look at the host.
   const before = (await listener()).events.syn_cookie_verified;
   for (const family of FAMILIES) expect(await fetchFrom(family, CLEAR)).toBe(GREETING.trim());
+  expect(await timestamps()).toBe("2");
   const after = await listener();
   expect([after.protected, after.events.syn_cookie_verified >= before + 2]).toEqual([true, true]);
 });
