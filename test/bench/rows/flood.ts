@@ -67,9 +67,11 @@ async function answerRate(
   order: { kind: keyof typeof KINDS; port: number; seconds: number },
 ): Promise<Sample> {
   const answers = () => peers.map("answers").sumPerCpu(0, 2)[name === LIMIT ? 0 : 1];
-  const tap = new Tap(network.neighbour);
   const before = answers();
-  const { sent, seconds } = await (await startFlood(network, { ...order, cpu: SERVER_CPU })).finished;
+  const flood = await startFlood(network, { ...order, cpu: SERVER_CPU });
+  // Any sooner, it would sample the kernel's repeats for the last flood.
+  const tap = new Tap(network.neighbour);
+  const { sent, seconds } = await flood.finished;
   const answered = answers() - before;
   if (name !== LIMIT) checkSampledAnswers(tap, !LINUX.includes(name) && order.kind === "wrong-cookie");
   tap.close();
