@@ -78,7 +78,7 @@ export const Ledger = struct("ledger", {
   /** What XDP needs for Linux's cookie and cannot read from a socket: CONFIG_HZ, and net.core.rmem_max. */
   ticksPerSecond: u32,
   largestReceiveBuffer: u32,
-  /** The agent sets this while NAT or a redirect would take from an ACK the request that the TC program gave it. */
+  /** The agent sets this while the host would lose, or misjudge, the request that the TC program gives an ACK. */
   hostLosesRequests: u32,
   /** XDP writes this: as `lastSynCookie`, for any cookie that the TC program must finish. Without one, that skips all. */
   lastKernelCookie: u32,

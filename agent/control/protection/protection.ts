@@ -279,7 +279,7 @@ export class Protection {
   private goRound(): void {
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
-    this.cookies.describeHost(this.rules.losesRequests());
+    this.cookies.describeHost(this.rules.losesRequests() || all.some(({ firewall }) => firewall.readsSockets));
     const listeners = all.map(({ listener }) => listener);
     const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     const unprimed = this.unprimed.splice(0);

@@ -1,9 +1,16 @@
 import { onTestFinished } from "vitest";
-import { addRules, dropAt, link, subnetAddress } from "../../support/index.js";
+import { SOL_SOCKET } from "../../../agent/linux/libc.js";
+import { addRules, dropAt, type Host, link, subnetAddress } from "../../support/index.js";
 import { addReturnLink } from "./routes.js";
+import { SO } from "./servers.js";
 import { demandFullHopLimit, type HostRow, iptables } from "./table.js";
 
 // Firewalls that count, edit or mark a handshake's packets. ../firewall-rules.test.ts has many more, without traffic.
+
+function admitBySocket(server: Host, port: number, match: string): void {
+  const body = `tcp dport != ${port} accept; meta l4proto != tcp accept; ct state established accept; socket ${match} accept`;
+  onTestFinished(addRules(server, `chain input { type filter hook input priority filter; policy drop; ${body}; }`));
+}
 
 export const FIREWALL_EFFECTS: HostRow[] = [
   {
@@ -32,6 +39,17 @@ export const FIREWALL_EFFECTS: HostRow[] = [
       const strip = "tcp flags & syn == syn reset tcp option timestamp";
       onTestFinished(addRules(server, `chain out { type filter hook postrouting priority mangle; ${strip}; }`));
     },
+  },
+  {
+    name: "the firewall admits what a socket on all addresses waits for",
+    cause: "firewall",
+    change: ({ server }, port) => admitBySocket(server, port, "wildcard 1"),
+  },
+  {
+    name: "the firewall admits by the socket's mark, as it might by its cgroup",
+    alone: "after",
+    server: { options: [[SOL_SOCKET, SO.mark, 9]] },
+    change: ({ server }, port) => admitBySocket(server, port, "mark 9"),
   },
   {
     name: "a firewall's mark routes the replies, with no balancer",

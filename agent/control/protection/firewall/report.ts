@@ -38,6 +38,8 @@ export interface FirewallReport {
   readonly routedByConnection: boolean;
   /** All clients' SYNs share a limit, which a flood would use up. */
   readonly limitsSyns: boolean;
+  /** They ask for an ACK's socket, and would find the TC program's request in place of the listening one. */
+  readonly readsSockets: boolean;
 }
 
 export const NO_OBJECTION: FirewallReport = {
@@ -48,6 +50,7 @@ export const NO_OBJECTION: FirewallReport = {
   editsSynAcks: false,
   routedByConnection: false,
   limitsSyns: false,
+  readsSockets: false,
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -72,6 +75,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
+    readsSockets: reports.some(({ readsSockets }) => readsSockets),
   };
 }
 
@@ -166,6 +170,7 @@ class Trial {
       }),
       dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
       limitsSyns: metersOf(syn).some(({ doubt }) => doubt === Doubt.sharedRate),
+      readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
     };
   }
 

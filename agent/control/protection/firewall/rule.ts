@@ -57,12 +57,13 @@ const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit"
 const TCP_OPTIONS = 1;
 const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
+const SOCKET = { transparent: 0, wildcard: 2 } as const;
 const OPTION_MSS = 2;
 
 /**
  * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", a "mark" or a
  * "connection mark" to `value`, sets the "dscp", makes another "edit" to a header, "lists" the client in a set,
- * "tallies" the packet, or "reads the mark" to some end.
+ * "tallies" the packet, "reads the socket", or "reads the mark" to some end.
  */
 export interface Action {
   readonly name: string;
@@ -161,6 +162,7 @@ export class RuleRunner {
       case "xfrm":
         return this.load(fields, 1, unknown(16));
       case "socket":
+        return this.load(fields, 2, this.socket(number(1)));
       case "hash":
       case "byteorder":
       case "tunnel":
@@ -228,6 +230,13 @@ export class RuleRunner {
       return known(Buffer.from(this.packet.device.name.padEnd(16, "\0")));
     const owner = key === META.user || key === META.classId ? this.packet.owner : undefined;
     return owner ? knownWord(key === META.user ? owner.uid : owner.classId) : unknown(16);
+  }
+
+  /** Only a listening socket has a wildcard address. A request can tell no more than whether it is transparent. */
+  private socket(key: number): Value {
+    if (key === SOCKET.wildcard) return isSyn(this.packet) ? unknown(16) : known([0]);
+    if (key !== SOCKET.transparent) this.act({ name: "reads the socket" });
+    return unknown(16);
   }
 
   /** Without a tracked flow there is only a state, and the rule ends at any other key. */
