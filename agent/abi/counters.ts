@@ -52,7 +52,7 @@ export const XdpDrop = enumeration("drop", {
   tcpct_bad_cookie: "An ACK(SYN) whose Cookie-Pair does not verify",
   fast_open_limit: "A Fast Open SYN over a limit, whose ports the kernel still holds for an earlier connection",
   unproven_flow: "Too many packets for a half-open connection whose peer has not acknowledged the SYN-ACK",
-  repeated_syn: "The repeat of a Fast Open SYN came right behind it, and the first one's answer is on its way",
+  repeated_syn: "A SYN's repeat came right behind it, and the first one's answer is on its way",
   accept_queue_full: "A kernel listener's application is not accepting connections fast enough",
   tunnel_congestion: "A tunnel's header has a congestion mark, which the packet inside cannot carry",
   kernel_refused: "The kernel would not make a connection from a verified cookie",

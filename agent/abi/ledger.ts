@@ -59,9 +59,11 @@ export const ListenerLoad = struct("listener_load", {
   lastHeldAck: u32,
   /** The same, for one that it dropped because the accept queue was full. */
   lastStall: u32,
-  /** The agent sets this while the firewall has one limit for all clients' SYNs. */
+  /** The agent sets this while the firewall has one limit for all clients' SYNs or connections. */
   firewallLimitsSyns: u32,
-  unused: array(u32, 9),
+  /** XDP writes this: as `lastSynCookie`, for a SYN that found the kernel's queue full under pressure. */
+  lastFullQueue: u32,
+  unused: array(u32, 8),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

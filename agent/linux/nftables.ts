@@ -27,6 +27,7 @@ const SET = {
   flags: 3,
   elements: 3,
   interval: 4,
+  keyBytes: 5,
   changesItself: 0x30,
   expression: 17,
   expressions: 18,
@@ -192,13 +193,17 @@ export class Ruleset {
     return this.fetched.get(id) as Rule[];
   }
 
-  describeSet(table: Table, name: string): { intervals: boolean; changesItself: boolean; attached: string[] } {
+  describeSet(
+    table: Table,
+    name: string,
+  ): { intervals: boolean; changesItself: boolean; keyBytes: number; attached: string[] } {
     return this.fetch(GET.set, table, name, ([body]) => {
       const found = attributesOf(body, HEADER_BYTES);
       const flags = numberIn(found, SET.flags) ?? 0;
       return {
         intervals: (flags & SET.interval) !== 0,
         changesItself: (flags & SET.changesItself) !== 0,
+        keyBytes: numberIn(found, SET.keyBytes) ?? 0,
         attached: attachedIn(found, SET.expression, SET.expressions),
       };
     });

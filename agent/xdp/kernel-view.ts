@@ -77,6 +77,9 @@ function readFlow(bytes: Buffer, at: number, interfaceIndex: number): SeenFlow {
 
 /** The kernel's sockets as XDP sees them, and the handshakes that it has sampled. */
 export class KernelView {
+  /** Probes then find that every socket needs Linux's cookie, before XDP does. */
+  foreseesLinuxCookies = false;
+
   private readonly ledgerBytes: Buffer;
 
   constructor(private readonly front: Front) {
@@ -92,7 +95,7 @@ export class KernelView {
     frame.writeUInt16BE(flow.remotePort, at.flow + FlowKey.at.remotePort);
     frame.writeUInt16BE(flow.localPort, at.flow + FlowKey.at.localPort);
     frame[at.prime] = Number(prime);
-    frame[at.needsLinuxCookie] = this.front.ledger[Ledger.at.hostLosesRequests >> 2];
+    frame[at.needsLinuxCookie] = Number(this.foreseesLinuxCookies);
     this.front.probe.runOn(flow.interfaceIndex, frame);
     return {
       connected: frame[at.holding] === Holding.code.connection || frame[at.holding] === Holding.code.time_wait,
@@ -181,7 +184,7 @@ export class KernelView {
     }
   }
 
-  describeHost(facts: Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests", number>): void {
+  describeHost(facts: Partial<Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests", number>>): void {
     for (const [name, value] of Object.entries(facts))
       this.front.ledger[Ledger.at[name as keyof typeof facts] >> 2] = value;
   }

@@ -60,9 +60,15 @@ static __always_inline void remember_fast_open(const struct packet *packet)
 	remember_tag(syn_tag(packet));
 }
 
+/* With its data or without: a path may also deliver one SYN twice. */
+static __always_inline bool follows_its_twin(const struct packet *packet)
+{
+	return tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
+}
+
 static __always_inline bool repeats_fast_open(const struct packet *packet)
 {
-	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
+	return !packet->data_bytes && follows_its_twin(packet);
 }
 
 static __always_inline bool may_repeat_fast_open(const struct packet *packet)
@@ -88,7 +94,12 @@ static __always_inline void remember_declined(const struct packet *packet)
 	remember_tag(~syn_tag(packet));
 }
 
+static __always_inline bool was_declined(const struct packet *packet)
+{
+	return tag_is_recent(~syn_tag(packet), packet->now, LATE_REPEAT_MS);
+}
+
 static __always_inline bool repeats_declined(const struct packet *packet)
 {
-	return !packet->data_bytes && tag_is_recent(~syn_tag(packet), packet->now, LATE_REPEAT_MS);
+	return !packet->data_bytes && was_declined(packet);
 }

@@ -101,8 +101,12 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	if (reason != STATELESS_REASON_FAST_OPEN_LIMIT && fills_queue(visit, server) && take_ordinary_place(server))
+	if (reason != STATELESS_REASON_FAST_OPEN_LIMIT && fills_queue(visit, server) && take_ordinary_place(server)) {
+		/* A copy right behind it may find no place, and must get no cookie. */
+		if (is_crowded(visit, server))
+			remember_fast_open(packet);
 		return pass_syn(context, visit, result);
+	}
 	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
 	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
@@ -158,13 +162,16 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	if (limit != NO_RESULT)
 		remember_fallback(visit);
 	/* It becomes an ordinary handshake, and needs a place in the SYN queue like any other. */
-	if ((limit == NO_RESULT || fills_queue(visit, server)) && (server->flow_exists || take_ordinary_place(server))) {
+	if ((limit == NO_RESULT || fills_queue(visit, server)) &&
+	    (server->flow_exists || (!was_declined(packet) && take_ordinary_place(server)))) {
 		remember_fast_open(packet);
 		return pass_as_plain(context, visit, setback);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
 	if (server->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
+	if (follows_its_twin(packet))
+		return drop(packet, DROP_REPEATED_SYN);
 	remember_declined(packet);
 	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, setback);
 }
@@ -205,6 +212,8 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 		visit->load->wants_priming = true;
 		call_agent(context, packet, true);
 	}
+	if (server->half_open >= server->backlog && pressure_left(visit))
+		note_time(&visit->load->last_full_queue, packet->now);
 	if (server->accept_queue_full && !server->flow_exists)
 		return drop(packet, DROP_ACCEPT_QUEUE_FULL);
 	if (server->steered && differs_from_last_member(packet, server))

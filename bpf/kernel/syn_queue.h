@@ -6,6 +6,7 @@
 #pragma once
 
 #include "admission/pressure.h"
+#include "cookies/syn_cookie.h"
 #include "kernel/groups.h"
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
@@ -90,11 +91,13 @@ static __always_inline bool take_ordinary_place(const struct server *server)
 
 /*
  * A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. But a flood
- * that used up a limit of the firewall's would cost nearly all of them.
+ * that used up a limit of the firewall's would cost nearly all of them. And a queue that was full all the same needs
+ * more places for what only the kernel can answer.
  */
 static __always_inline bool fills_queue(const struct visit *visit, const struct server *server)
 {
 	return listener_has(visit, LISTENER_FILLS_QUEUE) && !visit->load->firewall_limits_syns &&
+	       !issued_lately(visit->load->last_full_queue, visit->packet->now) &&
 	       (!server->steered || can_read_group(server));
 }
 

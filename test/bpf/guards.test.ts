@@ -91,7 +91,8 @@ it("remembers a SYN that broke a limit, since its data came after the handshake"
   const spec = newSyn();
   expect(rig.run(spec).counted).toMatchObject({ over_source_limit: 1 });
   await rig.listen({ mode: "kernel", port });
-  expect(resultOf(spec)).toBe("replayed");
+  // It gets a cookie again, since the client may hold the first.
+  expect(rig.run(spec)).toMatchObject({ counted: { replayed: 1 }, reply: { flags: "SA", ack: spec.seq + 1 } });
 });
 
 it("gives such SYNs half of each bucket, and those with no valid cookie nothing", async () => {

@@ -297,7 +297,9 @@ it("leaves a forged ACK to the kernel, which resets it", async () => {
 describe("a SYN queue of 16", () => {
   async function flood(listener: Partial<SlottedListener>, count = 40) {
     await start(listener, { backlog: 16 });
-    for (let sent = 0; sent < count; sent++) await ask(syn(flowTo()));
+    const answers: Segment[] = [];
+    for (let sent = 0; sent < count; sent++) answers.push(await ask(syn(flowTo())));
+    return answers;
   }
 
   it.each([
@@ -317,7 +319,7 @@ describe("a SYN queue of 16", () => {
     const passes = (frame: Buffer) => testRun(rig.front.xdp, frame).action === XdpAction.pass;
     const burst = await waitFor("a burst that nothing interrupts", async () => {
       await setTimeout(50);
-      const frames = Array.from({ length: 30 }, () => tcpFrame(syn(flowTo())));
+      const frames = Array.from({ length: 8 }, () => tcpFrame(syn(flowTo())));
       const began = performance.now();
       const passed = net.server.inside(() => frames.filter(passes));
       return performance.now() - began < 5 && passed;
@@ -335,6 +337,42 @@ describe("a SYN queue of 16", () => {
       net.server.inside(() => testRun(rig.front.xdp, frame, 0, 30_000));
       return rig.counters().xdp > 0;
     });
+  });
+
+  it.each([
+    ["a fast open", fastOpenSyn, 13],
+    ["a SYN that takes the last place", syn, 12],
+  ])("gives no cookie to a copy right behind %s", async (_name, make, taken) => {
+    await flood({ fillSynQueue: true }, taken);
+    const twice = await waitFor("two that nothing separates", async () => {
+      await setTimeout(50);
+      const frame = tcpFrame(make(flowTo()));
+      const began = performance.now();
+      const actions = net.server.inside(() => [frame, frame].map((each) => testRun(rig.front.xdp, each).action));
+      return performance.now() - began < 5 && actions;
+    });
+    expect(twice).toEqual([XdpAction.pass, XdpAction.drop]);
+  });
+
+  it("gives no place to the copy of a fast open that got a cookie", async () => {
+    await start({ fillSynQueue: true, maxPending: 1 }, { backlog: 16 });
+    await fastOpen(flowTo());
+    const request = fastOpenSyn(flowTo());
+    rig.setGauge("firewallLimitsSyns", 1);
+    expect(rig.outcome(request)).toBe("reply");
+    rig.setGauge("firewallLimitsSyns", 0);
+    expect([rig.outcome(request), rig.outcome(fastOpenSyn(flowTo()))]).toEqual(["reply", "pass"]);
+  });
+
+  it("keeps to half once SYNs that only the kernel can answer have filled it", async () => {
+    const answers = await flood({ fillSynQueue: true }, 13);
+    const tagged: Segment[] = [];
+    for (let sent = 0; sent < 4; sent++) tagged.push(await ask(syn(flowTo(), { vlans: [0, 0, 0] })));
+    const plain = await ask(syn(flowTo()));
+    for (const synAck of [plain, ...tagged, ...answers.slice(0, 3)]) send(ackOf(synAck, { flags: "R" }));
+    await waitFor("room", () => queues().halfOpen <= 10);
+    await setTimeout(50);
+    expect(rig.outcome(syn(flowTo()))).toBe("reply");
   });
 
   it.each([

@@ -1,5 +1,6 @@
 import { constants } from "node:os";
 import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
+import { Ledger } from "../../agent/abi/ledger.js";
 import { Protection } from "../../agent/control/protection/protection.js";
 import { Detour } from "../../agent/drivers/detour.js";
 import { SystemError } from "../../agent/linux/libc.js";
@@ -7,7 +8,7 @@ import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { CLIENT_MAC } from "../kit/index.js";
-import { serve, sharedNetwork, subnetAddress } from "../support/index.js";
+import { addRules, serve, sharedNetwork, subnetAddress } from "../support/index.js";
 import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { stillTimers } from "./still-timers.js";
@@ -20,6 +21,7 @@ const rig = sharedRig(() => net.server);
 const { pass, until } = stillTimers(() => net.server);
 const log = { error: vi.fn(), warn: vi.fn(), info: vi.fn() };
 const routes = { serve: () => true, glance: vi.fn() };
+const sysctls = { set: vi.fn(), restore: () => {} };
 let view: KernelView;
 let protection: Protection;
 
@@ -35,7 +37,6 @@ beforeEach(() => {
   const device = net.server.inside(() => findLink("eth0"));
   const interfaces = { present: [device], attached: [{ site: { device } }], faults: [] };
   const attachment = { front: rig.front, interfaces, keepIngress: () => {} };
-  const sysctls = { set: () => {}, restore: () => {} };
   protection = new Protection(
     attachment as never,
     routes as never,
@@ -64,6 +65,19 @@ it("a reload drops the handshakes that were sampled before it", () => {
   expect(view.watches(rig.slot)).toHaveLength(1);
   protection.forgive();
   expect(view.watches(rig.slot)).toEqual([]);
+});
+
+it("readies the sockets for Linux's cookie before XDP turns to it", () => {
+  onTestFinished(addRules(net.server, "chain nat { type nat hook postrouting priority srcnat; }"));
+  const told = () => rig.front.ledger[Ledger.at.hostLosesRequests >> 2];
+  const seen = [];
+  sysctls.set.mockImplementation((name) => seen.push([name, told()]));
+  onTestFinished(() => {
+    sysctls.set.mockReset();
+    view.describeHost({ hostLosesRequests: 0 });
+  });
+  follow();
+  expect([...seen, told()]).toEqual([["net.ipv4.tcp_timestamps", 0], ["net.ipv4.tcp_syncookies", 0], 1]);
 });
 
 it("a reload puts TC egress on trial again", () => {

@@ -165,6 +165,7 @@ test("in lockdown the programs still load, and that socket's clients are served"
   await net.server.run("echo confidentiality > /sys/kernel/security/lockdown");
   await agent.systemctl("restart");
   expect((await requests({ port: OWN_KEYS, fastOpen: true, count: 3 })).answered).toBe(3);
+  expect(await verified()).toBeGreaterThan(0);
 });
 
 test("the sysctls are logged, and put back also after a crash", async () => {

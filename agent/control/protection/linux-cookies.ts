@@ -19,13 +19,18 @@ export class LinuxCookies {
     private readonly sysctls: Sysctls,
   ) {}
 
-  /** What XDP cannot read from a socket. */
-  describeHost(losesRequests: boolean): void {
-    this.view.describeHost({
-      ticksPerSecond: ticksPerSecond(),
-      largestReceiveBuffer: largestReceiveBuffer(),
-      hostLosesRequests: Number(losesRequests),
-    });
+  /**
+   * Tells XDP what it cannot read from a socket. `prepareAll` comes before a turn to Linux's cookie, since a flood would
+   * fill the SYN queue of a socket that is not ready.
+   */
+  describeHost(losesRequests: boolean, prepareAll: () => void): void {
+    this.view.describeHost({ ticksPerSecond: ticksPerSecond(), largestReceiveBuffer: largestReceiveBuffer() });
+    this.view.foreseesLinuxCookies = losesRequests;
+    try {
+      prepareAll();
+    } finally {
+      this.view.describeHost({ hostLosesRequests: Number(losesRequests) });
+    }
   }
 
   /** For the sockets that these flows lead to. Returns what stood in the way, if anything did. */

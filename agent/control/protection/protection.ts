@@ -266,6 +266,8 @@ export class Protection {
     const { findings, local } = yield* this.rules.read(all.map(({ listener }) => listener));
     for (const [index, each] of all.entries()) {
       each.covered = findings[index].covered;
+      if (findings[index].report?.limitsSyns && !each.firewall.limitsSyns)
+        this.log.info({ listener: each.listener.name }, "clients share a firewall limit, so XDP keeps a flood from it");
       each.firewall = findings[index].report ?? each.firewall;
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
@@ -279,12 +281,14 @@ export class Protection {
   private goRound(): void {
     const all = [...this.guarded.values()];
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
-    this.cookies.describeHost(this.rules.losesRequests() || all.some(({ firewall }) => firewall.readsSockets));
+    const losesRequests = this.rules.losesRequests() || all.some(({ firewall }) => firewall.readsSockets);
     const listeners = all.map(({ listener }) => listener);
     const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     const unprimed = this.unprimed.splice(0);
+    this.cookies.describeHost(losesRequests, () => {
+      for (const each of all) each.servers = this.search.find(each, sockets, unprimed);
+    });
     for (const each of all) {
-      each.servers = this.search.find(each, sockets, unprimed);
       each.overflow.hear(this.attachment.front.listenerTallies(each.listener.slot).events.route_not_taken, now());
     }
     if (!all.some(({ servers }) => servers.useLinuxCookies)) this.cookies.release();

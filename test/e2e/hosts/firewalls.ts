@@ -52,6 +52,17 @@ export const FIREWALL_EFFECTS: HostRow[] = [
     change: ({ server }, port) => admitBySocket(server, port, "mark 9"),
   },
   {
+    name: "iptables admits by the socket's mark",
+    alone: "after",
+    server: { options: [[SOL_SOCKET, SO.mark, 9]] },
+    change: ({ server }) =>
+      iptables(server, "filter", [
+        "-A INPUT -m conntrack --ctstate ESTABLISHED -j ACCEPT",
+        "-A INPUT -p tcp -m socket --nowildcard --restore-skmark -m mark --mark 9 -j ACCEPT",
+        "-A INPUT -p tcp -j DROP",
+      ]),
+  },
+  {
     name: "a firewall's mark routes the replies, with no balancer",
     floodRate: 1500,
     alone: "after",

@@ -35,9 +35,12 @@ export function dropsOnly(one: Journey, other: Journey): Effect[] {
   return found.length > 0 || one.passes ? found : drops.slice(-1);
 }
 
-/** The rules at which a count of packets decides whether this one, or a later one of its client, is dropped. */
-export function metersOf(journey: Journey): Effect[] {
-  const isMetered = ({ doubt }: Effect): boolean => doubt >= Doubt.rate;
+const countsPackets = ({ doubt }: Effect): boolean => doubt >= Doubt.rate;
+export const countsEverybody = ({ doubt }: Effect): boolean =>
+  doubt === Doubt.sharedRate || doubt === Doubt.sharedCount;
+
+/** The rules at which a count decides whether this packet, or a later one of its client, is dropped. */
+export function metersOf(journey: Journey, isMetered: (effect: Effect) => boolean = countsPackets): Effect[] {
   const deciding = [...dropsOf(journey).filter(isMetered), ...dropsBehind(journey, isMetered).values()];
   const listing = dropsOf(journey).length > 0 ? effectsNamed(journey, "lists").filter(isMetered) : [];
   return [...deciding, ...listing, ...(deciding.length > 0 ? effectsNamed(journey, "tallies") : [])];

@@ -11,6 +11,8 @@ const RECENT = { hits: 4, command: 8, inverted: 9, set: 2, update: 4 } as const;
 const CONNMARK = { set: 0, save: 1, restore: 2 } as const;
 /** Revision 1 has a short name in front of its mode. */
 const HASH_LIMIT = { firstMode: 16, mode: 272, bySource: 4 | 8 } as const;
+/** It begins with the mask. */
+const CONNECTION_LIMIT = { flags: 20, byDestination: 2 } as const;
 const OWNER = { asked: 16, inverted: 17, user: 1, group: 2, socket: 4 } as const;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
@@ -95,6 +97,12 @@ function matchRecent(info: Buffer): Answer {
   return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : Doubt.other;
 }
 
+function matchConnectionLimit(info: Buffer): Answer {
+  const isShared =
+    info.readUInt32LE() === 0 || info.readUInt32LE(CONNECTION_LIMIT.flags) & CONNECTION_LIMIT.byDestination;
+  return isShared ? Doubt.sharedCount : Doubt.other;
+}
+
 function matchHashLimit(info: Buffer): Answer {
   const mode = info.readUInt32LE(info.length > HASH_LIMIT.mode ? HASH_LIMIT.mode : HASH_LIMIT.firstMode);
   return mode & HASH_LIMIT.bySource ? Doubt.rate : Doubt.sharedRate;
@@ -121,6 +129,7 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   recent: matchRecent,
   limit: () => Doubt.sharedRate,
   hashlimit: matchHashLimit,
+  connlimit: matchConnectionLimit,
   quota: () => Doubt.sharedRate,
   iprange: () => Doubt.client,
   set: () => Doubt.client,

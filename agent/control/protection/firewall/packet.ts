@@ -2,10 +2,10 @@ import { narrowAddress } from "../../../linux/link.js";
 import type { Prefix } from "../../../wire/address.js";
 
 /**
- * What an answer hangs on: nothing, who the client is, something that the agent cannot know, a count of the client's
- * packets, or a count of everybody's.
+ * What an answer hangs on: nothing, who the client is, something that the agent cannot know, a count of everybody's
+ * connections, a count of some clients' packets, or one of everybody's.
  */
-export const Doubt = { none: 0, client: 1, other: 2, rate: 3, sharedRate: 4 } as const;
+export const Doubt = { none: 0, client: 1, other: 2, sharedCount: 3, rate: 4, sharedRate: 5 } as const;
 
 export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
 /** As nftables numbers them. */

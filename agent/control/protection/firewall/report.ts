@@ -9,11 +9,11 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { dropsOnly, effectsNamed, metersOf } from "./contrast.js";
+import { countsEverybody, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
-import { type Device, Doubt, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
 import { type AddressTests, Rulebook } from "./rulebook.js";
 import { judgeSynAck } from "./syn-ack.js";
 
@@ -36,7 +36,7 @@ export interface FirewallReport {
   readonly editsSynAcks: boolean;
   /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
   readonly routedByConnection: boolean;
-  /** All clients' SYNs share a limit, which a flood would use up. */
+  /** All clients share a limit on SYNs or connections, which a flood would use up. */
   readonly limitsSyns: boolean;
   /** They ask for an ACK's socket, and would find the TC program's request in place of the listening one. */
   readonly readsSockets: boolean;
@@ -169,7 +169,7 @@ class Trial {
         outlivesFirewall,
       }),
       dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
-      limitsSyns: metersOf(syn).some(({ doubt }) => doubt === Doubt.sharedRate),
+      limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
     };
   }

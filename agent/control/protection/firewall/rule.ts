@@ -51,12 +51,17 @@ const META = {
 const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack"]);
 const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload", "queue"]);
 const TRACKING = { state: 0, direction: 1, mark: 3, labels: 13 } as const;
-const METERS = new Set(["limit", "quota"]);
+const METERS: Record<string, number> = {
+  limit: Doubt.sharedRate,
+  quota: Doubt.sharedRate,
+  connlimit: Doubt.sharedCount,
+};
 /** The kinds of named object that do more than take note. */
 const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit", 10: "synproxy" };
 const TCP_OPTIONS = 1;
 const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
+const RESTORES_SOCKET_MARK = 4;
 const SOCKET = { transparent: 0, wildcard: 2 } as const;
 const OPTION_MSS = 2;
 
@@ -73,6 +78,18 @@ export interface Action {
 }
 
 const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
+
+/** Whether a comparison picks what it names, rather than all else. */
+function isPositive(name: string, fields: Attributes): boolean {
+  const inversion = { cmp: 2, range: 2, lookup: 5 }[name];
+  return inversion !== undefined && !numberIn(fields, inversion);
+}
+
+/** A count that only some clients share. */
+function amongSome(answer: Answer): Answer {
+  if (answer === Doubt.sharedCount) return Doubt.other;
+  return answer === Doubt.sharedRate ? Doubt.rate : answer;
+}
 
 /** What a rule does to a packet, and to any of that family and direction that has the same `fields`. */
 export interface Outcome {
@@ -112,9 +129,12 @@ export class RuleRunner {
     this.readsMark = false;
     this.actions = [];
     this.doubt = Doubt.none;
+    let isNarrowed = false;
     for (const { name, fields } of expressions) {
-      const answer = this.step(name, fields);
+      const found = this.step(name, fields);
+      const answer: Answer = isNarrowed ? amongSome(found) : found;
       if (answer === false) break;
+      isNarrowed ||= answer !== true && isPositive(name, fields);
       if (answer !== true) this.doubt = Math.max(this.doubt, answer);
     }
     // To set some bits of the mark, a rule reads the others.
@@ -180,7 +200,7 @@ export class RuleRunner {
       case "target":
         return this.target(textOf(fields.get(1)) ?? "", fields.get(3) ?? Buffer.alloc(0));
       default:
-        if (METERS.has(name)) return Doubt.sharedRate;
+        if (name in METERS) return METERS[name];
         return STATEMENTS.has(name) ? this.act({ name }) : WITHOUT_EFFECT.has(name) || Doubt.other;
     }
   }
@@ -271,8 +291,11 @@ export class RuleRunner {
   /** Each element may have a meter of its own. Where the rule names none, the set may. */
   private addToSet(fields: Attributes): Answer {
     this.act({ name: "lists" });
-    const { attached } = this.ruleset.describeSet(this.table, textOf(fields.get(1)) ?? "");
-    return [...attachedIn(fields, 7, 10), ...attached].some((name) => METERS.has(name)) ? Doubt.rate : Doubt.other;
+    const { attached, keyBytes } = this.ruleset.describeSet(this.table, textOf(fields.get(1)) ?? "");
+    const meters = [...attachedIn(fields, 7, 10), ...attached].map((name) => METERS[name] ?? Doubt.other);
+    const answer = Math.max(Doubt.other, ...meters);
+    const isSameForAll = this.read(numberIn(fields, 4) ?? 0, keyBytes).doubts.every((doubt) => doubt === Doubt.none);
+    return isSameForAll ? answer : amongSome(answer);
   }
 
   private mask(fields: Attributes): Value {
@@ -328,6 +351,7 @@ export class RuleRunner {
 
   private match(name: string, info: Buffer): Answer {
     this.readsMark ||= readsMark(name, info);
+    if (name === "socket" && info[0] & RESTORES_SOCKET_MARK) this.act({ name: "reads the socket" });
     if (talliesPackets(name, info)) this.act({ name: "tallies" });
     return answerMatch(name, info, this.packet);
   }
