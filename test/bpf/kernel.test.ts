@@ -1,33 +1,17 @@
 import { once } from "node:events";
-import type { Socket } from "node:net";
-import { setTimeout } from "node:timers/promises";
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it, onTestFinished } from "vitest";
 import { HeldAck, MAX_HELD_ACKS } from "../../agent/abi/protection.js";
-import { SettingsFlag } from "../../agent/abi/settings.js";
 import { finish } from "../../agent/base/steps.js";
-import { formatKernelKey } from "../../agent/control/keys/kernel-format.js";
 import { repeatSynAcks } from "../../agent/control/protection/held-acks.js";
-import { readQueues } from "../../agent/control/protection/queues.js";
 import { Detour } from "../../agent/drivers/detour.js";
 import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
-import type { BpfLink } from "../../agent/linux/libbpf.js";
 import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
-import {
-  flowKey,
-  fragmentsOf,
-  mappedAddress,
-  option,
-  parseTcp,
-  type Segment,
-  type SegmentSpec,
-  tcpFrame,
-} from "../kit/index.js";
+import { flowKey, fragmentsOf, option, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import {
   addRules,
   connect,
@@ -36,75 +20,27 @@ import {
   type Family,
   type ServeOptions,
   serve,
-  sharedNetwork,
-  Tap,
   waitFor,
 } from "../support/index.js";
-import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, mintedAck, newFlow, sharedRig, syn } from "./rig.js";
-import { testRun, XdpAction } from "./test-run.js";
-
-const net = sharedNetwork();
-const rig = sharedRig(() => net.server);
-const EVERY_FLAG = Object.values(SettingsFlag).reduce((all, flag) => all | flag, 0);
-let links: BpfLink[] = [];
-let tap: Tap;
-let port = 8000;
-
-beforeAll(() => {
-  const { index } = net.server.port;
-  links = net.server.inside(() => [rig.front.xdp.attachXdp(index, "native"), rig.front.ingress.attachIngress(index)]);
-  net.server.setSysctls({ "net.ipv4.tcp_fastopen_key": KEYS.slice(0, 2).map(formatKernelKey).join(",") });
-  tap = new Tap(net.neighbour);
-});
-afterAll(() => {
-  for (const link of links) link.close();
-});
-
-const echo = (socket: Socket): void => void socket.pipe(socket);
-
-/** An echo server of the kernel's on a new port, with a kernel listener before it. */
-async function start(listener: Partial<SlottedListener> = {}, server: Partial<ServeOptions> = {}) {
-  port++;
-  await serve(net.server, { port, fastOpenQueue: 16, ...server }, echo);
-  await rig.listen({ mode: "kernel", port, ...listener }, { flags: EVERY_FLAG });
-}
-
-const flowTo = (family: Family = 4, source = 1): Flow => ({ ...newFlow(family, source), dport: port });
-const send = (spec: SegmentSpec) =>
-  tap.send(tcpFrame({ ...spec, srcMac: net.neighbour.mac, dstMac: net.server.port.mac }));
-
-function tryParse(frame: Buffer): Segment | undefined {
-  try {
-    return parseTcp(frame);
-  } catch {
-    return undefined;
-  }
-}
-
-/** Sends a segment, and returns the next one of its flow that `wanted` accepts. */
-function ask(spec: SegmentSpec, wanted = (reply: Segment) => reply.flags.includes("S"), frames?): Promise<Segment> {
-  if (frames) for (const frame of frames) tap.send(frame);
-  else send(spec);
-  return tap.next("an answer", (frame) => {
-    const reply = tryParse(frame);
-    return reply?.dport === spec.sport && reply.sport === spec.dport && wanted(reply) && reply;
-  });
-}
-
-function queues() {
-  const local = mappedAddress(net.server.address());
-  const flow = { local, remote: local, localPort: port, remotePort: 0, interfaceIndex: net.server.port.index };
-  return net.server.inside(() => readQueues(new KernelView(rig.front), [flow]));
-}
+import {
+  ask,
+  EVERY_FLAG,
+  fastOpen,
+  flowTo,
+  net,
+  nextPort,
+  port,
+  queues,
+  rig,
+  send,
+  start,
+  tap,
+  tryParse,
+} from "./attached-rig.js";
+import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, mintedAck, syn } from "./rig.js";
 
 const hasData = (reply: Segment) => reply.data.length > 0;
 const socketOf = (flow: Flow) => net.server.exec(["ss", "-tinaoH", `sport = ${flow.dport} and dport = ${flow.sport}`]);
-
-async function fastOpen(flow: Flow, cookie = cookieFor(flow)) {
-  const request = fastOpenSyn(flow, cookie);
-  const synAck = await ask(request);
-  return { synAck, accepted: synAck.ack > request.seq + 1 };
-}
 
 /** A listener whose own share of the SYN queue is taken. */
 async function startCrowded(server: Partial<ServeOptions> = {}) {
@@ -267,7 +203,7 @@ it.each<[string, string, SocketOption[]]>([
   ["TCP_WINDOW_CLAMP", "4096 131072 6291456", [[IPPROTO_TCP, TCP.windowClamp, 10_000]]],
 ])("offers the kernel's window scale and a first flight that it takes, with %s", async (_name, buffers, options) => {
   sysctls(net.server, { "net.ipv4.tcp_rmem": buffers });
-  await serveUploads(net.server, ++port, { options });
+  await serveUploads(net.server, nextPort(), { options });
   await rig.listen({ mode: "kernel", port, pressureHalfOpen: 1 }, { flags: EVERY_FLAG });
   new KernelView(rig.front).describeHost({
     ticksPerSecond: ticksPerSecond(),
@@ -292,98 +228,6 @@ it("leaves a forged ACK to the kernel, which resets it", async () => {
   send({ ...strangers[0], flags: "FA" });
   await tap.next("a reset", (frame) => tryParse(frame)?.flags === "R");
   expect(rig.counters().syn_cookie_verified).toBe(0);
-});
-
-describe("a SYN queue of 16", () => {
-  async function flood(listener: Partial<SlottedListener>, count = 40) {
-    await start(listener, { backlog: 16 });
-    const answers: Segment[] = [];
-    for (let sent = 0; sent < count; sent++) answers.push(await ask(syn(flowTo())));
-    return answers;
-  }
-
-  it.each([
-    [{ fillSynQueue: true }, 13],
-    [{ fillSynQueue: true, pressureSynRate: 1, pressureHalfOpen: 1 }, 13],
-    [{ fillSynQueue: false }, 9],
-    [{ fillSynQueue: true, synCookies: "always" as const }, 0],
-  ])("with %j gives a flood %i places, and Fast Open goes on", async (listener, places) => {
-    await flood(listener);
-    expect(rig.counters()).toMatchObject({ kernel: places, xdp: 40 - places });
-    expect(queues().halfOpen).toBe(places);
-    expect((await fastOpen(flowTo())).accepted).toBe(true);
-  });
-
-  it("counts the SYNs that the kernel has yet to see, and then forgets those that it never saw", async () => {
-    await flood({ fillSynQueue: true }, 9);
-    const passes = (frame: Buffer) => testRun(rig.front.xdp, frame).action === XdpAction.pass;
-    const burst = await waitFor("a burst that nothing interrupts", async () => {
-      await setTimeout(50);
-      const frames = Array.from({ length: 8 }, () => tcpFrame(syn(flowTo())));
-      const began = performance.now();
-      const passed = net.server.inside(() => frames.filter(passes));
-      return performance.now() - began < 5 && passed;
-    });
-    expect(burst).toHaveLength(4);
-    await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
-  });
-
-  it("leaves the kernel a flood that does not stay in it, up to a rate", async () => {
-    await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
-    const outcomes = () => new Set(Array.from({ length: 100 }, () => rig.outcome(syn(flowTo()))));
-    expect(outcomes()).toEqual(new Set(["pass"]));
-    const frame = tcpFrame(syn(flowTo()));
-    await waitFor("the rate", () => {
-      net.server.inside(() => testRun(rig.front.xdp, frame, 0, 30_000));
-      return rig.counters().xdp > 0;
-    });
-  });
-
-  it.each([
-    ["a fast open", fastOpenSyn, 13],
-    ["a SYN that takes the last place", syn, 12],
-  ])("gives no cookie to a copy right behind %s", async (_name, make, taken) => {
-    await flood({ fillSynQueue: true }, taken);
-    const twice = await waitFor("two that nothing separates", async () => {
-      await setTimeout(50);
-      const frame = tcpFrame(make(flowTo()));
-      const began = performance.now();
-      const actions = net.server.inside(() => [frame, frame].map((each) => testRun(rig.front.xdp, each).action));
-      return performance.now() - began < 5 && actions;
-    });
-    expect(twice).toEqual([XdpAction.pass, XdpAction.drop]);
-  });
-
-  it("gives no place to the copy of a fast open that got a cookie", async () => {
-    await start({ fillSynQueue: true, maxPending: 1 }, { backlog: 16 });
-    await fastOpen(flowTo());
-    const request = fastOpenSyn(flowTo());
-    rig.setGauge("firewallLimitsSyns", 1);
-    expect(rig.outcome(request)).toBe("reply");
-    rig.setGauge("firewallLimitsSyns", 0);
-    expect([rig.outcome(request), rig.outcome(fastOpenSyn(flowTo()))]).toEqual(["reply", "pass"]);
-  });
-
-  it("keeps to half once SYNs that only the kernel can answer have filled it", async () => {
-    const answers = await flood({ fillSynQueue: true }, 13);
-    const tagged: Segment[] = [];
-    for (let sent = 0; sent < 4; sent++) tagged.push(await ask(syn(flowTo(), { vlans: [0, 0, 0] })));
-    const plain = await ask(syn(flowTo()));
-    for (const synAck of [plain, ...tagged, ...answers.slice(0, 3)]) send(ackOf(synAck, { flags: "R" }));
-    await waitFor("room", () => queues().halfOpen <= 10);
-    await setTimeout(50);
-    expect(rig.outcome(syn(flowTo()))).toBe("reply");
-  });
-
-  it.each([
-    ["over_source_limit", { maxPendingPerSource: 1 }, 1],
-    ["unsafe_request", { synData: "safe-http" as const }, 0],
-  ])("takes fast opens that fall back as %s only while it has room", async (result, listener, accepted) => {
-    await start({ ...listener, fillSynQueue: true }, { backlog: 16, fastOpenQueue: 1024 });
-    for (let sent = 0; sent < 40; sent++) await ask({ ...fastOpenSyn(flowTo()), data: "POST /" });
-    expect(rig.counters()).toMatchObject({ [result]: 40 - accepted, kernel: 13 + accepted });
-    expect(queues()).toEqual({ halfOpen: 13, pending: accepted });
-  });
 });
 
 it("counts an ACK that the table of held ones has no room for", async () => {
@@ -414,12 +258,12 @@ it("offers no cookie for an application that has Fast Open off", async () => {
 });
 
 it("passes a SYN for a port that nobody listens on, so that it is refused", async () => {
-  await rig.listen({ mode: "kernel", port: ++port, synCookies: "always" });
+  await rig.listen({ mode: "kernel", port: nextPort(), synCookies: "always" });
   expect((await ask(syn(flowTo()), () => true)).flags).toBe("RA");
 });
 
 it("lets the kernel answer a SYN that reuses a flow in TIME-WAIT", async () => {
-  await serve(net.server, { port: ++port }, (socket) => socket.end());
+  await serve(net.server, { port: nextPort() }, (socket) => socket.end());
   await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
   const flow = flowTo();
   const ack = ackOf(await ask(syn(flow, { options: [] })));
@@ -474,7 +318,7 @@ it("holds all sources together to max_pending", async () => {
 });
 
 it("drops, rather than resets, what the application has no room to accept", async () => {
-  const application = await startStalled(net.server, ++port);
+  const application = await startStalled(net.server, nextPort());
   await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
   const acks: SegmentSpec[] = [];
   for (let sent = 0; sent < 3; sent++) acks.push(ackOf(await ask(syn(flowTo())), { data: "x" }));
@@ -488,7 +332,7 @@ it("drops, rather than resets, what the application has no room to accept", asyn
 });
 
 it("takes a cookie that is over a minute old only once the application has stalled", async () => {
-  const application = await startStalled(net.server, ++port);
+  const application = await startStalled(net.server, nextPort());
   await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
   const acks: SegmentSpec[] = [];
   for (let sent = 0; sent < 3; sent++) acks.push(ackOf(await ask(syn(flowTo())), { data: "x" }));
@@ -505,7 +349,7 @@ it("takes a cookie that is over a minute old only once the application has stall
 });
 
 it.each(FAMILIES)("an IPv%i SYN-ACK is repeated five times for an ACK that had no room", async (family) => {
-  const application = await startStalled(net.server, ++port);
+  const application = await startStalled(net.server, nextPort());
   onTestFinished(() => application.signal("SIGCONT"));
   await rig.listen({ mode: "kernel", port, synCookies: "always" }, { flags: EVERY_FLAG });
   const synAcks: Segment[] = [];

@@ -82,7 +82,7 @@ const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * 
 /** Whether a comparison picks what it names, rather than all else. */
 function isPositive(name: string, fields: Attributes): boolean {
   const inversion = { cmp: 2, range: 2, lookup: 5 }[name];
-  return inversion !== undefined && !numberIn(fields, inversion);
+  return inversion !== undefined && numberIn(fields, inversion) !== 1;
 }
 
 /** A count that only some clients share. */

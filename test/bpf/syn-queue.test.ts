@@ -1,0 +1,100 @@
+import { setTimeout } from "node:timers/promises";
+import { describe, expect, it } from "vitest";
+import type { SlottedListener } from "../../agent/xdp/settings.js";
+import { type Segment, tcpFrame } from "../kit/index.js";
+import { waitFor } from "../support/index.js";
+import { ask, fastOpen, flowTo, net, queues, rig, send, start } from "./attached-rig.js";
+import { ackOf, fastOpenSyn, syn } from "./rig.js";
+import { testRun, XdpAction } from "./test-run.js";
+
+describe("a SYN queue of 16", () => {
+  async function flood(listener: Partial<SlottedListener>, count = 40) {
+    await start(listener, { backlog: 16 });
+    const answers: Segment[] = [];
+    for (let sent = 0; sent < count; sent++) answers.push(await ask(syn(flowTo())));
+    return answers;
+  }
+
+  it.each([
+    [{ fillSynQueue: true }, 13],
+    [{ fillSynQueue: true, pressureSynRate: 1, pressureHalfOpen: 1 }, 13],
+    [{ fillSynQueue: false }, 9],
+    [{ fillSynQueue: true, synCookies: "always" as const }, 0],
+  ])("with %j gives a flood %i places, and Fast Open goes on", async (listener, places) => {
+    await flood(listener);
+    expect(rig.counters()).toMatchObject({ kernel: places, xdp: 40 - places });
+    expect(queues().halfOpen).toBe(places);
+    expect((await fastOpen(flowTo())).accepted).toBe(true);
+  });
+
+  it("counts the SYNs that the kernel has yet to see, and then forgets those that it never saw", async () => {
+    await flood({ fillSynQueue: true }, 9);
+    const passes = (frame: Buffer) => testRun(rig.front.xdp, frame).action === XdpAction.pass;
+    const burst = await waitFor("a burst that nothing interrupts", async () => {
+      await setTimeout(50);
+      const frames = Array.from({ length: 8 }, () => tcpFrame(syn(flowTo())));
+      const began = performance.now();
+      const passed = net.server.inside(() => frames.filter(passes));
+      return performance.now() - began < 5 && passed;
+    });
+    expect(burst).toHaveLength(4);
+    await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
+  });
+
+  it("leaves the kernel a flood that does not stay in it, up to a rate", async () => {
+    await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
+    const outcomes = () => new Set(Array.from({ length: 100 }, () => rig.outcome(syn(flowTo()))));
+    expect(outcomes()).toEqual(new Set(["pass"]));
+    const frame = tcpFrame(syn(flowTo()));
+    await waitFor("the rate", () => {
+      net.server.inside(() => testRun(rig.front.xdp, frame, 0, 30_000));
+      return rig.counters().xdp > 0;
+    });
+  });
+
+  it.each([
+    ["a fast open", fastOpenSyn, 13],
+    ["a SYN that takes the last place", syn, 12],
+  ])("gives no cookie to a copy right behind %s", async (_name, make, taken) => {
+    await flood({ fillSynQueue: true }, taken);
+    const twice = await waitFor("two that nothing separates", async () => {
+      await setTimeout(50);
+      const frame = tcpFrame(make(flowTo()));
+      const began = performance.now();
+      const actions = net.server.inside(() => [frame, frame].map((each) => testRun(rig.front.xdp, each).action));
+      return performance.now() - began < 5 && actions;
+    });
+    expect(twice).toEqual([XdpAction.pass, XdpAction.drop]);
+  });
+
+  it("gives no place to the copy of a fast open that got a cookie", async () => {
+    await start({ fillSynQueue: true, maxPending: 1 }, { backlog: 16 });
+    await fastOpen(flowTo());
+    const request = fastOpenSyn(flowTo());
+    rig.setGauge("firewallLimitsSyns", 1);
+    expect(rig.outcome(request)).toBe("reply");
+    rig.setGauge("firewallLimitsSyns", 0);
+    expect([rig.outcome(request), rig.outcome(fastOpenSyn(flowTo()))]).toEqual(["reply", "pass"]);
+  });
+
+  it("keeps to half once SYNs that only the kernel can answer have filled it", async () => {
+    const answers = await flood({ fillSynQueue: true }, 13);
+    const tagged: Segment[] = [];
+    for (let sent = 0; sent < 4; sent++) tagged.push(await ask(syn(flowTo(), { vlans: [0, 0, 0] })));
+    const plain = await ask(syn(flowTo()));
+    for (const synAck of [plain, ...tagged, ...answers.slice(0, 3)]) send(ackOf(synAck, { flags: "R" }));
+    await waitFor("room", () => queues().halfOpen <= 10);
+    await setTimeout(50);
+    expect(rig.outcome(syn(flowTo()))).toBe("reply");
+  });
+
+  it.each([
+    ["over_source_limit", { maxPendingPerSource: 1 }, 1],
+    ["unsafe_request", { synData: "safe-http" as const }, 0],
+  ])("takes fast opens that fall back as %s only while it has room", async (result, listener, accepted) => {
+    await start({ ...listener, fillSynQueue: true }, { backlog: 16, fastOpenQueue: 1024 });
+    for (let sent = 0; sent < 40; sent++) await ask({ ...fastOpenSyn(flowTo()), data: "POST /" });
+    expect(rig.counters()).toMatchObject({ [result]: 40 - accepted, kernel: 13 + accepted });
+    expect(queues()).toEqual({ halfOpen: 13, pending: accepted });
+  });
+});
