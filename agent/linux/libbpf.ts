@@ -61,10 +61,11 @@ export function reuseMaps(handle: bigint, maps: ReadonlyMap<string, number>): vo
   }
 }
 
-/** For `BpfObject.load`: replaces the constants of a section, before the verifier reads them. */
+/** For `BpfObject.load`: replaces the constants of a section, if it is there, before the verifier reads them. */
 export function setConstants(handle: bigint, section: string, bytes: Uint8Array): void {
   const { findMap, setInitialValue } = libbpf();
-  checkBpf("bpf_map__set_initial_value", setInitialValue(findMap(handle, section), bytes, bytes.length));
+  const map = findMap(handle, section);
+  if (map) checkBpf("bpf_map__set_initial_value", setInitialValue(map, bytes, bytes.length));
 }
 
 export class BpfProgram {

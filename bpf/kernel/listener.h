@@ -161,6 +161,9 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	}
 	if (limit != NO_RESULT)
 		remember_fallback(visit);
+	/* The kernel may not have seen the first yet, and a cookie would overtake its answer. */
+	if (!server->flow_exists && follows_its_twin(packet))
+		return pass_as_plain(context, visit, setback);
 	/* It becomes an ordinary handshake, and needs a place in the SYN queue like any other. */
 	if ((limit == NO_RESULT || fills_queue(visit, server)) &&
 	    (server->flow_exists || (!was_declined(packet) && take_ordinary_place(server)))) {
@@ -170,8 +173,6 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
 	if (server->flow_exists)
 		return drop(packet, DROP_FAST_OPEN_LIMIT);
-	if (follows_its_twin(packet))
-		return drop(packet, DROP_REPEATED_SYN);
 	remember_declined(packet);
 	return answer_for_kernel(context, visit, server, STATELESS_REASON_FAST_OPEN_LIMIT, setback);
 }

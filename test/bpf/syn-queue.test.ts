@@ -53,9 +53,9 @@ describe("a SYN queue of 16", () => {
   });
 
   it.each([
-    ["a fast open", fastOpenSyn, 13],
-    ["a SYN that takes the last place", syn, 12],
-  ])("gives no cookie to a copy right behind %s", async (_name, make, taken) => {
+    ["a fast open", fastOpenSyn, 13, XdpAction.pass],
+    ["a SYN that takes the last place", syn, 12, XdpAction.drop],
+  ])("gives no cookie to a copy right behind %s", async (_name, make, taken, action) => {
     await flood({ fillSynQueue: true }, taken);
     const twice = await waitFor("two that nothing separates", async () => {
       await setTimeout(50);
@@ -64,7 +64,7 @@ describe("a SYN queue of 16", () => {
       const actions = net.server.inside(() => [frame, frame].map((each) => testRun(rig.front.xdp, each).action));
       return performance.now() - began < 5 && actions;
     });
-    expect(twice).toEqual([XdpAction.pass, XdpAction.drop]);
+    expect(twice).toEqual([XdpAction.pass, action]);
   });
 
   it("gives no place to the copy of a fast open that got a cookie", async () => {

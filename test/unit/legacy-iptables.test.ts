@@ -62,7 +62,7 @@ describe.each([
       ["drop", Doubt.none],
     ]);
     expect(verdicts(10)).toEqual([
-      ["accept", Doubt.rate],
+      ["accept", Doubt.sharedRate],
       ["drop", Doubt.none],
     ]);
   });
