@@ -214,7 +214,7 @@ describe("behind a stateful firewall", () => {
       client.send(request);
       return client.segments.some(({ text }) => text.includes(GREETING));
     });
-    expect(agent.log).toMatch(/nf_conntrack_tcp_be_liberal.*changed a sysctl/);
+    await agent.process.untilOutput(/nf_conntrack_tcp_be_liberal.*changed a sysctl/);
     await agent.stop();
     expect(net.server.sysctl("net.netfilter.nf_conntrack_tcp_be_liberal")).toBe("0");
   });
