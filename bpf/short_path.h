@@ -10,6 +10,7 @@
 #include "engine/flows.h"
 #include "kernel/exemptions.h"
 #include "kernel/sockets.h"
+#include "kernel/welcome.h"
 #include "replies/syn_ack.h"
 
 #define TAKES_LONG_PATH -1
@@ -48,6 +49,13 @@ static __always_inline bool proves_nothing(struct xdp_md *context, const struct 
 	return !has_valid_cookie(packet);
 }
 
+/* The options must have been read. Ask this last, since it notes a first try. */
+static __always_inline bool needs_more_than_cookie(const struct visit *visit)
+{
+	return has_narrow_path(visit->packet) ||
+	       (visit->ledger->egress.state == EGRESS_STATE_SKIPPED && recall_try(visit->packet, true));
+}
+
 VERIFIED_ALONE int take_short_path(struct xdp_md *context)
 {
 	struct visit resumed, *visit = &resumed;
@@ -59,13 +67,13 @@ VERIFIED_ALONE int take_short_path(struct xdp_md *context)
 	    !enter_slot(visit, precedent->slot))
 		return TAKES_LONG_PATH;
 	if (check_lengths(packet) != NO_DROP || has_bad_source(packet) || source_is_denied(visit) ||
-	    is_standby(context, visit) || find_flow(visit) || may_repeat_fast_open(packet) ||
+	    is_standby(context, visit) || find_flow(visit) || may_repeat_passed_syn(packet) ||
 	    (listener_has(visit, LISTENER_KERNEL) && !is_new_to_kernel(context, visit)))
 		return TAKES_LONG_PATH;
 	if (!proves_nothing(context, visit) || !checksums_are_good(context, packet, visit->settings->flags))
 		return TAKES_LONG_PATH;
 	enum stateless_reason pressure = flood_pressure(visit, false);
-	if (!pressure)
+	if (!pressure || (listener_has(visit, LISTENER_KERNEL) && needs_more_than_cookie(visit)))
 		return TAKES_LONG_PATH;
 
 	bool ecn = apply_terms(packet, &precedent->terms);

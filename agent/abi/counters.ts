@@ -31,6 +31,7 @@ export const XdpEvent = enumeration("xdp_event", {
   route_not_taken: "Too many answers had a route that XDP cannot send by, so this one went back or to the kernel",
   trace_lost: "A trace record did not fit in the ring buffer",
   ack_not_held: "An ACK met a nearly full accept queue, and too many others wait for their SYN-ACK to be repeated",
+  syn_not_annexed: "A SYN got a cookie though Linux had room for it, and too many others wait for a repeated SYN-ACK",
 });
 
 export const XdpDrop = enumeration("drop", {
@@ -59,6 +60,7 @@ export const XdpDrop = enumeration("drop", {
   rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
   oversized: "An offloaded packet was larger than 64 KiB",
   standby_member: "The frame came in on a bond's standby member, which must not send the answer",
+  deferred_syn: "A SYN that a cookie might fail found no place in the kernel's queue. Its repeat gets one",
 });
 
 /** The per-CPU value for each listener's slot. */

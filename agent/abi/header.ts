@@ -4,6 +4,7 @@ import { Hook, hookConstants, UpperAddress } from "./hooks.js";
 import type { Declared } from "./layout.js";
 import { Ledger, ListenerLoad, ledgerConstants } from "./ledger.js";
 import {
+  AnnexedSyn,
   Call,
   CededPrefix,
   Egress,
@@ -26,7 +27,7 @@ const declarations: Declared[][] = [
   [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
   [routing.Sender],
   [protectionConstants, WatchStage, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
-  [HeldAck, EgressState, Egress],
+  [HeldAck, AnnexedSyn, EgressState, Egress],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],
   [settingsConstants, SipKey, ListenerSettings, Settings, EndpointKey, AccessKey, Access],

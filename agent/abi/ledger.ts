@@ -63,7 +63,9 @@ export const ListenerLoad = struct("listener_load", {
   firewallLimitsSyns: u32,
   /** XDP writes this: as `lastSynCookie`, for a SYN that found the kernel's queue full under pressure. */
   lastFullQueue: u32,
-  unused: array(u32, 8),
+  /** The same, for a SYN that it put in `annexed_syns`. */
+  lastAnnexedSyn: u32,
+  unused: array(u32, 7),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

@@ -5,6 +5,7 @@ import { FlowKey } from "./verdict.js";
 export const WATCHES_PER_LISTENER = 16;
 export const MAX_SPARED_SOURCES = 4096;
 export const MAX_HELD_ACKS = 4096;
+export const MAX_ANNEXED_SYNS = 4096;
 export const MAX_LOCAL_PREFIXES = 65536;
 export const MAX_CEDED_PREFIXES = 1 << 17;
 
@@ -48,6 +49,21 @@ export const HeldAck = struct("held_ack", {
   macs: array(u16, 6),
 });
 
+/** The value of `annexed_syns`: a SYN that got a cookie, though Linux would have had a place for it. */
+export const AnnexedSyn = struct("annexed_syn", {
+  awaited: HeldAck,
+  /** Tells its socket's SYN queue from others. */
+  queue: u64,
+  /** When it came, in CLOCK_MONOTONIC milliseconds. */
+  since: u32,
+  /** The rest are of its SYN-ACK. */
+  mss: u16,
+  window: u16,
+  windowScale: u8,
+  sack: u8,
+  ecn: u8,
+});
+
 /** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
 export const CededPrefix = struct("ceded_prefix", { prefixBits: u32, listener: u32, address });
 
@@ -58,7 +74,8 @@ export const SparedSource = struct("spared_source", { address, listener: u32 });
 export const LocalPrefix = struct("local_prefix", { prefixBits: u32, address });
 
 export const EgressState = enumeration("egress_state", {
-  skipped: "The host has no TC egress hook, or a client has answered a SYN-ACK that skipped them",
+  absent: "The host has no TC egress hook",
+  skipped: "A client has answered a SYN-ACK that skipped them, so only answers to repeated SYNs pass them",
   on_trial: "Answers pass them and skip them by turns",
   needed: "Only answers that passed them have reached a client",
 });
@@ -92,6 +109,8 @@ export const Probe = struct("probe", {
   acceptQueueFull: u8,
   /** Only Linux's own SYN cookie can make a connection on this socket. */
   needsLinuxCookie: u8,
+  /** It has TCP_SAVE_SYN. */
+  savesSyn: u8,
   /** Tells one listening socket from another; 0 if the flow leads to none. */
   socket: u64,
   /** The sockets in its SO_REUSEPORT group, or 1. */
@@ -110,6 +129,7 @@ export const protectionConstants = defines({
   WATCHES_PER_LISTENER,
   MAX_SPARED_SOURCES,
   MAX_HELD_ACKS,
+  MAX_ANNEXED_SYNS,
   MAX_LOCAL_PREFIXES,
   MAX_CEDED_PREFIXES,
   PRIMED_SECONDS,

@@ -36,6 +36,7 @@ const PROTOTYPES = {
   update: "int bpf_map_update_elem(int, void *, void *, uint64_t)",
   lookup: "int bpf_map_lookup_elem(int, void *, void *)",
   nextKey: "int bpf_map_get_next_key(int, void *, void *)",
+  lookupBatch: "int bpf_map_lookup_batch(int, void *, void *, void *, void *, void *, void *)",
   delete: "int bpf_map_delete_elem(int, void *)",
   updateBatch: "int bpf_map_update_batch(int, void *, void *, void *, void *)",
   deleteBatch: "int bpf_map_delete_batch(int, void *, void *, void *)",

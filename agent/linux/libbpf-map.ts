@@ -55,20 +55,16 @@ export class BpfMap {
     return result !== NOT_FOUND && checkBpf("bpf_map_lookup_elem", result) === 0;
   }
 
-  /** Each key once, and at most `most`. Some may be missing if the table changes meanwhile. */
-  keys(keyBytes: number, most: number): Buffer[] {
-    const found = new Map<string, Buffer>();
-    let last: Buffer | null = null;
-    for (let left = most; left > 0; left--) {
-      const key = Buffer.alloc(keyBytes);
-      const result = libbpf().nextKey(this.fd, last, key);
-      if (result === NOT_FOUND) break;
-      checkBpf("bpf_map_get_next_key", result);
-      // A hash table starts again from its first key when `last` has gone.
-      found.set(key.toString("latin1"), key);
-      last = key;
-    }
-    return [...found.values()];
+  /** Of a hash table that has at most `most`. A walk from key to key would start again whenever its last one had gone. */
+  keys(keyBytes: number, valueBytes: number, most: number): Buffer[] {
+    if (libbpf().nextKey(this.fd, null, Buffer.alloc(keyBytes)) === NOT_FOUND) return [];
+    const [keys, values] = [keyBytes, valueBytes].map((bytes) => Buffer.allocUnsafe(most * bytes));
+    this.batchCount[0] = most;
+    const result = libbpf().lookupBatch(this.fd, null, new Uint32Array(1), keys, values, this.batchCount, null);
+    if (result !== NOT_FOUND) checkBpf("bpf_map_lookup_batch", result);
+    return Array.from({ length: this.batchCount[0] }, (_, index) =>
+      keys.subarray(index * keyBytes, (index + 1) * keyBytes),
+    );
   }
 
   /** Adds up a per-CPU value of `words` u64 counters. */

@@ -5,7 +5,9 @@ import { now } from "../base/clock.js";
 
 /** Shared with the new programs while their shapes agree. A release that gives one a new meaning renames it. */
 export const CARRIED_MAPS: readonly string[] = [
+  "annexed_syns",
   "claims",
+  "first_tries",
   "handovers",
   "held_acks",
   "issued_cookies",
@@ -17,7 +19,13 @@ export const CARRIED_MAPS: readonly string[] = [
 type Field = keyof typeof ListenerLoad.at;
 
 /** The programs look for a cookie in an ACK only while these are recent. */
-const COOKIE_TIMES: readonly Field[] = ["lastSynCookie", "lastLinuxCookie", "lastHeldAck", "lastStall"];
+const COOKIE_TIMES: readonly Field[] = [
+  "lastSynCookie",
+  "lastLinuxCookie",
+  "lastHeldAck",
+  "lastAnnexedSyn",
+  "lastStall",
+];
 const OTHER_FIELDS: readonly Field[] = ["pressureUntil", "pressureReason", "overdrawn"];
 /** The ledger's other fields are counted afresh, from the connections and the configuration. */
 const CARRIED_FIELDS = [...COOKIE_TIMES, ...OTHER_FIELDS];

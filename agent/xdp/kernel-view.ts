@@ -3,9 +3,7 @@ import {
   Call,
   Egress,
   EgressState,
-  HeldAck,
   Holding,
-  MAX_HELD_ACKS,
   Probe,
   WATCHES_PER_LISTENER,
   Watch,
@@ -30,6 +28,7 @@ export interface Sighting {
   readonly socket: bigint;
   readonly acceptQueueFull: boolean;
   readonly needsLinuxCookie: boolean;
+  readonly savesSyn: boolean;
   readonly groupSize: number;
   readonly halfOpen: number;
   readonly pending: number;
@@ -48,23 +47,7 @@ export interface WatchedHandshake {
   release(): void;
 }
 
-const MACS_BYTES = 12;
-
-/** The last ACK of a handshake, which a full accept queue may have lost. */
-export interface HeldHandshake {
-  readonly flow: SeenFlow;
-  readonly sequence: number;
-  readonly acknowledgment: number;
-  readonly timestamps: { readonly value: number; readonly echo: number } | undefined;
-  /** The way that its SYN-ACK takes, as in HeldAck. */
-  readonly outlet: number;
-  readonly macs: Uint8Array;
-  readonly repeats: number;
-  countRepeat(): void;
-  release(): void;
-}
-
-function readFlow(bytes: Buffer, at: number, interfaceIndex: number): SeenFlow {
+export function readFlow(bytes: Buffer, at: number, interfaceIndex: number): SeenFlow {
   const address = (field: number): Uint8Array => Uint8Array.from(bytes.subarray(at + field, at + field + 16));
   return {
     remote: address(FlowKey.at.remoteAddress),
@@ -82,7 +65,7 @@ export class KernelView {
 
   private readonly ledgerBytes: Buffer;
 
-  constructor(private readonly front: Front) {
+  constructor(readonly front: Front) {
     this.ledgerBytes = Buffer.from(front.ledger.buffer);
   }
 
@@ -102,6 +85,7 @@ export class KernelView {
       socket: frame.readBigUInt64LE(at.socket),
       acceptQueueFull: frame[at.acceptQueueFull] !== 0,
       needsLinuxCookie: frame[at.needsLinuxCookie] !== 0,
+      savesSyn: frame[at.savesSyn] !== 0,
       groupSize: frame.readUInt32LE(at.groupSize),
       halfOpen: frame.readUInt32LE(at.halfOpen),
       pending: frame.readUInt32LE(at.pending),
@@ -129,31 +113,6 @@ export class KernelView {
       });
     }
     return found;
-  }
-
-  *heldAcks(): Generator<HeldHandshake> {
-    const { at } = HeldAck;
-    const map = this.front.map("held_acks");
-    for (const key of map.keys(FlowKey.size, MAX_HELD_ACKS)) {
-      const value = Buffer.alloc(HeldAck.size);
-      if (!map.get(key, value)) continue;
-      const timestamps = { value: value.readInt32LE(at.timestamp), echo: value.readInt32LE(at.timestampEcho) };
-      const repeats = value.readUInt16LE(at.repeats);
-      yield {
-        flow: readFlow(key, 0, value.readUInt32LE(at.interfaceIndex)),
-        sequence: value.readInt32LE(at.sequence),
-        acknowledgment: value.readInt32LE(at.acknowledgment),
-        timestamps: value.readUInt16LE(at.hasTimestamps) ? timestamps : undefined,
-        outlet: value.readUInt32LE(at.outlet),
-        macs: value.subarray(at.macs, at.macs + MACS_BYTES),
-        repeats,
-        countRepeat: () => {
-          value.writeUInt16LE(repeats + 1, at.repeats);
-          map.set(key, value);
-        },
-        release: () => map.delete(key),
-      };
-    }
   }
 
   /** `unprimed` is the flow whose socket would not take Linux's cookie, if that is why XDP calls. */

@@ -33,6 +33,8 @@ export interface MapEntry {
   readonly value: number;
 }
 
+export const fillsQueue = (listener: ListenerPlan): boolean => listener.fillSynQueue && listener.synCookies === "auto";
+
 function flagsOf(listener: ListenerPlan): number {
   const set: Record<keyof typeof ListenerFlag, boolean> = {
     LISTENER_KERNEL: listener.mode === "kernel",
@@ -45,7 +47,7 @@ function flagsOf(listener: ListenerPlan): number {
     LISTENER_TCPCT_IN_ALWAYS: listener.tcpct?.inAlways ?? false,
     LISTENER_ACCELERATED_OPEN: (listener.tcpct?.synAckDataLimit ?? 0) > 0,
     LISTENER_SAFE_HTTP: listener.synData === "safe-http",
-    LISTENER_FILLS_QUEUE: listener.fillSynQueue && listener.synCookies === "auto",
+    LISTENER_FILLS_QUEUE: fillsQueue(listener),
   };
   const names = Object.keys(set) as (keyof typeof ListenerFlag)[];
   return names.reduce((flags, name) => (set[name] ? flags | ListenerFlag[name] : flags), 0);

@@ -55,7 +55,7 @@ static __always_inline bool tag_is_recent(__u32 tag, __u32 now, __u32 span_ms)
 	return recent && recent->tag == tag && now - recent->time <= span_ms;
 }
 
-static __always_inline void remember_fast_open(const struct packet *packet)
+static __always_inline void remember_passed_syn(const struct packet *packet)
 {
 	remember_tag(syn_tag(packet));
 }
@@ -66,20 +66,20 @@ static __always_inline bool follows_its_twin(const struct packet *packet)
 	return tag_is_recent(syn_tag(packet), packet->now, REPEAT_MS);
 }
 
-static __always_inline bool repeats_fast_open(const struct packet *packet)
+static __always_inline bool repeats_passed_syn(const struct packet *packet)
 {
 	return !packet->data_bytes && follows_its_twin(packet);
 }
 
-static __always_inline bool may_repeat_fast_open(const struct packet *packet)
+static __always_inline bool may_repeat_passed_syn(const struct packet *packet)
 {
 	return !packet->data_bytes && tag_is_recent(syn_tag(packet), packet->now, LATE_REPEAT_MS);
 }
 
 /* A stalled engine may not have read the first yet, so it must be the one to answer this too. */
-static __always_inline bool repeats_fast_open_late(const struct packet *packet)
+static __always_inline bool repeats_passed_syn_late(const struct packet *packet)
 {
-	if (!may_repeat_fast_open(packet))
+	if (!may_repeat_passed_syn(packet))
 		return false;
 	struct recent_fast_open *recent = recent_fast_open(syn_tag(packet));
 	return recent && recent->late_repeats++ < MAX_LATE_REPEATS;

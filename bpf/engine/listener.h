@@ -66,7 +66,7 @@ static __always_inline int admit_fast_open(struct xdp_md *context, const struct 
 	__u32 limit = broken_limit(visit);
 	if (limit != NO_RESULT)
 		return answer_with_syn_cookie(context, visit, STATELESS_REASON_FAST_OPEN_LIMIT, limit);
-	remember_fast_open(visit->packet);
+	remember_passed_syn(visit->packet);
 	return hand_off_new_syn(context, visit, VERDICT_KIND_SYN);
 }
 
@@ -80,10 +80,10 @@ static __always_inline int admit_syn(struct xdp_md *context, const struct visit 
 		return admit_fast_open(context, visit);
 
 	enum stateless_reason reason = or_always(visit, engine_pressure(visit));
-	if (reason && repeats_fast_open(packet))
+	if (reason && repeats_passed_syn(packet))
 		return drop(packet, DROP_REPEATED_SYN);
 	__u32 setback = paused ? FAST_OPEN_RESULT_PAUSED : FAST_OPEN_RESULT_OVER_LIMIT;
-	if (reason && !repeats_fast_open_late(packet))
+	if (reason && !repeats_passed_syn_late(packet))
 		return answer_with_syn_cookie(context, visit, reason, fast_open ? setback : result_without_cookie(packet));
 	describe_syn(visit);
 	return hand_off_new_syn(context, visit, VERDICT_KIND_SYN);

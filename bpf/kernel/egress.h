@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "admission/first_tries.h"
 #include "cookies/syn_cookie.h"
 #include "routing/courier.h"
 
@@ -26,6 +27,14 @@ static __always_inline bool skips_egress(const struct hop *way)
 	return way->exit <= EXIT_REDIRECT && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN;
 }
 
+/* A verdict holds for most clients. One that repeats its SYN may be on a path that needs TC all the same. */
+static __always_inline bool goes_by_courier(const struct egress *egress, const struct packet *packet)
+{
+	if (egress->state == EGRESS_STATE_ON_TRIAL)
+		return is_courier_spell(packet->now - egress->since);
+	return egress->state == EGRESS_STATE_NEEDED || is_second_try(packet);
+}
+
 /* Follows `secure_way`. False if the answer must pass TC and cannot. */
 VERIFIED_ALONE int secure_egress(void)
 {
@@ -34,12 +43,12 @@ VERIFIED_ALONE int secure_egress(void)
 		return false;
 	const struct egress *egress = &visit->ledger->egress;
 	struct hop *way = &visit->packet->way;
-	bool on_trial = egress->state == EGRESS_STATE_ON_TRIAL;
-	if (!skips_egress(way) || (on_trial && !is_courier_spell(visit->packet->now - egress->since)))
+	if (!skips_egress(way) || !goes_by_courier(egress, visit->packet))
 		return true;
 	if (!courier_has_room()) {
-		visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN] += !on_trial;
-		return on_trial;
+		bool needed = egress->state == EGRESS_STATE_NEEDED;
+		visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN] += needed;
+		return !needed;
 	}
 	way->exit = EXIT_LINK;
 	way->outlet = way->key.device;

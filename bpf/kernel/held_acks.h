@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
  * A full accept queue loses a handshake's last ACK, and a client that waits for a greeting sends nothing more. So XDP
- * notes the ACK, and the agent repeats the SYN-ACK as Linux would: agent/control/protection/held-acks.ts.
+ * notes the ACK, and the agent repeats the SYN-ACK as Linux would: agent/control/protection/repeats.ts.
  */
 #pragma once
 
@@ -15,13 +15,11 @@ struct {
 	__type(value, struct held_ack);
 } held_acks SEC(".maps");
 
-/* The options must have been read, and the way found. False if the table is full: the client then fares as after Linux's cookie. */
-VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet, bool by_host)
+/* The options must have been read, and the way found. */
+static __always_inline void describe_handshake(struct held_ack *held, const struct packet *packet, bool by_host)
 {
-	if (!packet)
-		return false;
-	struct held_ack held = {
-		.interface_index = context->ingress_ifindex,
+	*held = (struct held_ack){
+		.interface_index = packet->interface,
 		.sequence = sequence_of(packet),
 		.acknowledgment = acknowledgment_of(packet),
 		.timestamp = packet->options.timestamp,
@@ -31,10 +29,19 @@ VERIFIED_ALONE int hold_ack(struct xdp_md *context, const struct packet *packet,
 	};
 	const struct hop *way = &packet->way;
 	if (!by_host && way->exit != EXIT_HOST && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN) {
-		held.outlet = way->key.device;
-		__builtin_memcpy(held.macs, way->gateway.mac, ETH_ALEN);
-		__builtin_memcpy(held.macs + ETH_ALEN / 2, way->own_mac, ETH_ALEN);
+		held->outlet = way->key.device;
+		__builtin_memcpy(held->macs, way->gateway.mac, ETH_ALEN);
+		__builtin_memcpy(held->macs + ETH_ALEN / 2, way->own_mac, ETH_ALEN);
 	}
+}
+
+/* False if the table is full: the client then fares as after Linux's cookie. */
+VERIFIED_ALONE int hold_ack(const struct packet *packet, bool by_host)
+{
+	if (!packet)
+		return false;
+	struct held_ack held;
+	describe_handshake(&held, packet, by_host);
 	/* Linux 6.1 takes no key from a global function's argument. */
 	struct flow_key flow = packet->flow;
 	return !bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);

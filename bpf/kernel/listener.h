@@ -12,8 +12,8 @@
 #include "kernel/groups.h"
 #include "kernel/guards.h"
 #include "kernel/linux_cookie.h"
-#include "kernel/syn_queue.h"
 #include "kernel/watches.h"
+#include "kernel/welcome.h"
 #include "replies/syn_ack.h"
 #include "routing/senders.h"
 
@@ -87,7 +87,7 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
 		note_time(&visit->load->last_unknown_way, packet->now);
 		return false;
 	}
-	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_SKIPPED || secure_egress());
+	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_ABSENT || secure_egress());
 }
 
 static __noinline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,
@@ -101,20 +101,26 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	if (reason != STATELESS_REASON_FAST_OPEN_LIMIT && fills_queue(visit, server) && take_ordinary_place(server)) {
+	enum welcome welcome = welcome_syn(server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
+	if (welcome == WELCOME_LATER)
+		return drop(packet, DROP_DEFERRED_SYN);
+	if (welcome == WELCOME_PLACE) {
 		/* A copy right behind it may find no place, and must get no cookie. */
 		if (is_crowded(visit, server))
-			remember_fast_open(packet);
-		return pass_syn(context, visit, result);
+			remember_passed_syn(packet);
+		return has_valid_cookie(packet) ? pass_as_plain(context, visit, result) : pass_syn(context, visit, result);
 	}
 	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
 	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
 
+	if (visit->ledger->egress.state == EGRESS_STATE_SKIPPED)
+		note_first_try(packet);
+	bool annexed = listener_has(visit, LISTENER_FILLS_QUEUE) && enter_annex(server, ANNEX_REPEATS);
 	struct terms terms = terms_of(visit, server);
 	if (!server->needs_linux_cookie) {
 		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
-		if (server->group_size == 1 && !server->own_key_count)
+		if (server->group_size == 1 && !server->own_key_count && !server->saves_syn && !annexed)
 			note_precedent(context, visit, &terms, reason);
 	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
 		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
@@ -130,6 +136,8 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		note_time(&visit->ledger->last_kernel_cookie, packet->now);
 		cookie = make_syn_cookie(visit, ecn);
 	}
+	if (annexed)
+		annex_syn(server, &terms, cookie.sequence, cookie.timestamp);
 	return send_syn_cookie(context, visit, cookie, &terms, ecn, reason, result);
 }
 
@@ -156,7 +164,7 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	if (setback == NO_RESULT) {
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
-		remember_fast_open(packet);
+		remember_passed_syn(packet);
 		return leave_to_kernel(visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	if (limit != NO_RESULT)
@@ -167,7 +175,7 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 	/* It becomes an ordinary handshake, and needs a place in the SYN queue like any other. */
 	if ((limit == NO_RESULT || fills_queue(visit, server)) &&
 	    (server->flow_exists || (!was_declined(packet) && take_ordinary_place(server)))) {
-		remember_fast_open(packet);
+		remember_passed_syn(packet);
 		return pass_as_plain(context, visit, setback);
 	}
 	/* A stateless handshake cannot replace a socket. The client repeats its SYN without the cookie. */
@@ -230,7 +238,7 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
 	if (server->flow_exists || (!reason && take_place(server, 0)))
 		return pass_syn(context, visit, result_without_cookie(packet));
-	if (repeats_fast_open(packet))
+	if (repeats_passed_syn(packet))
 		return drop(packet, DROP_REPEATED_SYN);
 	return answer_for_kernel(context, visit, server, reason, result_without_cookie(packet));
 }

@@ -22,6 +22,7 @@ static __always_inline void describe_listener(struct probe *probe, struct tcp_so
 	probe->socket = server.socket;
 	probe->accept_queue_full = server.accept_queue_full;
 	probe->needs_linux_cookie = server.needs_linux_cookie;
+	probe->saves_syn = server.saves_syn;
 	probe->group_size = server.group_size;
 	probe->half_open = server.half_open;
 	probe->pending = server.pending;

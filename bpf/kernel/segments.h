@@ -65,8 +65,8 @@ static __always_inline bool kernel_should_take(struct xdp_md *context, const str
 }
 
 /*
- * Linux's cookie counts only if XDP gave it. Our own tells its age by the echoed timestamp, which the client can lower,
- * so an old one does not count: a client could else answer for many spells at once.
+ * Linux's cookie counts only if XDP gave it. Our own tells its age by the echoed timestamp, which the client can lower
+ * to answer for many spells at once. And the agent may have repeated either. So an old one does not count.
  */
 static __always_inline void note_way_out(struct xdp_md *context, const struct packet *packet, const struct server *server)
 {
@@ -75,7 +75,7 @@ static __always_inline void note_way_out(struct xdp_md *context, const struct pa
 		return;
 	if (server->needs_linux_cookie) {
 		const struct issued_cookie *issued = acknowledged_cookie(packet);
-		if (issued)
+		if (issued && packet->now - issued->time < SPELL_MS)
 			weigh_for_egress(context, tree, issued->time);
 	} else if (packet->verdict.round_trip && packet->verdict.round_trip < SPELL_MS) {
 		weigh_for_egress(context, tree, precise_ms() - packet->verdict.round_trip);
@@ -98,7 +98,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		note_time(&visit->load->last_held_ack, packet->now);
 		int tree = find_tree(&server->sender);
 		find_way(context, packet, tree == NO_TREE ? packet->ipv6 : tree);
-		if (!hold_ack(context, packet, must_pass_firewall(visit)))
+		if (!hold_ack(packet, must_pass_firewall(visit)))
 			visit->counters->events[XDP_EVENT_ACK_NOT_HELD]++;
 	}
 	if (server->accept_queue_full)
@@ -129,6 +129,8 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 		return XDP_PASS;
 	follow_watches(context, visit);
 	bool was_held = issued_lately(visit->load->last_held_ack, visit->packet->now) && release_ack(visit->packet);
+	if (issued_lately(visit->load->last_annexed_syn, visit->packet->now))
+		release_annexed_syn(visit->packet);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG)

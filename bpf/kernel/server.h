@@ -14,6 +14,8 @@
 #define PACKETS_IN_BATCHES 128
 /* With this value of tcp_timestamps, Linux adds a secret to its timestamps. */
 #define TIMESTAMPS_WITH_OFFSET 1
+/* That XDP keeps counts for. */
+#define MAX_SYN_QUEUES 4096
 
 struct server {
 	struct sender sender;
@@ -44,6 +46,7 @@ struct server {
 	bool steered; /* a program of its group picks the socket, so this may not be the one */
 	bool signs; /* it has keys for TCP-MD5 or TCP-AO */
 	bool multipath;
+	bool saves_syn; /* TCP_SAVE_SYN */
 	bool listening;
 	bool flow_exists;
 };
@@ -122,6 +125,7 @@ static __always_inline void read_server(struct server *server, struct tcp_sock *
 			(bpf_core_field_exists(listener->ao_info) && listener->ao_info);
 	/* The one upper layer that a listening socket can have. */
 	server->multipath = listener->inet_conn.icsk_ulp_ops;
+	server->saves_syn = BPF_CORE_READ_BITFIELD(listener, save_syn);
 	read_queues(server, listener);
 	read_room(&server->room, listener, net);
 	read_sender(server, listener, net, ipv6);
@@ -184,6 +188,12 @@ static __always_inline const struct server *find_server(struct xdp_md *context, 
 	*server = (struct server){ .needs_linux_cookie = visit->ledger->host_loses_requests };
 	inspect_kernel(context, visit->packet, server);
 	return server->listening ? server : NULL;
+}
+
+/* Tells one SYN queue from another. Where a program picks the socket, its whole group counts as one. */
+static __always_inline __u64 queue_of(const struct server *server)
+{
+	return server->steered ? server->group : server->socket;
 }
 
 /* This socket's part of a listener's limit. The kernel spreads flows evenly over a group, by a keyed hash. */

@@ -11,9 +11,6 @@
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
 #define BATCH_MS 10
-#define MAX_INTAKES 4096
-/* About a third of what a CPU can put through the kernel. */
-#define PASSING_SYNS_PER_SECOND 100000
 
 /* The SYNs that a socket was given in one period of BATCH_MS, and the most that its queue can hold without them. */
 struct intake {
@@ -25,17 +22,10 @@ struct intake {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
-	__uint(max_entries, MAX_INTAKES);
+	__uint(max_entries, MAX_SYN_QUEUES);
 	__type(key, __u64);
 	__type(value, struct intake);
 } intakes SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct rate);
-} passing_rates SEC(".maps");
 
 /* What the last period gave may still be on its way. Anything older is in the queue, or has left it. */
 static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
@@ -48,12 +38,11 @@ static __always_inline void begin_period(struct intake *intake, const struct ser
 }
 
 /* SYNs that leave the queue short do not stay in it: real clients finish, or the firewall blocks the flood. */
-static __always_inline bool keeps_up(struct intake *intake, const struct server *server, __u32 now)
+static __always_inline bool keeps_up(struct intake *intake, const struct server *server)
 {
 	if (intake->length <= server->backlog / 2)
 		intake->length = queue_length(server);
-	struct rate *rate = intake->length <= server->backlog / 2 ? entry(&passing_rates, 0) : NULL;
-	return rate && !exceeds_rate(rate, now, PASSING_SYNS_PER_SECOND);
+	return intake->length <= server->backlog / 2;
 }
 
 /* Counts a SYN into the queue, unless that would leave fewer than `spare` places. With 0 it always does. */
@@ -61,7 +50,7 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 {
 	if (!server || (spare && server->half_open + spare >= server->backlog))
 		return false;
-	__u64 socket = server->steered ? server->group : server->socket;
+	__u64 socket = queue_of(server);
 	__u32 now = coarse_ms();
 	struct intake *intake = bpf_map_lookup_elem(&intakes, &socket);
 	if (!intake) {
@@ -72,7 +61,7 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 	/* Another CPU's clock reading may be just ahead. */
 	if (now - intake->since + BATCH_MS >= 2 * BATCH_MS)
 		begin_period(intake, server, now);
-	if (spare && intake->earlier + intake->given + spare >= server->backlog && !keeps_up(intake, server, now))
+	if (spare && intake->earlier + intake->given + spare >= server->backlog && !keeps_up(intake, server))
 		return false;
 	__sync_fetch_and_add(&intake->given, 1);
 	return true;
@@ -84,26 +73,35 @@ static __always_inline bool is_crowded(const struct visit *visit, const struct s
 	return server->half_open >= MIN(share_of(server, visit->listener->pressure_half_open), server->backlog / 2 + 1);
 }
 
+static __always_inline __u32 ordinary_spare(const struct server *server)
+{
+	return server->backlog / 16 + 2;
+}
+
 static __always_inline bool take_ordinary_place(const struct server *server)
 {
-	return take_place(server, server->backlog / 16 + 2);
+	return take_place(server, ordinary_spare(server));
+}
+
+/* A queue that was full all the same needs more places for what only the kernel can answer. So may one that cannot be read. */
+static __always_inline bool keeps_half_empty(const struct visit *visit, const struct server *server)
+{
+	return issued_lately(visit->load->last_full_queue, visit->packet->now) || (server->steered && !can_read_group(server));
 }
 
 /*
  * A cookie costs some clients their connection, so Linux gives none while its queue has room, and nor do we. But a flood
- * that used up a limit of the firewall's would cost nearly all of them. And a queue that was full all the same needs
- * more places for what only the kernel can answer.
+ * that used up a limit of the firewall's would cost nearly all of them.
  */
 static __always_inline bool fills_queue(const struct visit *visit, const struct server *server)
 {
-	return listener_has(visit, LISTENER_FILLS_QUEUE) && !visit->load->firewall_limits_syns &&
-	       !issued_lately(visit->load->last_full_queue, visit->packet->now) &&
-	       (!server->steered || can_read_group(server));
+	return listener_has(visit, LISTENER_FILLS_QUEUE) && !visit->load->firewall_limits_syns && !keeps_half_empty(visit, server);
 }
 
-/* Half of the empty places are for the sources whose stateless handshakes have failed. */
+/* Half of the empty places are for second tries, and for the sources whose stateless handshakes have failed. */
 static __always_inline bool take_reserved_place(const struct visit *visit, const struct server *server)
 {
 	bool within_limit = server->half_open / 2 < share_of(server, visit->listener->pressure_half_open);
-	return (within_limit || fills_queue(visit, server)) && take_place(server, server->backlog / 32 + 1);
+	bool unlimited = listener_has(visit, LISTENER_FILLS_QUEUE) && !keeps_half_empty(visit, server);
+	return (within_limit || unlimited) && take_place(server, server->backlog / 32 + 1);
 }

@@ -117,6 +117,7 @@ struct tcp_sock {
 	struct tcp_options_received rx_opt;
 	__u32 window_clamp;
 	__u8 scaling_ratio;
+	__u8 save_syn : 2;
 	struct request_sock *fastopen_rsk;
 	struct tcp_md5sig_info *md5sig_info;
 	struct tcp_ao_info *ao_info;

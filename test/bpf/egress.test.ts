@@ -134,10 +134,10 @@ it.each([
     net.server.inside(() => trials.follow(outletsOf(served, new HostExits(links))));
     return view.egressState;
   };
-  view.resetEgress("skipped", 0);
+  view.resetEgress("absent", 0);
   tc(qdisc);
   onTestFinished(() => tc(`qdisc del dev eth0 ${parent}`));
-  expect(follow()).toBe("skipped");
+  expect(follow()).toBe("absent");
   tc(filter);
   expect(follow()).toBe("on_trial");
   view.resetEgress("needed", 0);

@@ -2,12 +2,13 @@ import { once } from "node:events";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { HeldAck, MAX_HELD_ACKS } from "../../agent/abi/protection.js";
 import { finish } from "../../agent/base/steps.js";
-import { repeatSynAcks } from "../../agent/control/protection/held-acks.js";
+import { repeatSynAcks } from "../../agent/control/protection/repeats.js";
 import { Detour } from "../../agent/drivers/detour.js";
 import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
 import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
+import { heldAcks } from "../../agent/xdp/held-handshakes.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
@@ -232,12 +233,11 @@ it("leaves a forged ACK to the kernel, which resets it", async () => {
 
 it("counts an ACK that the table of held ones has no room for", async () => {
   await start({ synCookies: "always" }, { backlog: 16 });
-  const view = new KernelView(rig.front);
   onTestFinished(() => {
-    for (const held of [...view.heldAcks()]) held.release();
+    for (const held of [...heldAcks(rig.front)]) held.release();
   });
   const map = rig.front.map("held_acks");
-  for (let held = [...view.heldAcks()].length; held < MAX_HELD_ACKS; held++)
+  for (let held = [...heldAcks(rig.front)].length; held < MAX_HELD_ACKS; held++)
     map.set(flowKey(flowTo()), Buffer.alloc(HeldAck.size));
   expect(rig.run(ackOf(rig.run(syn(flowTo())).reply))).toMatchObject({ outcome: "pass", counted: { ack_not_held: 1 } });
 });
@@ -366,7 +366,7 @@ it.each(FAMILIES)("an IPv%i SYN-ACK is repeated five times for an ACK that had n
   await waitFor("the drops", () => rig.front.drops().accept_queue_full === before + 5);
 
   const view = new KernelView(rig.front);
-  const held = () => [...view.heldAcks()].filter(({ flow }) => flow.localPort === port);
+  const held = () => [...heldAcks(rig.front)].filter(({ flow }) => flow.localPort === port);
   const detour = new Detour();
   onTestFinished(() => detour.close());
   const repeat = () => net.server.inside(() => finish(repeatSynAcks(view, detour)));

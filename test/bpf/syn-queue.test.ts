@@ -41,15 +41,13 @@ describe("a SYN queue of 16", () => {
     await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
   });
 
-  it("leaves the kernel a flood that does not stay in it, up to a rate", async () => {
+  it("leaves the kernel a flood that does not stay in it, at any rate", async () => {
     await flood({ fillSynQueue: true, pressureSynRate: 1 }, 1);
     const outcomes = () => new Set(Array.from({ length: 100 }, () => rig.outcome(syn(flowTo()))));
     expect(outcomes()).toEqual(new Set(["pass"]));
     const frame = tcpFrame(syn(flowTo()));
-    await waitFor("the rate", () => {
-      net.server.inside(() => testRun(rig.front.xdp, frame, 0, 30_000));
-      return rig.counters().xdp > 0;
-    });
+    net.server.inside(() => testRun(rig.front.xdp, frame, 0, 100_000));
+    expect(rig.counters()).toMatchObject({ xdp: 0, kernel: 100_101 });
   });
 
   it.each([

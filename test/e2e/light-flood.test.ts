@@ -32,7 +32,15 @@ const greet = (client: Socket) => client.on("error", () => {}).end(GREETING);
 const savedSyn = (client) => getSocketOption(client._handle.fd, IPPROTO_TCP, TCP.savedSyn, Buffer.alloc(256));
 const dropOnPath = (match: string) => onTestFinished(dropAt(net.neighbour.host, "forward", match));
 
-const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; sourceAddress?: string }[] = [
+interface Client {
+  name: string;
+  server?: ServerSpec;
+  path?(port: number): void;
+  sourceAddress?: string;
+  causeBehindLimit?: string;
+}
+
+const CLIENTS: Client[] = [
   {
     name: "on a path too narrow for an MSS of 536",
     sourceAddress: NARROW,
@@ -46,6 +54,7 @@ const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; s
   },
   {
     name: "of a server that reads the saved SYN",
+    causeBehindLimit: "firewall",
     server: {
       options: [[IPPROTO_TCP, TCP.saveSyn, 1]],
       answer: (client) => (savedSyn(client)[0] ? greet(client) : client.destroy()),
@@ -56,10 +65,16 @@ const CLIENTS: { name: string; server?: ServerSpec; path?(port: number): void; s
     path: (port) => dropOnPath(`tcp dport ${port} tcp flags == ack numgen inc mod 1000 == 0`),
   },
 ];
-const GUARDED = 8000;
-const UNGUARDED = 9000;
+const FLOODS = [
+  { name: "7/8 of the queue", count: (BACKLOG * 7) / 8, first: 8000 },
+  { name: "all but four places", count: BACKLOG - 4, first: 8100 },
+  { name: "all but four, behind a limit that all clients share", count: BACKLOG - 4, first: 8200 },
+];
+const SHARED_LIMIT =
+  "tcp dport { 8200-8299, 9200-9299 } tcp flags syn limit rate over 10000/second burst 10000 packets drop";
+const TO_UNGUARDED = 1000;
 const LIMITED = 7000;
-const ports = CLIENTS.map((_, index) => GUARDED + index);
+const portsOf = (client) => FLOODS.map(({ first }) => first + CLIENTS.indexOf(client));
 
 beforeAll(async () => {
   turnOffloadsOff(net.server);
@@ -68,7 +83,11 @@ beforeAll(async () => {
     `rule add from ${NARROW} lookup 100`,
     `route add default via ${subnetAddress(4, 1, 1)} advmss 400 table 100`,
   );
-  agent = await startAgent(net.server, { toml: [...ports, LIMITED].map((port) => kernelListener(port)).join("") });
+  const chain = `chain input { type filter hook input priority filter; ${SHARED_LIMIT}; }`;
+  net.server.exec(["nft", "-f", "-"], `table inet shared {\n${chain}\n}\n`);
+  agent = await startAgent(net.server, {
+    toml: [...CLIENTS.flatMap(portsOf), LIMITED].map((port) => kernelListener(port)).join(""),
+  });
 });
 
 async function greetingAt(port: number, sourceAddress?: string): Promise<string> {
@@ -82,18 +101,27 @@ async function greetingAt(port: number, sourceAddress?: string): Promise<string>
   return chunks.join("");
 }
 
-test.each(CLIENTS)("a flood that takes 7/8 of the SYN queue does not fail a client $name", async (client) => {
-  const guarded = ports.shift();
-  async function calmAndFlooded(port: number) {
+test.each(CLIENTS)("a flood that leaves room in the SYN queue does not fail a client $name", async (client) => {
+  async function calmAndFlooded(port: number, count: number) {
     await serveUploads(net.server, port, { backlog: BACKLOG, answer: greet, ...client.server });
+    await listenerOf(agent, LIMITED); // asking has the agent find the new server
     const calm = await greetingAt(port, client.sourceAddress);
-    await (await startFlood(net, { kind: "syn", port, count: (BACKLOG * 7) / 8, rate: 5000, seconds: 10 })).finished;
+    await (await startFlood(net, { kind: "syn", port, count, rate: 5000, seconds: 10 })).finished;
     client.path?.(port);
     return [calm, await greetingAt(port, client.sourceAddress)].map((text) => text === GREETING);
   }
-  const [linux, tfoctl] = await Promise.all([guarded - GUARDED + UNGUARDED, guarded].map(calmAndFlooded));
-  expect({ linux, tfoctl }).toEqual({ linux: [true, true], tfoctl: [true, true] });
-  expect((await listenerOf(agent, guarded)).syns.kernel).toBeGreaterThan(0.8 * BACKLOG);
+  const ports = portsOf(client);
+  const rows = FLOODS.map(async ({ name, count }, index) => {
+    const both = [ports[index] + TO_UNGUARDED, ports[index]].map((port) => calmAndFlooded(port, count));
+    const [linux, tfoctl] = await Promise.all(both);
+    return { name, linux, tfoctl };
+  });
+  expect(await Promise.all(rows)).toEqual(
+    FLOODS.map(({ name }) => ({ name, linux: [true, true], tfoctl: [true, true] })),
+  );
+  const [light, nearlyFull, limited] = await Promise.all(ports.map((port) => listenerOf(agent, port)));
+  expect(light.syns.kernel).toBeGreaterThan(0.8 * BACKLOG);
+  expect([nearlyFull.protected, limited.whyUnprotected?.cause]).toEqual([true, client.causeBehindLimit]);
 });
 
 test("a flood is kept from using up the firewall's limit on SYNs, though the queue has room", async () => {

@@ -43,6 +43,6 @@ export class EgressTrials {
 
   retry(): void {
     this.neededSince = undefined;
-    this.view.resetEgress(this.hooks ? "on_trial" : "skipped", now());
+    this.view.resetEgress(this.hooks ? "on_trial" : "absent", now());
   }
 }

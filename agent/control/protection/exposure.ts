@@ -59,6 +59,14 @@ export function ownRouteExposure(name: string): Exposure {
   };
 }
 
+export function sharedLimitExposure(name: string): Exposure {
+  return {
+    cause: "firewall",
+    reason: `The server on ${name} saves each SYN (TCP_SAVE_SYN), so the kernel must see them, and a flood uses up the limit that the firewall has for all clients.`,
+    remedy: "Accept the port ahead of that limit. If the server can do without the SYN, set fill_syn_queue = false.",
+  };
+}
+
 export function unknownWayExposure(name: string): Exposure {
   return {
     cause: "route",

@@ -29,12 +29,12 @@ import {
 import { LegacyTables } from "./firewall/legacy.js";
 import { NO_OBJECTION } from "./firewall/report.js";
 import { Guard } from "./guard.js";
-import { repeatSynAcks } from "./held-acks.js";
 import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
 import { Overflow } from "./overflow.js";
 import { type Queues, readQueues } from "./queues.js";
+import { repeatSynAcks } from "./repeats.js";
 import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
 import { clearSigns } from "./signs.js";
 

@@ -3,9 +3,15 @@ import type { RouteMirror } from "../../routing/mirror.js";
 import type { Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import type { KernelView, SeenFlow } from "../../xdp/kernel-view.js";
-import type { SlottedListener } from "../../xdp/settings.js";
+import { fillsQueue, type SlottedListener } from "../../xdp/settings.js";
 import { serverAddresses } from "./coverage.js";
-import { type Exposure, noServerExposure, ownRouteExposure, unseenServerExposure } from "./exposure.js";
+import {
+  type Exposure,
+  noServerExposure,
+  ownRouteExposure,
+  sharedLimitExposure,
+  unseenServerExposure,
+} from "./exposure.js";
 import type { FirewallReport } from "./firewall/report.js";
 import type { LinuxCookies } from "./linux-cookies.js";
 import { readSigns } from "./signs.js";
@@ -57,7 +63,11 @@ export class ServerSearch {
       .map(({ flow }) => ({ ...flow, remotePort: 0 }));
     const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, firewall.editsSynAcks));
     const sign = readSigns(this.view, slot, name);
-    const trouble = this.cookies.prepare(needy) ?? (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ?? sign;
+    const meetsLimit = firewall.limitsSyns && fillsQueue(listener) && seen.some(({ savesSyn }) => savesSyn);
+    const trouble =
+      this.cookies.prepare(needy) ??
+      (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??
+      (meetsLimit ? sharedLimitExposure(name) : sign);
     this.view.write(slot, "wantsPriming", 0);
     const absence = sockets && flows.length > 0 ? unseenServerExposure(name) : noServerExposure(name, port);
     return {
