@@ -76,6 +76,8 @@ static __always_inline int serve_tcp(struct xdp_md *context, struct visit *visit
 		return XDP_PASS;
 	} else if (listener_has(visit, LISTENER_KERNEL) && is_standby(context, visit)) {
 		return XDP_PASS; /* the bond knows whether it has failed over since the agent last looked */
+	} else if (listener_has(visit, LISTENER_KERNEL) && ends_inside_header(packet) && screen_tiny_fragment(context)) {
+		return XDP_PASS;
 	} else if (listener_has(visit, LISTENER_KERNEL) && !is_syn(packet)) {
 		return serve_kernel_segment(context, visit);
 	} else if (!listener_has(visit, LISTENER_KERNEL) && is_for_other_host(context)) {
@@ -114,7 +116,7 @@ static __always_inline int serve_frame(struct xdp_md *context)
 		return XDP_PASS;
 	struct packet *packet = visit.packet;
 	enum contents contents = classify(context, packet);
-	if (contents == CONTENTS_TOO_DEEP)
+	if (contents == CONTENTS_HIDDEN)
 		return drop(packet, DROP_HEADER_CHAIN);
 	if (contents == CONTENTS_OTHER || !port_is_watched(&visit) || is_for_upper_device(context, &visit))
 		return XDP_PASS;

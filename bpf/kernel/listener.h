@@ -101,7 +101,7 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	enum welcome welcome = welcome_syn(server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
+	enum welcome welcome = welcome_syn(visit, server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
 	if (welcome == WELCOME_LATER)
 		return drop(packet, DROP_DEFERRED_SYN);
 	if (welcome == WELCOME_PLACE) {

@@ -141,6 +141,29 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	return action;
 }
 
+/*
+ * For a first fragment that ends inside the TCP header. Returns whether it may pass as it is, since it can open nothing
+ * that is guarded. If not, it is made a whole segment where that can be done.
+ */
+VERIFIED_ALONE int screen_tiny_fragment(struct xdp_md *context)
+{
+	struct visit resumed, *visit = &resumed;
+	if (!resume_visit(visit))
+		return false;
+	struct packet *packet = visit->packet;
+	enum holds holding = kernel_holding(context, &packet->flow, packet->ipv6);
+	if (holding == HOLDS_CONNECTION || holding == HOLDS_HANDSHAKE)
+		return true;
+	bool readable = read_partial_header(context, packet);
+	/* There the connection may be a container's. */
+	if (address_is_ceded(visit) &&
+	    (!is_syn(packet) || !(source_is_denied(visit) || listener_has(visit, LISTENER_SAFE_HTTP))))
+		return true;
+	if (readable)
+		end_header_here(context, packet);
+	return false;
+}
+
 static __noinline int serve_kernel_segment(struct xdp_md *context, const struct visit *visit)
 {
 	struct packet *packet = visit->packet;

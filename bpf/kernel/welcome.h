@@ -20,7 +20,7 @@ static __always_inline bool has_narrow_path(const struct packet *packet)
 
 static __always_inline bool cookie_may_fail(const struct packet *packet, const struct server *server)
 {
-	return has_narrow_path(packet) || server->saves_syn;
+	return has_narrow_path(packet) || packet->quirks & QUIRK_TINY || server->saves_syn;
 }
 
 /* The places that such a SYN leaves empty. It heeds no limit of the firewall's, which is then as with Linux alone. */
@@ -32,10 +32,9 @@ static __always_inline __u32 spare_beside_fragile(const struct visit *visit, con
 }
 
 /* `may_go_first` is false for a SYN that has asked for a place already, or whose twin got a cookie. */
-VERIFIED_ALONE int welcome_syn(const struct server *server, __u32 may_go_first)
+static __noinline enum welcome welcome_syn(const struct visit *visit, const struct server *server, bool may_go_first)
 {
-	struct visit resumed, *visit = &resumed;
-	if (!server || !resume_visit(visit) || !listener_has(visit, LISTENER_FILLS_QUEUE))
+	if (!listener_has(visit, LISTENER_FILLS_QUEUE))
 		return WELCOME_COOKIE;
 	const struct packet *packet = visit->packet;
 	if (!cookie_may_fail(packet, server))

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "packet/checksum.h"
+#include "packet/options.h"
 
 /* Has the IP packet at `offset` end at `end`, with no fragment to follow. An IPv6 one stays an atomic fragment (RFC 6946). */
 VERIFIED_ALONE int end_packet(struct xdp_md *context, __u32 offset, __u32 fragment_at, __u32 end)
@@ -39,4 +40,39 @@ VERIFIED_ALONE int keep_only_headers(struct xdp_md *context, const struct packet
 	if (is_wrapped(packet))
 		end_packet(context, packet->link_bytes, packet->tunnel.fragment_at, end);
 	return 0;
+}
+
+/* Such a fragment could get round every check of the header (RFC 1858). */
+static __always_inline bool ends_inside_header(const struct packet *packet)
+{
+	return is_partial(packet) && packet->segment_bytes < MAX(tcp_header_bytes(packet), sizeof(struct tcp_header));
+}
+
+/* Reads what it has of the fixed part. Without the flags it stays a SYN. False without a sequence number. */
+static __always_inline bool read_partial_header(struct xdp_md *context, struct packet *packet)
+{
+	__u64 bytes = packet->segment_bytes & ~3;
+	OPAQUE(bytes);
+	if (bytes < offsetof(struct tcp_header, acknowledgment) || packet->tcp_offset + bytes > packet->frame_bytes)
+		return false;
+	OPAQUE(bytes);
+	return bytes >= sizeof(struct tcp_header) || !bpf_xdp_load_bytes(context, packet->tcp_offset, &packet->tcp, bytes);
+}
+
+/* Follows that. The segment has the options that were in sight, and no data. */
+VERIFIED_ALONE int end_header_here(struct xdp_md *context, struct packet *packet)
+{
+	if (!packet)
+		return 0;
+	__u32 bytes = MAX(packet->segment_bytes & ~3, sizeof(struct tcp_header));
+	int growth = packet->tcp_offset + bytes - packet->frame_bytes;
+	if (growth > 0 && bpf_xdp_adjust_tail(context, growth))
+		return 0;
+	packet->frame_bytes += MAX(growth, 0);
+	packet->segment_bytes = bytes;
+	packet->tcp.data_offset = bytes / 4 << 4;
+	packet->quirks ^= QUIRK_PARTIAL | QUIRK_TINY;
+	read_options(packet, FRAME_OF(context));
+	keep_only_headers(context, packet);
+	return read_tcp_header(packet, FRAME_OF(context));
 }

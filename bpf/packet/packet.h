@@ -48,6 +48,8 @@
 #define QUIRK_PARTIAL 1
 /* The answer needs what only the kernel can give it: a third VLAN tag, AH, a label, a source route or a next hop. */
 #define QUIRK_FOR_KERNEL 2
+/* It came as a fragment that ended inside the TCP header. */
+#define QUIRK_TINY 4
 
 struct tcp_header {
 	__be16 source_port;
@@ -171,6 +173,7 @@ struct packet {
 	__u16 ip_offset; /* of the inner header, in a tunnel */
 	__u16 tcp_offset;
 	__u16 fragment_at; /* of the offset and flags in an IPv6 Fragment header, or 0 */
+	__u8 next_header; /* the type of what is at `tcp_offset`, on the way through extension headers */
 	__u8 tos; /* or traffic class */
 	bool ipv6;
 	bool traced;

@@ -6,10 +6,10 @@
 
 #define VLAN_TAG_BYTES 4
 #define MAX_VLAN_TAGS 2
-/* Tags and extension headers are followed this far, so that they cannot hide a listener's port. */
-#define MAX_CHAIN 8
-/* No chain that we follow is longer; the verifier needs the bound. */
+/* No frame's first buffer is longer; the verifier needs the bound. */
 #define MAX_HEADER_OFFSET 0x7fff
+/* Linux follows any number of tags and extension headers, so we do too: else they could hide a listener's port. */
+#define MAX_CHAIN (MAX_HEADER_OFFSET / VLAN_TAG_BYTES)
 
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_FRAGMENT_OFFSET 0x1fff
@@ -22,7 +22,7 @@ enum contents {
 	CONTENTS_OTHER,
 	CONTENTS_TCP,
 	CONTENTS_ICMP,
-	CONTENTS_TOO_DEEP,
+	CONTENTS_HIDDEN, /* by a cut in front of its ports */
 	/* Another IP packet, at `tcp_offset`. */
 	CONTENTS_IPV4,
 	CONTENTS_IPV6,
@@ -114,50 +114,63 @@ static __always_inline bool is_extension_header(__u8 type)
 	       type == IPPROTO_DSTOPTS || type == IPPROTO_AH;
 }
 
+/* For bpf_loop. What a step changes is in the packet, since older verifiers take a loop to run once. */
+struct walk {
+	struct packet *packet;
+	struct frame frame;
+};
+
+enum step { STEP_ON, STEP_END };
+
+/* clang would copy the whole struct byte by byte, and the verifier would lose its pointers. */
+#define FRAME_IN(walk) ((struct frame){ (walk)->frame.start, (walk)->frame.end })
+
+static long step_over_extension(__u64 depth, const struct walk *walk)
+{
+	struct packet *packet = walk->packet;
+	__u8 type = packet->next_header;
+	struct {
+		__u8 next;
+		__u8 length;
+		union {
+			__be16 fragment;
+			__u8 first_option;
+			struct {
+				__u8 type;
+				__u8 segments_left;
+			} route;
+		};
+	} *header = peek(FRAME_IN(walk), packet->tcp_offset, sizeof(*header));
+	if (!header || !is_extension_header(type))
+		return STEP_END;
+
+	if (type == IPPROTO_FRAGMENT) {
+		if (header->fragment & bpf_htons(IPV6_FRAGMENT_OFFSET))
+			return STEP_END;
+		packet->obstacle = DROP_FRAGMENT;
+		packet->quirks |= (bpf_ntohs(header->fragment) & IPV6_MORE_FRAGMENTS) * QUIRK_PARTIAL;
+		packet->fragment_at = packet->tcp_offset + 2;
+		packet->tcp_offset += 8;
+	} else {
+		if (packet->obstacle == NO_DROP)
+			packet->obstacle = DROP_EXTENSION_HEADER;
+		if (type == IPPROTO_AH || (type == IPPROTO_ROUTING && header->route.segments_left) ||
+		    (type == IPPROTO_HOPOPTS && header->first_option == IPV6_OPTION_CALIPSO))
+			packet->quirks |= QUIRK_FOR_KERNEL;
+		packet->tcp_offset += 8 + header->length * (type == IPPROTO_AH ? 4 : 8);
+	}
+	packet->next_header = header->next;
+	return STEP_ON;
+}
+
 static __always_inline enum contents skip_extension_headers(struct packet *packet, struct frame frame, __u8 type)
 {
 	__u32 start = packet->tcp_offset;
-	/* Linux 6.1 takes the rolled loop for an endless one. */
-#pragma unroll
-	for (int depth = 0; depth <= MAX_CHAIN; depth++) {
-		if (!is_extension_header(type))
-			break;
-		if (depth == MAX_CHAIN)
-			return CONTENTS_TOO_DEEP;
-		struct {
-			__u8 next;
-			__u8 length;
-			union {
-				__be16 fragment;
-				__u8 first_option;
-				struct {
-					__u8 type;
-					__u8 segments_left;
-				} route;
-			};
-		} *header = peek(frame, *(volatile __u16 *)&packet->tcp_offset, sizeof(*header));
-		if (!header)
-			return CONTENTS_OTHER;
-
-		if (type == IPPROTO_FRAGMENT) {
-			if (header->fragment & bpf_htons(IPV6_FRAGMENT_OFFSET))
-				return CONTENTS_OTHER;
-			packet->obstacle = DROP_FRAGMENT;
-			packet->quirks |= (bpf_ntohs(header->fragment) & IPV6_MORE_FRAGMENTS) * QUIRK_PARTIAL;
-			packet->fragment_at = packet->tcp_offset + 2;
-			packet->tcp_offset += 8;
-		} else {
-			if (packet->obstacle == NO_DROP)
-				packet->obstacle = DROP_EXTENSION_HEADER;
-			if (type == IPPROTO_AH || (type == IPPROTO_ROUTING && header->route.segments_left) ||
-			    (type == IPPROTO_HOPOPTS && header->first_option == IPV6_OPTION_CALIPSO))
-				packet->quirks |= QUIRK_FOR_KERNEL;
-			packet->tcp_offset += 8 + header->length * (type == IPPROTO_AH ? 4 : 8);
-		}
-		type = header->next;
-	}
+	struct walk walk = { packet, frame };
+	packet->next_header = type;
+	bpf_loop(MAX_CHAIN, step_over_extension, &walk, 0);
 	packet->segment_bytes -= packet->tcp_offset - start;
-	return contents_of(type);
+	return contents_of(packet->next_header);
 }
 
 static __always_inline enum contents locate_in_ipv6(struct packet *packet, struct frame frame, __u32 offset)
@@ -178,12 +191,37 @@ static __always_inline enum contents locate_in_ipv6(struct packet *packet, struc
 	packet->segment_bytes = bpf_ntohs(ip->payload_len);
 	if (ip->nexthdr == IPPROTO_TCP)
 		return CONTENTS_TCP;
-	return ip->nexthdr == IPPROTO_ICMPV6 ? CONTENTS_ICMP : skip_extension_headers(packet, frame, ip->nexthdr);
+	if (is_extension_header(ip->nexthdr))
+		return skip_extension_headers(packet, frame, ip->nexthdr);
+	return ip->nexthdr == IPPROTO_ICMPV6 ? CONTENTS_ICMP : contents_of(ip->nexthdr);
 }
 
 static __always_inline bool is_vlan_tag(__be16 type)
 {
 	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
+}
+
+static long step_over_tag(__u64 depth, const struct walk *walk)
+{
+	struct packet *packet = walk->packet;
+	__be16 *type = peek(FRAME_IN(walk), packet->ip_offset - sizeof(*type), sizeof(*type));
+	if (!type || !is_vlan_tag(*type))
+		return STEP_END;
+	packet->ip_offset += VLAN_TAG_BYTES;
+	return STEP_ON;
+}
+
+/* Returns the type of what follows them, or 0 if the frame ends first. */
+static __always_inline __be16 skip_tags(struct packet *packet, struct frame frame)
+{
+	struct walk walk = { packet, frame };
+	bpf_loop(MAX_CHAIN, step_over_tag, &walk, 0);
+	if (packet->ip_offset > ETH_HLEN + MAX_VLAN_TAGS * VLAN_TAG_BYTES) {
+		packet->obstacle = DROP_HEADER_CHAIN;
+		packet->quirks = QUIRK_FOR_KERNEL;
+	}
+	__be16 *type = peek(frame, packet->ip_offset - sizeof(*type), sizeof(*type));
+	return type ? *type : 0;
 }
 
 /* Fills in the addresses and offsets. Lengths are judged later, and only in what is for a listener. */
@@ -197,22 +235,10 @@ static __always_inline enum contents locate_transport(struct packet *packet, str
 	packet->obstacle = NO_DROP;
 	packet->quirks = 0;
 	packet->ip_offset = ETH_HLEN;
-	for (int tags = 0; is_vlan_tag(protocol); tags++) {
-		if (tags == MAX_CHAIN)
-			return CONTENTS_TOO_DEEP;
-		if (tags == MAX_VLAN_TAGS) {
-			packet->obstacle = DROP_HEADER_CHAIN;
-			packet->quirks = QUIRK_FOR_KERNEL;
-		}
-		type += VLAN_TAG_BYTES / sizeof(*type);
-		if ((void *)(type + 1) > frame.end)
-			return CONTENTS_OTHER;
-		protocol = *type;
-		packet->ip_offset += VLAN_TAG_BYTES;
-	}
+	if (is_vlan_tag(protocol))
+		protocol = skip_tags(packet, frame);
 
-	/* Read back from memory, the offset is one range to the verifier instead of a case for each depth. */
-	__u32 offset = packet->link_bytes = *(volatile __u16 *)&packet->ip_offset;
+	__u32 offset = packet->link_bytes = packet->ip_offset;
 	if (protocol == bpf_htons(ETH_P_IP))
 		return locate_in_ipv4(packet, frame, offset);
 	return protocol == bpf_htons(ETH_P_IPV6) ? locate_in_ipv6(packet, frame, offset) : CONTENTS_OTHER;

@@ -7,8 +7,7 @@
 
 #define ECN_MASK 3
 #define ECN_CONGESTED 3
-/* A first fragment with less could hide the ports, and no link's MTU makes one. */
-#define SHORTEST_FIRST_FRAGMENT 64
+#define PORT_BYTES 4
 
 /* `packet->flow` holds the outer addresses. */
 VERIFIED_ALONE int host_accepts_tunnel(struct packet *packet, bool ipv6_inside)
@@ -26,7 +25,7 @@ VERIFIED_ALONE int host_accepts_tunnel(struct packet *packet, bool ipv6_inside)
 /* The offset at which the outer packet ends, or 0 if the kernel would discard it. */
 static __always_inline __u32 read_outer_header(struct packet *packet, struct frame frame)
 {
-	struct iphdr *ip = peek(frame, packet->ip_offset, sizeof(struct ipv6hdr));
+	struct iphdr *ip = peek(frame, packet->ip_offset, sizeof(*ip));
 	if (!ip)
 		return 0;
 	__u32 header_bytes = packet->tcp_offset - packet->ip_offset;
@@ -57,8 +56,8 @@ static __always_inline enum contents locate_in_tunnel(struct packet *packet, str
 	if (end < packet->tcp_offset || end > packet->frame_bytes)
 		return CONTENTS_OTHER;
 	bool partial = is_partial(packet);
-	if (partial && end - packet->tcp_offset < SHORTEST_FIRST_FRAGMENT)
-		return CONTENTS_TOO_DEEP;
+	if (partial && end - packet->tcp_offset < (outer == CONTENTS_IPV6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr)))
+		return CONTENTS_HIDDEN;
 
 	packet->tunnel.changes_family = packet->ipv6 != (outer == CONTENTS_IPV6);
 	packet->tunnel.fragment_at = packet->fragment_at;
@@ -66,6 +65,8 @@ static __always_inline enum contents locate_in_tunnel(struct packet *packet, str
 	__u32 offset = *(volatile __u16 *)&packet->ip_offset;
 	enum contents inner = outer == CONTENTS_IPV6 ? locate_in_ipv6(packet, frame, offset) :
 						       locate_in_ipv4(packet, frame, offset);
+	if (partial && inner == CONTENTS_TCP && packet->tcp_offset + PORT_BYTES > end)
+		return CONTENTS_HIDDEN;
 	if ((__u64)packet->tcp_offset + packet->segment_bytes > end) {
 		if (partial)
 			packet->segment_bytes = end - MIN(packet->tcp_offset, end);

@@ -70,6 +70,15 @@ describe.each(FAMILIES)("a trial over IPv%i", (family) => {
     expect(rig.outcome(syn(newFlow(family)))).toBe("reply");
   });
 
+  it("leaves TC the answer to a repeated SYN, but not while it lasts or where there is no hook", () => {
+    const twice = (state) => {
+      view.resetEgress(state, monotonicMs() - 200);
+      const request = syn(newFlow(family));
+      return [rig.outcome(request), rig.outcome(request)].join();
+    };
+    expect(["skipped", "on_trial", "absent"].map(twice)).toEqual(["reply,courier", "reply,reply", "reply,reply"]);
+  });
+
   it("does not count an echo that the client has moved into an earlier spell", async () => {
     view.resetEgress("on_trial", 0);
     enterSpell(3);

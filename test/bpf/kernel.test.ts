@@ -124,6 +124,27 @@ describe.each(FAMILIES)("in IPv%i fragments", (family) => {
     expect(rig.run(first).counted).toMatchObject({ unsafe_request: 1 });
   });
 
+  // Linux wants the fixed header in IPv6's first fragment (RFC 7112).
+  const TINY = family === 4 ? [8, 16, 24, 40] : [24, 40];
+
+  it.each(TINY)("of %i bytes, a client is served, and the data of its SYN gets round no guard", async (bytes) => {
+    await start({ synData: "safe-http" });
+    const askInTinyFragments = (spec, wanted?) => ask(spec, wanted, inFragments(spec, bytes));
+    const request = { ...fastOpenSyn(flowTo(family)), data: "POST /" };
+    const synAck = await askInTinyFragments(request);
+    expect(synAck.ack).toBe(request.seq + 1);
+    expect((await askInTinyFragments(ackOf(synAck, { data: LONG, id: 100 + bytes }), hasData)).text).toBe(LONG);
+  });
+
+  it.each(TINY.filter((bytes) => bytes > 8))("of %i bytes, an ACK ends a stateless handshake", async (bytes) => {
+    await start({ synCookies: "always" });
+    const request = syn(flowTo(family));
+    const last = ackOf(await ask(request, undefined, inFragments(request, bytes)), { data: LONG, id: 200 + bytes });
+    for (const frame of inFragments(last, bytes)) tap.send(frame);
+    await waitFor("the connection", () => socketOf(last).includes("ESTAB"));
+    expect(rig.counters()).toMatchObject({ xdp: 1, kernel: 0, syn_cookie_verified: 1 });
+  });
+
   it.each([
     ["with no firewall", ""],
     ["with connection tracking", "chain input { type filter hook input priority 0; ct state invalid drop; }"],

@@ -1,7 +1,8 @@
-import { beforeAll, describe, expect, it } from "vitest";
+import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { setSocketOption } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { parsePrefix } from "../../agent/wire/address.js";
+import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { serveUploads, TCP } from "../e2e/hosts/servers.js";
 import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap, waitFor } from "../support/index.js";
@@ -93,6 +94,20 @@ describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode",
     ])("one %s is judged in full", (_name, make, expected) => {
       expect(new Set(tries(make).map(({ action }) => action))).toEqual(new Set([expected]));
     });
+
+    if (mode === "kernel") {
+      it("one with a small MSS is judged in full, and so is a repeat on a host with a TC egress hook", () => {
+        const narrow = tries(() => fresh({ options: [option.mss(400)] }));
+        expect(narrow.map(({ extended }) => extended)).not.toContain(false);
+        const view = new KernelView(rig.front);
+        view.resetEgress("skipped", 0);
+        onTestFinished(() => view.resetEgress("absent", 0));
+        const firsts = tries(fresh);
+        expect(firsts.map(({ extended }) => extended)).toContain(false);
+        const seconds = tries(() => firsts.pop().request);
+        expect(new Set(seconds.map(({ action }) => action))).toEqual(new Set([XdpAction.drop]));
+      });
+    }
 
     it("one from another router is not answered through that", () => {
       const results = tries(() => fresh({ srcMac: "02:00:00:00:00:bb" }));

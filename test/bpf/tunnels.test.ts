@@ -79,6 +79,16 @@ describe.each(PAIRS)("IPv%i around IPv%i", (outside, inside) => {
     );
   });
 
+  it("in a first fragment passes for another port, if that is in sight", async () => {
+    await haveTunnels({ kind });
+    const start = (bytes: number) => {
+      const inner = tcpFrame(syn(newFlow(inside), { dport: 22 })).subarray(0, 14 + bytes);
+      return rig.outcome(wrap({ src: balancer, dst: own, fragment: { offset: 0, more: true } }, inner));
+    };
+    const upToPorts = inside === 4 ? 24 : 48;
+    expect([start(upToPorts), start(upToPorts - 8)]).toEqual(["pass", "drop: header_chain"]);
+  });
+
   if (outside === inside) {
     it("in fragments gets a kernel listener's answer, and its last ACK is made whole", async () => {
       await haveTunnels({ kind });
