@@ -1,13 +1,14 @@
 import { join } from "node:path";
+import { setTimeout } from "node:timers/promises";
 import { onTestFinished } from "vitest";
 import { enableGro } from "../../../agent/linux/ethtool.js";
 import { SOL_SOCKET } from "../../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { compileBpf } from "../../../agent/xdp/compile.js";
-import { addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
+import { addAddress, addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
 import { SO, TCP } from "./servers.js";
 import { demandFullHopLimit, type HostRow, sysctls } from "./table.js";
-import { upload } from "./visits.js";
+import { fill, upload } from "./visits.js";
 
 export const FROM_BALANCER = "ether saddr set 02:00:00:00:00:bb";
 const CLUSTER = "01:00:5e:00:01:01";
@@ -36,6 +37,18 @@ function fragmentingPath({ client, server }: Network): void {
   sysctls(client, { "net.ipv4.ip_no_pmtu_disc": 1 });
   const mark = "chain out { type route hook output priority mangle; meta l4proto tcp meta mark set 7; }";
   onTestFinished(addRules(client, mark));
+}
+
+async function demandEgressProgram({ lab, server, client }: Network, match = ""): Promise<void> {
+  const path = join(lab.folder, "stamp-source.o");
+  await compileBpf(join(import.meta.dirname, "stamp-source.c"), path);
+  server.exec(
+    ["tc", "-batch", "-"],
+    `qdisc add dev eth0 clsact\nfilter add dev eth0 egress bpf da obj ${path} sec tc\n`,
+  );
+  onTestFinished(() => void server.exec(["tc", "qdisc", "del", "dev", "eth0", "clsact"]));
+  const unstamped = `${match} meta l4proto tcp ether saddr != 02:00:00:00:00:cc drop`;
+  onTestFinished(addRules(client, `chain path { type filter hook prerouting priority raw; ${unstamped}; }`));
 }
 
 /** Joins the hosts by a second link, which alone carries replies. Returns the server's next hop. */
@@ -148,16 +161,23 @@ export const ROUTES: HostRow[] = [
   {
     name: "the path takes only frames that a TC egress program has changed",
     floodRate: 1500,
-    async change({ lab, server, client }) {
-      const path = join(lab.folder, "stamp-source.o");
-      await compileBpf(join(import.meta.dirname, "stamp-source.c"), path);
-      server.exec(
-        ["tc", "-batch", "-"],
-        `qdisc add dev eth0 clsact\nfilter add dev eth0 egress bpf da obj ${path} sec tc\n`,
-      );
-      onTestFinished(() => void server.exec(["tc", "qdisc", "del", "dev", "eth0", "clsact"]));
-      const unstamped = "meta l4proto tcp ether saddr != 02:00:00:00:00:cc drop";
-      onTestFinished(addRules(client, `chain path { type filter hook prerouting priority raw; ${unstamped}; }`));
+    change: (net) => demandEgressProgram(net),
+  },
+  {
+    name: "only the client's path needs that program, and another client has shown that its own does not",
+    floodRate: 1500,
+    alone: "after",
+    async change(net, port) {
+      const other = subnetAddress(4, 0, 7);
+      addAddress(net.client.port, 4, other);
+      await demandEgressProgram(net, `ip daddr != ${other}`);
+      // A repeated SYN asks for no Fast Open cookie.
+      await upload(net, { port, fastOpen: true });
+      const flood = await fill(net, { port, rate: 1500 });
+      // The agent finds the program within a second, and the first second of its trial is XDP's.
+      for (const until = performance.now() + 2000; performance.now() < until; await setTimeout(100))
+        await upload(net, { port, sourceAddress: other });
+      await flood.stop();
     },
   },
   {
