@@ -30,8 +30,10 @@ export const XdpEvent = enumeration("xdp_event", {
   reset_sent: "A segment of a connection that nobody holds was answered with a reset",
   route_not_taken: "Too many answers had a route that XDP cannot send by, so this one went back or to the kernel",
   trace_lost: "A trace record did not fit in the ring buffer",
-  ack_not_held: "An ACK met a nearly full accept queue, and too many others wait for their SYN-ACK to be repeated",
+  ack_not_held:
+    "Too many verified ACKs were being followed, so this one's SYN-ACK is not repeated if the host loses it",
   syn_not_annexed: "A SYN got a cookie though Linux had room for it, and too many others wait for a repeated SYN-ACK",
+  pickup_lost: "Stateless handshakes came faster than the agent could complete their entries in connection tracking",
 });
 
 export const XdpDrop = enumeration("drop", {
@@ -61,7 +63,8 @@ export const XdpDrop = enumeration("drop", {
   rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
   oversized: "An offloaded packet was larger than 64 KiB",
   standby_member: "The frame came in on a bond's standby member, which must not send the answer",
-  deferred_syn: "A SYN that a cookie might fail found no place in the kernel's queue. Its repeat gets one",
+  deferred_syn:
+    "A SYN that a cookie might fail found no place in the kernel's queue. Its repeat has first claim on one",
 });
 
 /** The per-CPU value for each listener's slot. */

@@ -65,7 +65,9 @@ export const ListenerLoad = struct("listener_load", {
   lastFullQueue: u32,
   /** The same, for a SYN that it put in `annexed_syns`. */
   lastAnnexedSyn: u32,
-  unused: array(u32, 7),
+  /** As `lastGroupSyn`, for one of many deferred SYNs whose repeats met the firewall's limit. */
+  lastRushAtLimit: u32,
+  unused: array(u32, 6),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

@@ -5,7 +5,8 @@ import { FlowKey } from "./verdict.js";
 export const WATCHES_PER_LISTENER = 16;
 export const MAX_SPARED_SOURCES = 4096;
 export const MAX_HELD_ACKS = 4096;
-export const MAX_ANNEXED_SYNS = 4096;
+export const MAX_ANNEXED_SYNS = 8192;
+export const PICKUP_RING_BYTES: number = 1 << 19;
 export const MAX_LOCAL_PREFIXES = 65536;
 export const MAX_CEDED_PREFIXES = 1 << 17;
 
@@ -26,14 +27,17 @@ export const Watch = struct("watch", {
   flow: FlowKey,
   /** 1 if the kernel answered the SYN, and 0 if XDP did. */
   trial: u16,
-  /** 1 if the ACK showed so many secret bits that no flood of guesses could have made it. */
+  /** 1 if the ACK showed too many secret bits to be a guess, at the rate at which those came. */
   beyondGuessing: u16,
 });
 
 /** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
 export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
 
-/** The value of `held_acks`: the last ACK of a stateless handshake, which a full accept queue may have lost. */
+/** A record of the ring buffer `pickups`: a verified ACK went to the kernel at `since`, in CLOCK_MONOTONIC milliseconds. */
+export const Pickup = struct("pickup", { flow: FlowKey, interfaceIndex: u32, since: u32 });
+
+/** The value of `held_acks`: the last ACK of a stateless handshake, which the host may have lost. */
 export const HeldAck = struct("held_ack", {
   interfaceIndex: u32,
   sequence: u32,
@@ -62,6 +66,8 @@ export const AnnexedSyn = struct("annexed_syn", {
   windowScale: u8,
   sack: u8,
   ecn: u8,
+  hopLimit: u8,
+  tos: u8,
 });
 
 /** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
@@ -106,6 +112,8 @@ export const Probe = struct("probe", {
   /** Whether to have the kernel make a SYN cookie on the listening socket first. */
   prime: u8,
   holding: u8,
+  /** Linux's number for the state of the socket. */
+  state: u8,
   acceptQueueFull: u8,
   /** Only Linux's own SYN cookie can make a connection on this socket. */
   needsLinuxCookie: u8,
@@ -125,13 +133,18 @@ export const Probe = struct("probe", {
 /** Linux takes its cookies for two minutes after it made one. The rest of that time is for the ACK to arrive. */
 export const PRIMED_SECONDS = 100;
 
+/** No SYN cookie can record a smaller one. */
+export const LEAST_COOKIE_MSS = 536;
+
 export const protectionConstants = defines({
   WATCHES_PER_LISTENER,
   MAX_SPARED_SOURCES,
   MAX_HELD_ACKS,
   MAX_ANNEXED_SYNS,
+  PICKUP_RING_BYTES,
   MAX_LOCAL_PREFIXES,
   MAX_CEDED_PREFIXES,
   PRIMED_SECONDS,
+  LEAST_COOKIE_MSS,
   CONVINCING_SPELLS,
 });

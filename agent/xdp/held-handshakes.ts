@@ -29,6 +29,8 @@ export interface Offer {
   readonly windowScale: number | undefined;
   readonly sack: boolean;
   readonly ecn: boolean;
+  readonly hopLimit: number;
+  readonly tos: number;
 }
 
 /** Each value begins with a HeldAck. */
@@ -57,7 +59,7 @@ function* entriesOf(map: BpfMap, valueBytes: number, most: number): Generator<[H
   }
 }
 
-/** Those whose ACK met a full accept queue. */
+/** Those whose ACK reached XDP, and was their client's last segment. */
 export function* heldAcks(front: Front): Generator<HeldHandshake> {
   for (const [held] of entriesOf(front.map("held_acks"), HeldAck.size, MAX_HELD_ACKS)) yield held;
 }
@@ -73,6 +75,8 @@ export function* annexedSyns(front: Front): Generator<[HeldHandshake, Offer]> {
       windowScale: value[at.windowScale] === NO_WINDOW_SCALE ? undefined : value[at.windowScale],
       sack: value[at.sack] !== 0,
       ecn: value[at.ecn] !== 0,
+      hopLimit: value[at.hopLimit],
+      tos: value[at.tos],
     };
     yield [held, offer];
   }

@@ -21,9 +21,11 @@ export interface SeenFlow extends InboundFlow {
   readonly interfaceIndex: number;
 }
 
-/** What XDP would find for a flow. All but `connected` are of the listening socket that it leads to. */
+/** What XDP would find for a flow. All but the first two are of the listening socket that it leads to. */
 export interface Sighting {
   readonly connected: boolean;
+  /** Linux's number for the state of the flow's own socket, if it is connected. */
+  readonly state: number;
   /** 0 if there is none. */
   readonly socket: bigint;
   readonly acceptQueueFull: boolean;
@@ -82,6 +84,7 @@ export class KernelView {
     this.front.probe.runOn(flow.interfaceIndex, frame);
     return {
       connected: frame[at.holding] === Holding.code.connection || frame[at.holding] === Holding.code.time_wait,
+      state: frame[at.state],
       socket: frame.readBigUInt64LE(at.socket),
       acceptQueueFull: frame[at.acceptQueueFull] !== 0,
       needsLinuxCookie: frame[at.needsLinuxCookie] !== 0,

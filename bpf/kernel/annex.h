@@ -57,7 +57,7 @@ VERIFIED_ALONE int enter_annex(const struct server *server, enum annex_use use)
 		load->level = level -= MIN(leaked, level);
 		load->time = now;
 	}
-	if (level / ANNEX_STAY_MS >= MIN(server->backlog, MAX_ANNEXED_SYNS))
+	if (level / ANNEX_STAY_MS >= MIN(server->backlog, MAX_ANNEXED_SYNS / 2))
 		return false;
 	load->level = level + ANNEX_STAY_MS;
 	return true;
@@ -91,6 +91,8 @@ VERIFIED_ALONE int annex_syn(const struct server *server, const struct terms *te
 		.window_scale = scales ? terms->window_scale : NO_WINDOW_SCALE,
 		.sack = packet->options.sack,
 		.ecn = terms->ecn && asks_for_ecn(packet),
+		.hop_limit = reply_hop_limit(packet),
+		.tos = packet->way.tos,
 	};
 	describe_handshake(&annexed.awaited, packet, false);
 	annexed.awaited.sequence++;
@@ -110,4 +112,20 @@ static __always_inline void release_annexed_syn(const struct packet *packet)
 		return;
 	leave_annex(annexed->queue, ANNEX_REPEATS);
 	bpf_map_delete_elem(&annexed_syns, &packet->flow);
+}
+
+/* Such a SYN must get a cookie again. The kernel would reset a client that took the agent's repeat, sent meanwhile. */
+VERIFIED_ALONE int repeats_annexed_syn(const struct packet *packet, __u32 last_annexed)
+{
+	if (!packet || !issued_lately(last_annexed, packet->now))
+		return false;
+	/* Linux 6.1 takes no key from a global function's argument. */
+	struct flow_key flow = packet->flow;
+	const struct annexed_syn *annexed = bpf_map_lookup_elem(&annexed_syns, &flow);
+	return annexed && annexed->awaited.sequence == sequence_of(packet) + 1;
+}
+
+static __always_inline bool is_annexed(const struct visit *visit)
+{
+	return repeats_annexed_syn(visit->packet, visit->load->last_annexed_syn);
 }

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * A full accept queue loses a handshake's last ACK, and a client that waits for a greeting sends nothing more. So XDP
- * notes the ACK, and the agent repeats the SYN-ACK as Linux would: agent/control/protection/repeats.ts.
+ * The host may lose a handshake's last ACK, to a full accept queue or a firewall's limit, and a client that waits for a
+ * greeting sends nothing more. So XDP notes each bare one, and the agent repeats the SYN-ACK as Linux would:
+ * agent/control/protection/repeats.ts.
  */
 #pragma once
 

@@ -97,11 +97,12 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	if (!server->syn_cookies || awaits_priming(visit, server) || (server->steered && visit->load->last_mixed_group) ||
 	    !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);
-	if (source_is_spared(visit) && take_reserved_place(visit, server)) {
+	bool was_annexed = is_annexed(visit);
+	if (!was_annexed && source_is_spared(visit) && take_reserved_place(visit, server)) {
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	enum welcome welcome = welcome_syn(visit, server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
+	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
 	if (welcome == WELCOME_LATER)
 		return drop(packet, DROP_DEFERRED_SYN);
 	if (welcome == WELCOME_PLACE) {
@@ -116,11 +117,11 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 
 	if (visit->ledger->egress.state == EGRESS_STATE_SKIPPED)
 		note_first_try(packet);
-	bool annexed = listener_has(visit, LISTENER_FILLS_QUEUE) && enter_annex(server, ANNEX_REPEATS);
+	bool annexed = !was_annexed && listener_has(visit, LISTENER_FILLS_QUEUE) && enter_annex(server, ANNEX_REPEATS);
 	struct terms terms = terms_of(visit, server);
 	if (!server->needs_linux_cookie) {
 		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
-		if (server->group_size == 1 && !server->own_key_count && !server->saves_syn && !annexed)
+		if (server->group_size == 1 && !server->own_key_count && !needs_every_syn(visit, server) && !annexed)
 			note_precedent(context, visit, &terms, reason);
 	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
 		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
@@ -235,6 +236,8 @@ VERIFIED_ALONE int serve_kernel_syn(struct xdp_md *context)
 	enum stateless_reason pressure = flood_pressure(visit, is_crowded(visit, server));
 	/* A flood that leaves the SYN queue empty does not end at this socket: the host sends its SYNs elsewhere. */
 	enum stateless_reason reason = or_always(visit, server->half_open || server->steered ? pressure : STATELESS_REASON_NONE);
+	if (!reason && is_annexed(visit))
+		reason = STATELESS_REASON_HALF_OPEN;
 	/* Only the kernel can answer a repeated SYN, or one that reuses a flow in TIME-WAIT. */
 	if (server->flow_exists || (!reason && take_place(server, 0)))
 		return pass_syn(context, visit, result_without_cookie(packet));

@@ -38,6 +38,7 @@ static __always_inline void run_probe(struct xdp_md *context, struct probe *prob
 	if (!socket)
 		return;
 	probe->holding = holding_of(socket);
+	probe->state = socket->state;
 	if (socket->state == BPF_TCP_LISTEN && probe->prime)
 		prime(socket, &flow, ipv6);
 	struct tcp_sock *listener = socket->state == BPF_TCP_LISTEN ? bpf_skc_to_tcp_sock(socket) : NULL;

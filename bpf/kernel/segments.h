@@ -6,6 +6,7 @@
 #include "cookies/handovers.h"
 #include "kernel/held_acks.h"
 #include "kernel/listener.h"
+#include "kernel/pickups.h"
 #include "packet/fragments.h"
 
 static __always_inline bool is_plain_ack(struct packet *packet)
@@ -94,7 +95,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return address_is_ceded(visit) || source_is_spared(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
-	if (server->accept_queue_near_full && !packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
+	if (!packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
 		note_time(&visit->load->last_held_ack, packet->now);
 		int tree = find_tree(&server->sender);
 		find_way(context, packet, tree == NO_TREE ? packet->ipv6 : tree);
@@ -108,6 +109,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		note_way_out(context, packet, server);
 	remember_handover(packet);
 	forget_cookie(packet);
+	if (!report_pickup(context, packet))
+		visit->counters->events[XDP_EVENT_PICKUP_LOST]++;
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
 	/* Reassembly would lose the request that TC attaches to the segment. */
@@ -115,7 +118,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		keep_only_headers(context, packet);
 	struct watch_set *watches = watches_of(visit);
 	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
-	bool beyond_guessing = server->needs_linux_cookie || packet->verdict.round_trip;
+	bool beyond_guessing = server->needs_linux_cookie || packet->verdict.round_trip || !count_guess(visit);
 	/* An ACK that the agent asked for again would count one blocked client as many. */
 	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
 		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
@@ -133,8 +136,10 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 		release_annexed_syn(visit->packet);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load, visit->ledger->last_kernel_cookie);
-	if (match == COOKIE_WRONG)
+	if (match == COOKIE_WRONG) {
+		count_guess(visit);
 		return XDP_PASS;
+	}
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);
 	int action = admit_cookie(context, visit, match, was_held);
 	end_trace(visit);
@@ -142,8 +147,9 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 }
 
 /*
- * For a first fragment that ends inside the TCP header. Returns whether it may pass as it is, since it can open nothing
- * that is guarded. If not, it is made a whole segment where that can be done.
+ * For a first fragment that ends inside the TCP header. Returns whether it may pass as it is, as part of a connection.
+ * A SYN never may, since it could wait for its other fragments until the flow has ended. What does not pass is made a
+ * whole segment, where that can be done.
  */
 VERIFIED_ALONE int screen_tiny_fragment(struct xdp_md *context)
 {
@@ -151,13 +157,11 @@ VERIFIED_ALONE int screen_tiny_fragment(struct xdp_md *context)
 	if (!resume_visit(visit))
 		return false;
 	struct packet *packet = visit->packet;
-	enum holds holding = kernel_holding(context, &packet->flow, packet->ipv6);
-	if (holding == HOLDS_CONNECTION || holding == HOLDS_HANDSHAKE)
-		return true;
 	bool readable = read_partial_header(context, packet);
-	/* There the connection may be a container's. */
-	if (address_is_ceded(visit) &&
-	    (!is_syn(packet) || !(source_is_denied(visit) || listener_has(visit, LISTENER_SAFE_HTTP))))
+	bool harmless = hides_flags(packet) ? !source_is_denied(visit) && !listener_has(visit, LISTENER_SAFE_HTTP) : !is_syn(packet);
+	enum holds holding = kernel_holding(context, &packet->flow, packet->ipv6);
+	/* On a ceded address, the connection may be a container's. */
+	if (harmless && (holding == HOLDS_CONNECTION || holding == HOLDS_HANDSHAKE || address_is_ceded(visit)))
 		return true;
 	if (readable)
 		end_header_here(context, packet);

@@ -10,8 +10,6 @@
 #include "maps.h"
 
 #define DSCP_MASK 0xfc
-/* One batch of NAPI's on each of two CPUs. */
-#define PACKETS_IN_BATCHES 128
 /* With this value of tcp_timestamps, Linux adds a secret to its timestamps. */
 #define TIMESTAMPS_WITH_OFFSET 1
 /* That XDP keeps counts for. */
@@ -41,7 +39,6 @@ struct server {
 	__u8 own_key_count; /* by TCP_FASTOPEN_KEY, in place of the host's */
 	bool can_reclaim; /* a request that was reset has served its time, and gives way to the next */
 	bool accept_queue_full;
-	bool accept_queue_near_full; /* the packets that are between XDP and TCP may fill it */
 	bool needs_linux_cookie; /* whoever asks sets this first, if the host as a whole needs it */
 	bool steered; /* a program of its group picks the socket, so this may not be the one */
 	bool signs; /* it has keys for TCP-MD5 or TCP-AO */
@@ -75,7 +72,6 @@ static __always_inline void read_queues(struct server *server, struct tcp_sock *
 	struct request_sock *oldest_reset = requests->fastopenq.rskq_rst_head;
 	server->backlog = sock_of(listener)->sk_max_ack_backlog;
 	server->half_open = requests->qlen.counter;
-	server->accept_queue_near_full = sock_of(listener)->sk_ack_backlog + PACKETS_IN_BATCHES > server->backlog;
 	server->pending = requests->fastopenq.qlen;
 	server->max_pending = requests->fastopenq.max_qlen;
 	server->can_reclaim = oldest_reset && (long)(bpf_jiffies64() - oldest_reset->rsk_timer.expires) >= 0;

@@ -11,6 +11,8 @@
 
 /* One batch of packets passes XDP, and then TC, before the first of them reaches TCP. */
 #define BATCH_MS 10
+/* Longer than SYNs wait between XDP and TCP on a CPU that is behind. */
+#define RUSH_MS 250
 
 /* The SYNs that a socket was given in one period of BATCH_MS, and the most that its queue can hold without them. */
 struct intake {
@@ -18,6 +20,8 @@ struct intake {
 	__u32 length; /* of the queue, as last read */
 	__u32 earlier;
 	__u32 given;
+	__u32 rush_since; /* from then on it was offered more than it has room for, and yet stayed short of its bound */
+	__u32 last_rush;
 };
 
 struct {
@@ -26,6 +30,9 @@ struct {
 	__type(key, __u64);
 	__type(value, struct intake);
 } intakes SEC(".maps");
+
+/* Off the stack, of which Linux 6.1 has little. */
+static struct intake no_intake;
 
 /* What the last period gave may still be on its way. Anything older is in the queue, or has left it. */
 static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
@@ -37,12 +44,29 @@ static __always_inline void begin_period(struct intake *intake, const struct ser
 	intake->given = 0;
 }
 
-/* SYNs that leave the queue short do not stay in it: real clients finish, or the firewall blocks the flood. */
-static __always_inline bool keeps_up(struct intake *intake, const struct server *server)
+static __always_inline __u32 ordinary_spare(const struct server *server)
 {
-	if (intake->length <= server->backlog / 2)
+	return server->backlog / 16 + 2;
+}
+
+/*
+ * SYNs that leave the queue short, or that keep coming and do not fill it, do not stay in it: real clients finish, or the
+ * firewall blocks the flood.
+ */
+static __always_inline bool keeps_up(struct intake *intake, const struct server *server, __u32 now)
+{
+	if (now - intake->last_rush + BATCH_MS > 4 * BATCH_MS)
+		intake->rush_since = now;
+	bool lasts = now - intake->rush_since + BATCH_MS > RUSH_MS;
+	if (lasts || intake->length <= server->backlog / 2)
 		intake->length = queue_length(server);
-	return intake->length <= server->backlog / 2;
+	if (intake->length <= server->backlog / 2)
+		return true;
+	intake->last_rush = now;
+	if (MAX(intake->length, server->half_open) + 2 * ordinary_spare(server) < server->backlog)
+		return lasts;
+	intake->rush_since = now;
+	return false;
 }
 
 /* Counts a SYN into the queue, unless that would leave fewer than `spare` places. With 0 it always does. */
@@ -54,14 +78,15 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 	__u32 now = coarse_ms();
 	struct intake *intake = bpf_map_lookup_elem(&intakes, &socket);
 	if (!intake) {
-		struct intake first = { .since = now, .earlier = queue_length(server), .given = 1 };
-		bpf_map_update_elem(&intakes, &socket, &first, BPF_NOEXIST);
-		return true;
+		bpf_map_update_elem(&intakes, &socket, &no_intake, BPF_NOEXIST);
+		intake = bpf_map_lookup_elem(&intakes, &socket);
 	}
+	if (!intake)
+		return true;
 	/* Another CPU's clock reading may be just ahead. */
 	if (now - intake->since + BATCH_MS >= 2 * BATCH_MS)
 		begin_period(intake, server, now);
-	if (spare && intake->earlier + intake->given + spare >= server->backlog && !keeps_up(intake, server))
+	if (spare && intake->earlier + intake->given + spare >= server->backlog && !keeps_up(intake, server, now))
 		return false;
 	__sync_fetch_and_add(&intake->given, 1);
 	return true;
@@ -71,11 +96,6 @@ VERIFIED_ALONE int take_place(const struct server *server, __u32 spare)
 static __always_inline bool is_crowded(const struct visit *visit, const struct server *server)
 {
 	return server->half_open >= MIN(share_of(server, visit->listener->pressure_half_open), server->backlog / 2 + 1);
-}
-
-static __always_inline __u32 ordinary_spare(const struct server *server)
-{
-	return server->backlog / 16 + 2;
 }
 
 static __always_inline bool take_ordinary_place(const struct server *server)

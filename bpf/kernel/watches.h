@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "admission/pressure.h"
 #include "kernel/calls.h"
 #include "kernel/sockets.h"
 
@@ -16,6 +17,17 @@
 struct watch_set {
 	struct watch ways[WATCH_WAYS];
 };
+
+/* At this rate, a guess at 23 bits succeeds once in half an hour. */
+#define HARMLESS_GUESSES_PER_SECOND 4096
+
+static struct rate guess_rates[MAX_LISTENERS];
+
+/* Any segment may be a guess at a cookie. True if there have been too many just now to trust one that is right. */
+static __always_inline bool count_guess(const struct visit *visit)
+{
+	return exceeds_rate(&guess_rates[visit->slot], visit->packet->now, HARMLESS_GUESSES_PER_SECOND);
+}
 
 static __always_inline struct watch_set *watches_of(const struct visit *visit)
 {

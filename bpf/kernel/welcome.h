@@ -6,6 +6,12 @@
 #include "kernel/annex.h"
 #include "kernel/syn_queue.h"
 
+/* Fewer than the limits that are usual. */
+#define SECOND_TRIES_PER_SECOND 20
+#define CLOCK_DIVISOR 32
+
+static struct rate second_try_rates[MAX_LISTENERS];
+
 enum welcome {
 	WELCOME_COOKIE,
 	WELCOME_PLACE,
@@ -18,17 +24,48 @@ static __always_inline bool has_narrow_path(const struct packet *packet)
 	return packet->options.mss && packet->options.mss < default_mss(packet);
 }
 
-static __always_inline bool cookie_may_fail(const struct packet *packet, const struct server *server)
+/* The server reads them, or the firewall knows of a path that narrow. */
+static __always_inline bool needs_every_syn(const struct visit *visit, const struct server *server)
 {
-	return has_narrow_path(packet) || packet->quirks & QUIRK_TINY || server->saves_syn;
+	return server->saves_syn || (visit->load->firewall_mss && visit->load->firewall_mss < LEAST_COOKIE_MSS);
 }
 
-/* The places that such a SYN leaves empty. It heeds no limit of the firewall's, which is then as with Linux alone. */
-static __always_inline __u32 spare_beside_fragile(const struct visit *visit, const struct server *server)
+static __always_inline bool cookie_may_fail(const struct visit *visit, const struct server *server)
 {
-	if (keeps_half_empty(visit, server))
-		return server->backlog / 2 + 1;
-	return server->saves_syn ? ordinary_spare(server) : server->backlog * 3 / 64 + 2;
+	return has_narrow_path(visit->packet) || visit->packet->quirks & QUIRK_TINY || needs_every_syn(visit, server);
+}
+
+/*
+ * A flood can choose to look narrow, so behind a limit such a first try gets no place. Where every SYN needs one, all
+ * clients would then wait, so they meet the limit as with Linux alone.
+ */
+static __always_inline bool take_first_place(const struct visit *visit, const struct server *server)
+{
+	bool for_all = needs_every_syn(visit, server);
+	if (visit->load->firewall_limits_syns && !for_all)
+		return false;
+	__u32 spare = for_all ? ordinary_spare(server) : server->backlog * 3 / 64 + 2;
+	return take_place(server, keeps_half_empty(visit, server) ? server->backlog / 2 + 1 : spare);
+}
+
+/* Second tries meet the firewall's limit, so the agent must say when there are many. A slow clock evens out bursts. */
+static __always_inline void note_second_try(const struct visit *visit)
+{
+	__u32 now = visit->packet->now;
+	if (visit->load->firewall_limits_syns &&
+	    exceeds_rate(&second_try_rates[visit->slot], now / CLOCK_DIVISOR, SECOND_TRIES_PER_SECOND * CLOCK_DIVISOR))
+		note_time(&visit->load->last_rush_at_limit, now);
+}
+
+/*
+ * A first try needs no room in the annex where Linux would surely not have given it a cookie: behind a limit it drops a
+ * flood's excess, and a queue that is short of its bound was only thought to be full.
+ */
+static __always_inline bool may_defer(const struct visit *visit, const struct server *server, bool second)
+{
+	bool has_room = !server->steered && !keeps_half_empty(visit, server) &&
+			server->half_open + ordinary_spare(server) < server->backlog;
+	return (!second && (visit->load->firewall_limits_syns || has_room)) || enter_annex(server, ANNEX_DEFERS);
 }
 
 /* `may_go_first` is false for a SYN that has asked for a place already, or whose twin got a cookie. */
@@ -36,19 +73,19 @@ static __noinline enum welcome welcome_syn(const struct visit *visit, const stru
 {
 	if (!listener_has(visit, LISTENER_FILLS_QUEUE))
 		return WELCOME_COOKIE;
-	const struct packet *packet = visit->packet;
-	if (!cookie_may_fail(packet, server))
+	if (!cookie_may_fail(visit, server))
 		return may_go_first && fills_queue(visit, server) && take_ordinary_place(server) ? WELCOME_PLACE : WELCOME_COOKIE;
 
-	if (is_second_try(packet) && take_reserved_place(visit, server)) {
+	bool second = is_second_try(visit->packet);
+	if (second && take_reserved_place(visit, server)) {
 		leave_annex(queue_of(server), ANNEX_DEFERS);
+		note_second_try(visit);
 		return WELCOME_PLACE;
 	}
-	if (may_go_first && take_place(server, spare_beside_fragile(visit, server)))
+	if (may_go_first && take_first_place(visit, server))
 		return WELCOME_PLACE;
-	/* Behind a limit, Linux drops a flood's excess too, and so gives each client more tries. */
-	if (is_second_try(packet) || !(visit->load->firewall_limits_syns || enter_annex(server, ANNEX_DEFERS)))
+	if (!may_defer(visit, server, second))
 		return WELCOME_COOKIE;
-	note_first_try(packet);
+	note_first_try(visit->packet);
 	return WELCOME_LATER;
 }

@@ -48,6 +48,11 @@ static __always_inline bool ends_inside_header(const struct packet *packet)
 	return is_partial(packet) && packet->segment_bytes < MAX(tcp_header_bytes(packet), sizeof(struct tcp_header));
 }
 
+static __always_inline bool hides_flags(const struct packet *packet)
+{
+	return packet->segment_bytes < offsetof(struct tcp_header, checksum);
+}
+
 /* Reads what it has of the fixed part. Without the flags it stays a SYN. False without a sequence number. */
 static __always_inline bool read_partial_header(struct xdp_md *context, struct packet *packet)
 {

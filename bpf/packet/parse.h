@@ -105,6 +105,9 @@ static __always_inline enum contents locate_in_ipv4(struct packet *packet, struc
 	map_ipv4(packet->flow.local_address, ip->daddr);
 	packet->tcp_offset = offset + ip->ihl * 4;
 	packet->segment_bytes = bpf_ntohs(ip->tot_len) - ip->ihl * 4;
+	/* Linux discards the odd bytes, and takes the next fragment's in their place. */
+	if (ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS))
+		packet->segment_bytes &= ~7;
 	return contents;
 }
 
@@ -170,7 +173,8 @@ static __always_inline enum contents skip_extension_headers(struct packet *packe
 	packet->next_header = type;
 	bpf_loop(MAX_CHAIN, step_over_extension, &walk, 0);
 	packet->segment_bytes -= packet->tcp_offset - start;
-	return contents_of(packet->next_header);
+	/* No sender may cut a packet inside the chain (RFC 8200 section 4.5). */
+	return is_partial(packet) && (int)packet->segment_bytes <= 0 ? CONTENTS_HIDDEN : contents_of(packet->next_header);
 }
 
 static __always_inline enum contents locate_in_ipv6(struct packet *packet, struct frame frame, __u32 offset)

@@ -36,7 +36,7 @@ static __always_inline __u32 read_outer_header(struct packet *packet, struct fra
 			packet->obstacle = DROP_EXTENSION_HEADER;
 		else if (fold(sum_20_bytes(ip)) != CHECKSUM_GOOD)
 			return 0;
-		return packet->ip_offset + bpf_ntohs(ip->tot_len);
+		return packet->tcp_offset + packet->segment_bytes;
 	}
 
 	struct ipv6hdr *ip6 = (void *)ip;
@@ -44,7 +44,7 @@ static __always_inline __u32 read_outer_header(struct packet *packet, struct fra
 	/* The Tunnel Encapsulation Limit, which Linux sends unless told not to (RFC 2473 section 5.1). */
 	if (ip6->nexthdr == IPPROTO_DSTOPTS && header_bytes == sizeof(*ip6) + 8)
 		packet->obstacle = NO_DROP;
-	return packet->ip_offset + sizeof(*ip6) + bpf_ntohs(ip6->payload_len);
+	return packet->tcp_offset + packet->segment_bytes;
 }
 
 /* Follows `locate_transport`, and does its work again for the inner packet. The frame stays as it is. */
@@ -65,7 +65,7 @@ static __always_inline enum contents locate_in_tunnel(struct packet *packet, str
 	__u32 offset = *(volatile __u16 *)&packet->ip_offset;
 	enum contents inner = outer == CONTENTS_IPV6 ? locate_in_ipv6(packet, frame, offset) :
 						       locate_in_ipv4(packet, frame, offset);
-	if (partial && inner == CONTENTS_TCP && packet->tcp_offset + PORT_BYTES > end)
+	if (partial && packet->tcp_offset + PORT_BYTES > end)
 		return CONTENTS_HIDDEN;
 	if ((__u64)packet->tcp_offset + packet->segment_bytes > end) {
 		if (partial)

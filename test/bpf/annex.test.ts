@@ -6,10 +6,18 @@ import { repeatSynAcks } from "../../agent/control/protection/repeats.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { annexedSyns } from "../../agent/xdp/held-handshakes.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import { type SocketOption, serveUploads, TCP } from "../e2e/hosts/servers.js";
+import {
+  IP_TOS,
+  IP_TTL,
+  IPV6_TCLASS,
+  IPV6_UNICAST_HOPS,
+  type SocketOption,
+  serveUploads,
+  TCP,
+} from "../e2e/hosts/servers.js";
 import { flowKey, option, parseTcp, type Segment } from "../kit/index.js";
-import { FAMILIES } from "../support/index.js";
-import { ask, EVERY_FLAG, fastOpen, flowTo, net, nextPort, port, queues, rig } from "./attached-rig.js";
+import { FAMILIES, waitFor } from "../support/index.js";
+import { ask, EVERY_FLAG, fastOpen, flowTo, net, nextPort, port, queues, rig, send } from "./attached-rig.js";
 import { ackOf, LINUX_OPTIONS, monotonicMs, syn } from "./rig.js";
 
 const BACKLOG = 16;
@@ -18,6 +26,8 @@ const SAVE_SYN: SocketOption[] = [[IPPROTO_TCP, TCP.saveSyn, 1]];
 const annexed = () => [...annexedSyns(rig.front)].filter(([{ flow }]) => flow.localPort === port);
 const narrowSyn = () => syn(flowTo(), { options: [option.mss(400)] });
 const outcomes = (count: number, make) => Array.from({ length: count }, () => rig.outcome(make()));
+/** The kernel's answers. */
+const placed: Segment[] = [];
 
 async function fillQueue(options: SocketOption[] = [], fillSynQueue = true) {
   await serveUploads(net.server, nextPort(), {
@@ -25,7 +35,7 @@ async function fillQueue(options: SocketOption[] = [], fillSynQueue = true) {
     options: [[IPPROTO_TCP, TCP.fastOpen, 16], ...options],
   });
   await rig.listen({ mode: "kernel", port, fillSynQueue }, { flags: EVERY_FLAG });
-  while (queues().halfOpen < (fillSynQueue ? ORDINARY_PLACES : 9)) await ask(syn(flowTo()));
+  while (queues().halfOpen < (fillSynQueue ? ORDINARY_PLACES : 9)) placed.push(await ask(syn(flowTo())));
   onTestFinished(() => {
     for (const [held] of annexedSyns(rig.front)) held.release();
   });
@@ -48,24 +58,51 @@ function age(flow, ms: number): void {
 }
 
 describe("a cookie that Linux would not have needed", () => {
-  const offerOf = ({ flags, seq, ack, window, mss, windowScale, sackPermitted, timestamps, checksum }: Segment) => ({
-    ...{ flags, seq, ack, window, checksum },
-    ...{ mss, windowScale, sackPermitted, timestamps },
-  });
+  const FIELDS = [
+    "flags",
+    "seq",
+    "ack",
+    "window",
+    "checksum",
+    "mss",
+    "windowScale",
+    "sackPermitted",
+    "timestamps",
+    "ttl",
+    "dscp",
+  ];
+  const offerOf = (synAck: Segment) => Object.fromEntries(FIELDS.map((name) => [name, synAck[name]]));
 
   it.each(FAMILIES.flatMap((family) => [LINUX_OPTIONS, []].map((options) => ({ family, options }))))(
     "is repeated three times as it was, over IPv$family with $options.length options",
     async ({ family, options }) => {
-      await fillQueue();
+      await fillQueue([
+        [...IP_TTL, 3],
+        [...IPV6_UNICAST_HOPS, 3],
+        [...IP_TOS, 0x48],
+        [...IPV6_TCLASS, 0x48],
+      ]);
       const request = syn(flowTo(family), { options, flags: "SEC" });
       const { reply } = rig.run(request);
-      age(request, 0);
-      expect(repeats()).toEqual([]);
-      age(request, 1100);
-      expect([repeats(), repeats(), repeats()].flat().map(offerOf)).toEqual(Array(3).fill(offerOf(reply)));
-      expect([repeats(), annexed()]).toEqual([[], []]);
+      const at = (ms: number) => {
+        age(request, ms);
+        return repeats().map(offerOf);
+      };
+      const again = [offerOf(reply)];
+      expect([0, 1100, 2000, 3000, 6000, 7000, 8000, 9000].map(at)).toEqual([[], again, [], again, [], again, [], []]);
+      expect(annexed()).toEqual([]);
     },
   );
+
+  it("is given again to its SYN's repeat, though a place has come free", async () => {
+    await fillQueue();
+    const request = syn(flowTo());
+    expect(rig.outcome(request)).toBe("reply");
+    send(ackOf(placed.pop(), { flags: "R" }));
+    await waitFor("the place", () => queues().halfOpen < ORDINARY_PLACES);
+    await setTimeout(50);
+    expect([rig.outcome(request), rig.outcome({ ...request, seq: 77 })]).toEqual(["reply", "pass"]);
+  });
 
   it("is forgotten once its client answers, which leaves room for any number of those", async () => {
     await fillQueue();
@@ -108,12 +145,12 @@ describe.each([
     await setTimeout(50);
   }
 
-  it("gets a place at its second try, and Fast Open goes on when there are no more", async () => {
+  it("gets a place at its second try, or is deferred again, and Fast Open goes on", async () => {
     await takeFirstPlaces();
     const requests = Array.from({ length: 4 }, make);
     expect(new Set(requests.map((each) => rig.outcome(each)))).toEqual(new Set(["drop: deferred_syn"]));
-    for (const each of requests) await ask(each);
-    expect(queues().halfOpen).toBe(BACKLOG - 1);
+    while (queues().halfOpen < BACKLOG - 1) await ask(requests.pop());
+    expect(rig.outcome(requests.pop())).toBe("drop: deferred_syn");
     expect((await fastOpen(flowTo())).accepted).toBe(true);
   });
 
@@ -136,4 +173,18 @@ it("an ordinary flood leaves room for a SYN with a small MSS", async () => {
   await ask(narrowSyn());
   outcomes(200, () => syn(flowTo()));
   expect(rig.outcome(narrowSyn())).toBe("drop: deferred_syn");
+});
+
+it("behind a shared limit, a small MSS gets a place only at its second try, and many of those are noted", async () => {
+  await fillQueue();
+  for (const synAck of placed.splice(-8)) send(ackOf(synAck, { flags: "R" }));
+  await waitFor("the places", () => queues().halfOpen === ORDINARY_PLACES - 8);
+  await rig.listen({ mode: "kernel", port, fillSynQueue: true, pressureSynRate: 1 });
+  rig.setGauge("firewallLimitsSyns", 1);
+  rig.setGauge("pressureReason", 1);
+  rig.setGauge("pressureUntil", (monotonicMs() + 1000) | 1);
+  const twice = (request) => `${rig.outcome(request)}, ${rig.outcome(request)}`;
+  expect([twice(narrowSyn()), rig.gauge("lastRushAtLimit")]).toEqual(["drop: deferred_syn, pass", 0]);
+  for (let count = 0; count < 200; count++) twice(narrowSyn());
+  expect(rig.gauge("lastRushAtLimit")).not.toBe(0);
 });

@@ -12,7 +12,17 @@ import { heldAcks } from "../../agent/xdp/held-handshakes.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
-import { flowKey, fragmentsOf, option, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
+import {
+  flowKey,
+  fragmentsOf,
+  ipFrame,
+  option,
+  PROTOCOL,
+  type Segment,
+  type SegmentSpec,
+  tcpFrame,
+  tcpSegment,
+} from "../kit/index.js";
 import {
   addRules,
   connect,
@@ -39,6 +49,7 @@ import {
   tryParse,
 } from "./attached-rig.js";
 import { ackOf, cookieFor, type Flow, fastOpenSyn, KEYS, mintedAck, syn } from "./rig.js";
+import { testRun } from "./test-run.js";
 
 const hasData = (reply: Segment) => reply.data.length > 0;
 const socketOf = (flow: Flow) => net.server.exec(["ss", "-tinaoH", `sport = ${flow.dport} and dport = ${flow.sport}`]);
@@ -127,13 +138,21 @@ describe.each(FAMILIES)("in IPv%i fragments", (family) => {
   // Linux wants the fixed header in IPv6's first fragment (RFC 7112).
   const TINY = family === 4 ? [8, 16, 24, 40] : [24, 40];
 
-  it.each(TINY)("of %i bytes, a client is served, and the data of its SYN gets round no guard", async (bytes) => {
-    await start({ synData: "safe-http" });
+  it.each(TINY)("of %i bytes, a client is served, by an ordinary handshake", async (bytes) => {
+    await start();
     const askInTinyFragments = (spec, wanted?) => ask(spec, wanted, inFragments(spec, bytes));
     const request = { ...fastOpenSyn(flowTo(family)), data: "POST /" };
     const synAck = await askInTinyFragments(request);
     expect(synAck.ack).toBe(request.seq + 1);
     expect((await askInTinyFragments(ackOf(synAck, { data: LONG, id: 100 + bytes }), hasData)).text).toBe(LONG);
+  });
+
+  it.each(TINY)("of %i bytes, a SYN gets round no guard by outlasting a handshake on its ports", async (bytes) => {
+    await start({ synData: "safe-http" });
+    const flow = flowTo(family);
+    await ask(syn(flow, { seq: 5 }));
+    const [first] = inFragments({ ...fastOpenSyn(flow), data: "POST /" }, bytes);
+    expect(rig.run(first).frame).not.toEqual(first);
   });
 
   it.each(TINY.filter((bytes) => bytes > 8))("of %i bytes, an ACK ends a stateless handshake", async (bytes) => {
@@ -156,6 +175,40 @@ describe.each(FAMILIES)("in IPv%i fragments", (family) => {
     await waitFor("the connection", () => socketOf(first).includes("ESTAB"));
     expect((await askInFragments({ ...first, flags: "A", id: 2 }, hasData)).text).toBe(LONG);
   });
+});
+
+it("does not read the odd bytes of an IPv4 fragment, which Linux discards", async () => {
+  await start();
+  const flow = flowTo();
+  const request = syn(flow, {
+    options: [option.mss(1460), option.nop(2), option.fastOpen(cookieFor(flow))],
+    data: "POST /",
+  });
+  const segment = tcpSegment(request);
+  const part = (offset: number, more: boolean, bytes: Buffer) =>
+    ipFrame(
+      { ...flow, srcMac: net.neighbour.mac, dstMac: net.server.port.mac, id: 7, fragment: { offset, more } },
+      PROTOCOL.tcp,
+      bytes,
+    );
+  const withWrongCookie = Buffer.concat([segment.subarray(0, 32)], 36);
+  const synAck = await ask(request, undefined, [part(0, true, withWrongCookie), part(32, false, segment.subarray(32))]);
+  expect(synAck.ack).toBe(request.seq + 1);
+});
+
+it("trusts a handshake without timestamps only while few cookies are guessed", async () => {
+  await start({ synCookies: "always" });
+  const view = new KernelView(rig.front);
+  function isTrusted(guesses: number): boolean {
+    for (const watch of view.watches(rig.slot)) watch.release();
+    const last = ackOf(rig.run(syn(flowTo(), { options: [] })).reply);
+    const [wrong, right] = [{ ...last, ack: 1 }, last].map(tcpFrame);
+    net.server.inside(() => [testRun(rig.front.xdp, wrong, 0, guesses), testRun(rig.front.xdp, right)]);
+    return view.watches(rig.slot)[0].beyondGuessing;
+  }
+  expect(isTrusted(1)).toBe(true);
+  // The count begins again every 128 ms.
+  expect([2000, 2000, 2000].map(isTrusted)).toContain(false);
 });
 
 it("watches the handshakes of three sources, however many one of them makes", async () => {

@@ -96,3 +96,16 @@ describe("a SYN queue of 16", () => {
     expect(queues()).toEqual({ halfOpen: 13, pending: accepted });
   });
 });
+
+it("a flood that does not stay in a crowded queue soon reaches the kernel whole", async () => {
+  await start({ fillSynQueue: true }, { backlog: 64 });
+  while (queues().halfOpen < 40) await ask(syn(flowTo()));
+  const passes = () => testRun(rig.front.xdp, tcpFrame(syn(flowTo()))).action === XdpAction.pass;
+  const longestRun = (most: number, deadline = performance.now() + 10_000) => {
+    let run = 0;
+    while (run < most && performance.now() < deadline) run = passes() ? run + 1 : 0;
+    return run;
+  };
+  expect(net.server.inside(() => Array.from({ length: 200 }, passes))).toContain(false);
+  expect(net.server.inside(() => longestRun(2000))).toBe(2000);
+});

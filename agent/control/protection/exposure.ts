@@ -59,11 +59,22 @@ export function ownRouteExposure(name: string): Exposure {
   };
 }
 
+const SHARED_LIMIT_REMEDY =
+  "Accept the port ahead of that limit, or give such SYNs a cookie with fill_syn_queue = false.";
+
 export function sharedLimitExposure(name: string): Exposure {
   return {
     cause: "firewall",
-    reason: `The server on ${name} saves each SYN (TCP_SAVE_SYN), so the kernel must see them, and a flood uses up the limit that the firewall has for all clients.`,
-    remedy: "Accept the port ahead of that limit. If the server can do without the SYN, set fill_syn_queue = false.",
+    reason: `The kernel must see every SYN for ${name}, for TCP_SAVE_SYN or an MSS clamp below 536, so a flood uses up the limit that the firewall has for all clients.`,
+    remedy: SHARED_LIMIT_REMEDY,
+  };
+}
+
+export function rushAtLimitExposure(name: string): Exposure {
+  return {
+    cause: "firewall",
+    reason: `Many SYNs for ${name} need the kernel, as those with a small MSS do, and may use up the limit that the firewall has for all clients.`,
+    remedy: SHARED_LIMIT_REMEDY,
   };
 }
 

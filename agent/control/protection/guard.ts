@@ -3,7 +3,7 @@ import { MAX_SPARED_SOURCES } from "../../abi/protection.js";
 import { formatAddress, isIpv4 } from "../../wire/address.js";
 
 /** Failures of this many networks, within the window and with no success among them, condemn an address. */
-const CROWD = { beyondGuessing: 3, any: 24, windowMs: 2000 };
+const CROWD = { beyondGuessing: { count: 3, windowMs: 60_000 }, any: { count: 24, windowMs: 2000 } };
 const SPARED_MS = 600_000;
 const MOST_SPARED = MAX_SPARED_SOURCES / MAX_LISTENERS;
 const MOST_ADDRESSES = 64;
@@ -74,12 +74,14 @@ export class Guard {
   private hearFailure(record: AddressRecord, { source, time, beyondGuessing }: HandshakeOutcome): void {
     remember(this.spared, formatAddress(source), { source, failedAt: time }, MOST_SPARED);
     const network = networkOf(source);
-    const earliest = Math.max(time - CROWD.windowMs, record.lastSuccess);
+    const counts = (each: Failure): boolean =>
+      each.time > Math.max(record.lastSuccess, time - CROWD[each.beyondGuessing ? "beyondGuessing" : "any"].windowMs);
     record.failures = [...record.failures.filter((each) => each.network !== network), { network, time, beyondGuessing }]
-      .filter((each) => each.time > earliest)
-      .slice(-CROWD.any);
+      .filter(counts)
+      .slice(-CROWD.any.count);
     const sure = record.failures.filter((each) => each.beyondGuessing);
-    if (sure.length >= CROWD.beyondGuessing || record.failures.length >= CROWD.any) this.cede(record, time, false);
+    if (sure.length >= CROWD.beyondGuessing.count || record.failures.length >= CROWD.any.count)
+      this.cede(record, time, false);
   }
 
   private hearTrial(record: AddressRecord, { source, result, time }: HandshakeOutcome): void {

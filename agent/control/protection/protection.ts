@@ -33,6 +33,7 @@ import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
 import { Overflow } from "./overflow.js";
+import { Pickups } from "./pickups.js";
 import { type Queues, readQueues } from "./queues.js";
 import { repeatSynAcks } from "./repeats.js";
 import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
@@ -77,6 +78,7 @@ export class Protection {
   private readonly egress: EgressTrials;
   private readonly rules: HostRules;
   private readonly search: ServerSearch;
+  private pickups: Pickups | undefined;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
   /** Flows whose sockets XDP has found unprimed since the last round. */
@@ -88,6 +90,7 @@ export class Protection {
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
+  private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
 
   constructor(
@@ -210,12 +213,15 @@ export class Protection {
     const timer = setInterval(() => {
       this.rounds.ask();
       this.repeating.ask();
+      this.tracking.ask();
       this.routes.glance();
       if (this.rules.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
+    this.pickups = new Pickups(this.view);
     this.watches = [
       { close: () => clearInterval(timer) },
+      this.pickups,
       watchRoutes(() => this.hostChange.ask()),
       this.view.onCall((flow) => {
         if (flow) this.unprimed.push(flow);
@@ -227,7 +233,8 @@ export class Protection {
 
   private stopWatching(): void {
     for (const watch of this.watches.splice(0)) watch.close();
-    for (const pacer of [this.hostChange, this.rounds, this.settling, this.repeating, this.rereading]) pacer.cancel();
+    for (const pacer of [this.hostChange, this.rounds, this.settling, this.repeating, this.tracking, this.rereading])
+      pacer.cancel();
   }
 
   private attempt(work: () => void): undefined {
@@ -303,7 +310,7 @@ export class Protection {
     let doubts = false;
     for (const each of this.guarded.values()) {
       const { slot } = each.listener;
-      if (each.firewall.dropsInvalid && this.view.read(slot, "lastSynCookie") !== 0) this.loosenTracking(each);
+      if (each.firewall.mindsInvalid && this.view.read(slot, "lastSynCookie") !== 0) this.loosenTracking(each);
       const { ended, open } = settleWatches(this.view, slot, now());
       for (const outcome of ended) each.guard.hear(outcome);
       doubts ||= ended.some(({ trial, result }) => trial || result === "failed");
@@ -314,11 +321,12 @@ export class Protection {
 
   /** Only a SYN makes conntrack forget an old flow, so a client that reuses its ports looks invalid without this. */
   private loosenTracking(each: Guarded): void {
-    const reason = "the firewall would drop a stateless handshake that reuses the ports of a closed connection";
+    const reason =
+      "the firewall would drop or misroute a stateless handshake that reuses the ports of a closed connection";
     try {
       this.sysctls.set(LIBERAL_TRACKING, "1", reason);
     } catch (error) {
-      each.firewall = { ...each.firewall, dropsInvalid: false };
+      each.firewall = { ...each.firewall, mindsInvalid: false };
       this.log.warn({ error: messageOf(error), reason }, "could not change a sysctl");
     }
   }

@@ -13,11 +13,12 @@ import type { KernelView } from "../../xdp/kernel-view.js";
 
 /** Of one ACK, as tcp_synack_retries. The client's answer is a new ACK, so only silence uses these up. */
 const MOST_REPEATS = 5;
-/** Linux makes two to four for a request in a crowded queue. */
-const MOST_ANNEX_REPEATS = 3;
-/** About Linux's first timeout, and longer than a spell of bpf/kernel/egress.h, whose trial a repeat must not sway. */
-const FIRST_REPEAT_MS = 1050;
-/** It also satisfies a peer that checks for its neighbour (RFC 5082). */
+/**
+ * The ages at which Linux repeats a request of a crowded queue, and then one at which the last repeat has been answered.
+ * The first is beyond a spell of bpf/kernel/egress.h, whose trial a repeat must not sway.
+ */
+const ANNEX_AGES_MS = [1050, 3000, 7000, 9000];
+/** For a client that has been reached before. It also satisfies a peer that checks for its neighbour (RFC 5082). */
 const HOP_LIMIT = 255;
 const FRAME_BYTES = 128;
 
@@ -34,7 +35,7 @@ export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
     yield;
   }
   for (const [held, offer] of annexedSyns(view.front)) {
-    if (offer.ageMs >= FIRST_REPEAT_MS) repeat(held, MOST_ANNEX_REPEATS, offer);
+    if (offer.ageMs >= ANNEX_AGES_MS[held.repeats]) repeat(held, ANNEX_AGES_MS.length - 1, offer);
     yield;
   }
 }
@@ -53,11 +54,12 @@ function synAckFor({ flow, sequence, acknowledgment, timestamps, macs }: HeldHan
   const header = new Header();
   header.start(acknowledgment - 1, sequence, SYN | ACK | (offer?.ecn ? ECE : 0));
   header.window = offer?.window ?? STATELESS_WINDOW;
+  header.ecn = offer?.tos ?? 0; // it is written as the whole byte
   header.options.mss = offer?.mss ?? ABSENT;
   header.options.windowScale = offer?.windowScale ?? ABSENT;
   header.options.sackPermitted = offer?.sack ?? false;
   if (timestamps) header.options.setTimestamps(timestamps.echo, timestamps.value);
-  const link = Object.assign(new LinkHeader(), { hopLimit: HOP_LIMIT });
+  const link = Object.assign(new LinkHeader(), { hopLimit: offer?.hopLimit ?? HOP_LIMIT });
   const endpoints = endpointsOf(flow.remote, flow.remotePort, flow.local, flow.localPort);
   const frame = memoryOf(new Uint8Array(FRAME_BYTES));
   const end = writeHeaders(frame, 0, { link, endpoints }, header, 0);

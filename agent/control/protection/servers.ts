@@ -1,3 +1,4 @@
+import { LEAST_COOKIE_MSS } from "../../abi/protection.js";
 import type { ListeningSocket } from "../../linux/listening.js";
 import type { RouteMirror } from "../../routing/mirror.js";
 import type { Prefix } from "../../wire/address.js";
@@ -63,7 +64,9 @@ export class ServerSearch {
       .map(({ flow }) => ({ ...flow, remotePort: 0 }));
     const unrouted = seen.filter(({ sender }) => !this.routes.serve(sender, firewall.editsSynAcks));
     const sign = readSigns(this.view, slot, name);
-    const meetsLimit = firewall.limitsSyns && fillsQueue(listener) && seen.some(({ savesSyn }) => savesSyn);
+    const needsEverySyn =
+      seen.some(({ savesSyn }) => savesSyn) || (firewall.mss > 0 && firewall.mss < LEAST_COOKIE_MSS);
+    const meetsLimit = firewall.limitsSyns && fillsQueue(listener) && needsEverySyn;
     const trouble =
       this.cookies.prepare(needy) ??
       (unrouted.length > 0 ? ownRouteExposure(name) : undefined) ??

@@ -5,6 +5,7 @@ import {
   mixedGroupExposure,
   multicastExposure,
   overrunExposure,
+  rushAtLimitExposure,
   unknownWayExposure,
 } from "./exposure.js";
 
@@ -17,6 +18,7 @@ const SIGNS = [
   ["lastMixedGroup", mixedGroupExposure],
   ["lastGroupSyn", multicastExposure],
   ["lastOverrun", overrunExposure],
+  ["lastRushAtLimit", rushAtLimitExposure],
 ] as const;
 
 /** What the first fresh sign means. Stale ones are cleared, since the clock wraps round. */

@@ -9,7 +9,7 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { countsEverybody, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
+import { countsEverybody, dropsOnly, effectsNamed, metersOf, missedBy } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
@@ -28,8 +28,8 @@ export interface FirewallReport {
   /** The addresses on which only the kernel may answer, and the reason for the first of them. */
   readonly ceded: readonly Prefix[];
   readonly exposure: Exposure | undefined;
-  /** The rules drop an ACK that conntrack finds invalid, or the answers to it. */
-  readonly dropsInvalid: boolean;
+  /** The rules drop an ACK that conntrack finds invalid or the answers to it, or mark them otherwise. */
+  readonly mindsInvalid: boolean;
   /** The MSS that they clamp a handshake to, or 0. */
   readonly mss: number;
   /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
@@ -45,7 +45,7 @@ export interface FirewallReport {
 export const NO_OBJECTION: FirewallReport = {
   ceded: [],
   exposure: undefined,
-  dropsInvalid: false,
+  mindsInvalid: false,
   mss: 0,
   editsSynAcks: false,
   routedByConnection: false,
@@ -70,7 +70,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
   return {
     ceded: [...new Set(reports.flatMap(({ ceded }) => ceded))],
     exposure: reports.find(({ exposure }) => exposure)?.exposure,
-    dropsInvalid: reports.some(({ dropsInvalid }) => dropsInvalid),
+    mindsInvalid: reports.some(({ mindsInvalid }) => mindsInvalid),
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
@@ -151,10 +151,14 @@ class Trial {
     const [ack, invalidAck] = [yield* send(TrackingState.established), yield* send(TrackingState.invalid)];
     // Conntrack picks a flow up from its ACK, unless it is strict. One that it did not pick up stays invalid both ways.
     const statelessAck = strict ? invalidAck : yield* send(TrackingState.new);
-    const [dropsInvalidAnswers] = dropsOnly(
-      yield* send(TrackingState.invalid, true),
+    const [answer, invalidAnswer] = [
       yield* send(TrackingState.established, true),
-    );
+      yield* send(TrackingState.invalid, true),
+    ];
+    const [dropsInvalidAnswers] = dropsOnly(invalidAnswer, answer);
+    const losesMark =
+      effectsNamed(answer, "mark").some(missedBy(invalidAnswer)) ||
+      effectsNamed(statelessAck, "mark").some(missedBy(invalidAck));
     const outlivesFirewall = (mark: number | undefined): boolean =>
       host.inheritsMarks || host.exitsFor(flow.local).heedsMark(mark);
     return {
@@ -168,7 +172,7 @@ class Trial {
         dropsInvalidAnswers,
         outlivesFirewall,
       }),
-      dropsInvalid: dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
+      mindsInvalid: losesMark || dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
       limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
     };

@@ -106,6 +106,8 @@ export class RuleRunner {
   private readonly packet: Packet;
   private readonly fields = new Set<keyof Packet>();
   private readsMark = false;
+  /** What a map may have given, where its key is not known. */
+  private mapped: Buffer[] = [];
   private actions: Action[] = [];
   private doubt: number = Doubt.none;
 
@@ -127,6 +129,7 @@ export class RuleRunner {
   run({ expressions }: Rule): Outcome {
     this.fields.clear();
     this.readsMark = false;
+    this.mapped = [];
     this.actions = [];
     this.doubt = Doubt.none;
     let isNarrowed = false;
@@ -340,13 +343,15 @@ export class RuleRunner {
     const { hits, doubt } = lookUp(this.ruleset.elements(this.table, name), intervals, key);
     if (hits.length === 0) return inverted;
     if (destination !== undefined) for (const { data } of hits) this.take(destination, data, doubt);
+    if (destination) this.mapped = hits.flatMap(({ data }) => attributesOf(data).get(1) ?? []);
     return doubt === Doubt.none ? !inverted : doubt;
   }
 
-  /** One that follows the route's MTU is unknown here, and changes nothing that the route did not. */
+  /** One that follows the route's MTU is unknown here, and changes nothing that the route did not. Of a map's, the least holds for all. */
   private setMss({ bytes, doubts }: Value): true {
-    const mss = (bytes[0] << 8) | bytes[1];
-    return doubts[0] !== Doubt.none || mss === 0xffff || this.act({ name: "mss", value: mss });
+    const values = doubts[0] === Doubt.none ? [bytes] : this.mapped;
+    const mss = values.reduce((least, [high, low]) => Math.min(least, (high << 8) | low), 0xffff);
+    return mss === 0xffff || this.act({ name: "mss", value: mss });
   }
 
   private match(name: string, info: Buffer): Answer {
