@@ -121,7 +121,9 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	struct terms terms = terms_of(visit, server);
 	if (!server->needs_linux_cookie) {
 		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
-		if (server->group_size == 1 && !server->own_key_count && !needs_every_syn(visit, server) && !annexed)
+		bool alike = server->group_size == 1 && !server->own_key_count && !needs_every_syn(visit, server);
+		/* And while the annex may have room, it must be asked. */
+		if (alike && !annexed && !was_annexed)
 			note_precedent(context, visit, &terms, reason);
 	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
 		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */

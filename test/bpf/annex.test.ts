@@ -188,3 +188,9 @@ it("behind a shared limit, a small MSS gets a place only at its second try, and 
   for (let count = 0; count < 200; count++) twice(narrowSyn());
   expect(rig.gauge("lastRushAtLimit")).not.toBe(0);
 });
+
+it("every SYN is deferred where the firewall clamps the MSS below any cookie's", async () => {
+  await fillQueue();
+  rig.setGauge("firewallMss", 400);
+  expect(rig.outcome(syn(flowTo()))).toBe("drop: deferred_syn");
+});

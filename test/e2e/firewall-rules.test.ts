@@ -309,8 +309,20 @@ it.each(
   Object.entries({
     "on another interface that replies may leave by": chain("postrouting", `oifname eth1 ${CLAMP}`),
     "at that interface's egress hook": egress("eth1", CLAMP),
+    "from a map of clients, by its least value": chain(
+      "prerouting",
+      "tcp flags syn tcp option maxseg size set ip saddr map { 198.19.0.1 : 1300, 198.19.0.2 : 1200, 198.19.0.3 : 1400 }",
+    ),
   }),
 )("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
+
+it.each([
+  ["restore a connection's mark, which an invalid packet lacks", RESTORE, true],
+  ["mark every packet alike", chain("output", "meta mark set 3"), false],
+])("knows whether rules that %s need liberal tracking", (_name, rules, expected) => {
+  judge(rules);
+  expect(reportOn([net.server.address()]).mindsInvalid).toBe(expected);
+});
 
 it("stays protected beside a tunnel that only another source address selects", () => {
   expect(judge(ufw(ufwAllow(), "DROP"))).toEqual(UNTOUCHED);
