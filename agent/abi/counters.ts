@@ -42,8 +42,7 @@ export const XdpDrop = enumeration("drop", {
   no_socket: "No engine serves the device yet",
   fragment: "An IP fragment for an engine listener, or one that ends before the sequence number",
   extension_header: "A segment behind an IPv6 extension header that its listener cannot take",
-  header_chain:
-    "More than two VLAN tags for an engine listener, or a tunnel's first fragment that ends before the ports",
+  header_chain: "More than two VLAN tags for an engine listener, or a first fragment that ends before the ports",
   bad_checksum: "The IP or TCP checksum is wrong",
   bad_source: "No reply can go to the source, or an engine listener's frame has a multicast MAC address",
   bad_flags: "A combination of TCP flags that no connection uses",

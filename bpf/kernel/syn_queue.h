@@ -13,15 +13,19 @@
 #define BATCH_MS 10
 /* Longer than SYNs wait between XDP and TCP on a CPU that is behind. */
 #define RUSH_MS 250
+/* A queue that grows by this much in one period is taking in a flood. */
+#define SURGE_SYNS 64
 
 /* The SYNs that a socket was given in one period of BATCH_MS, and the most that its queue can hold without them. */
 struct intake {
 	__u32 since;
 	__u32 length; /* of the queue, as last read */
+	__u32 first_length; /* when the period began */
 	__u32 earlier;
 	__u32 given;
 	__u32 rush_since; /* from then on it was offered more than it has room for, and yet stayed short of its bound */
 	__u32 last_rush;
+	__u32 last_surge;
 };
 
 struct {
@@ -34,13 +38,22 @@ struct {
 /* Off the stack, of which Linux 6.1 has little. */
 static struct intake no_intake;
 
-/* What the last period gave may still be on its way. Anything older is in the queue, or has left it. */
+/* With RPS, thousands of SYNs may then wait for the CPU that takes them in. */
+static __always_inline bool surges(const struct intake *intake, __u32 now)
+{
+	return intake->last_surge && now - intake->last_surge + BATCH_MS < RUSH_MS;
+}
+
+/* What the last period gave may still be on its way. Anything older is in the queue or has left it, except in a surge. */
 static __always_inline void begin_period(struct intake *intake, const struct server *server, __u32 now)
 {
 	__u32 on_the_way = now - intake->since < 3 * BATCH_MS ? intake->given : 0;
-	__u32 length = intake->length = queue_length(server);
+	__u32 length = queue_length(server);
+	if (now - intake->since < 3 * BATCH_MS && length >= intake->first_length + SURGE_SYNS)
+		intake->last_surge = now;
 	intake->since = now;
-	intake->earlier = MAX(MIN(intake->earlier, length) + on_the_way, length);
+	intake->length = intake->first_length = length;
+	intake->earlier = MAX((surges(intake, now) ? intake->earlier : MIN(intake->earlier, length)) + on_the_way, length);
 	intake->given = 0;
 }
 
@@ -55,6 +68,8 @@ static __always_inline __u32 ordinary_spare(const struct server *server)
  */
 static __always_inline bool keeps_up(struct intake *intake, const struct server *server, __u32 now)
 {
+	if (surges(intake, now))
+		return false;
 	if (now - intake->last_rush + BATCH_MS > 4 * BATCH_MS)
 		intake->rush_since = now;
 	bool lasts = now - intake->rush_since + BATCH_MS > RUSH_MS;

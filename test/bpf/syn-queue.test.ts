@@ -3,7 +3,7 @@ import { describe, expect, it } from "vitest";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { type Segment, tcpFrame } from "../kit/index.js";
 import { waitFor } from "../support/index.js";
-import { ask, fastOpen, flowTo, net, queues, rig, send, start } from "./attached-rig.js";
+import { ask, fastOpen, flowTo, net, queues, rig, send, start, tap } from "./attached-rig.js";
 import { ackOf, fastOpenSyn, syn } from "./rig.js";
 import { testRun, XdpAction } from "./test-run.js";
 
@@ -108,4 +108,27 @@ it("a flood that does not stay in a crowded queue soon reaches the kernel whole"
   };
   expect(net.server.inside(() => Array.from({ length: 200 }, passes))).toContain(false);
   expect(net.server.inside(() => longestRun(2000))).toBe(2000);
+});
+
+it("after a surge, SYNs that the kernel has yet to see count for longer", async () => {
+  const afterPause = await waitFor("a surge that nothing interrupts", async () => {
+    await start({ fillSynQueue: true }, { backlog: 256 });
+    const link = { srcMac: net.neighbour.mac, dstMac: net.server.port.mac };
+    const surge = Array.from({ length: 150 }, () => tcpFrame(syn(flowTo(), link)));
+    const unseen = tcpFrame(syn(flowTo()));
+    const began = performance.now();
+    const elapsed = () => performance.now() - began;
+    for (const frame of surge) tap.send(frame);
+    const isWhole = queues().halfOpen === surge.length;
+    net.server.inside(() => testRun(rig.front.xdp, unseen, 0, 200));
+    const wasQuick = elapsed() < 10;
+    await setTimeout(12);
+    rig.outcome(unseen);
+    const wasSeen = elapsed() < 20;
+    await setTimeout(50);
+    const outcome = rig.outcome(syn(flowTo()));
+    return isWhole && wasQuick && wasSeen && elapsed() < 200 && outcome;
+  });
+  expect(afterPause).toBe("reply");
+  await waitFor("a free place", () => rig.outcome(syn(flowTo())) === "pass");
 });
