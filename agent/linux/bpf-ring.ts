@@ -22,7 +22,7 @@ export class RingBufferReader {
   private readonly words: Int32Array;
   private readonly consumer: BigUint64Array;
   private readonly dataOffset = pageBytes();
-  private position = 0n;
+  private position: bigint;
 
   constructor(
     map: BpfMap,
@@ -32,6 +32,7 @@ export class RingBufferReader {
     const producerAndData = new MemoryMap(pageBytes() + 2 * size, map.fd, pageBytes(), "read-only");
     this.mappings = [consumerPage, producerAndData];
     this.consumer = new BigUint64Array(consumerPage.buffer);
+    this.position = Atomics.load(this.consumer, 0);
     this.bytes = new Uint8Array(producerAndData.buffer);
     this.words = new Int32Array(producerAndData.buffer);
   }

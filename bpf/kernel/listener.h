@@ -102,7 +102,8 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
 		return pass_as_plain(context, visit, result);
 	}
-	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, reason != STATELESS_REASON_FAST_OPEN_LIMIT);
+	bool may_go_first = reason != STATELESS_REASON_FAST_OPEN_LIMIT;
+	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, may_go_first);
 	if (welcome == WELCOME_LATER)
 		return drop(packet, DROP_DEFERRED_SYN);
 	if (welcome == WELCOME_PLACE) {

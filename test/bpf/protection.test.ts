@@ -1,8 +1,10 @@
 import { constants } from "node:os";
 import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
+import { PICKUP_RING_BYTES } from "../../agent/abi/protection.js";
 import { Protection } from "../../agent/control/protection/protection.js";
 import { Detour } from "../../agent/drivers/detour.js";
+import { RingBufferReader } from "../../agent/linux/bpf-ring.js";
 import { SystemError } from "../../agent/linux/libc.js";
 import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
@@ -65,6 +67,19 @@ it("a reload drops the handshakes that were sampled before it", () => {
   expect(view.watches(rig.slot)).toHaveLength(1);
   protection.forgive();
   expect(view.watches(rig.slot)).toEqual([]);
+});
+
+it("a new reader of the handshakes begins where the last one stopped", () => {
+  function countAfterHandshake(): number {
+    rig.run(ackOf(rig.run(syn(newFlow())).reply));
+    const reader = new RingBufferReader(rig.front.map("pickups"), PICKUP_RING_BYTES);
+    let count = 0;
+    reader.read(() => count++, Infinity);
+    reader.close();
+    return count;
+  }
+  countAfterHandshake();
+  expect(countAfterHandshake()).toBe(1);
 });
 
 it("readies the sockets for Linux's cookie before XDP turns to it", () => {
