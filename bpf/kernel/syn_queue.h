@@ -51,6 +51,8 @@ static __always_inline void begin_period(struct intake *intake, const struct ser
 	__u32 length = queue_length(server);
 	if (now - intake->since < 3 * BATCH_MS && length >= intake->first_length + SURGE_SYNS)
 		intake->last_surge = now;
+	else if (length < intake->first_length)
+		intake->last_surge = 0; /* a burst of real clients, or the CPU has caught up */
 	intake->since = now;
 	intake->length = intake->first_length = length;
 	intake->earlier = MAX((surges(intake, now) ? intake->earlier : MIN(intake->earlier, length)) + on_the_way, length);

@@ -324,6 +324,16 @@ it.each([
   expect(reportOn([net.server.address()]).mindsInvalid).toBe(expected);
 });
 
+it.each([
+  ["a list of blocked sources", chain("input", "ip saddr { 198.19.0.1, 198.19.0.2 } drop"), true],
+  ["a list of allowed ones", stateful("ip saddr 198.19.0.0/24 tcp dport 80 accept"), true],
+  ["an open port", stateful("tcp dport 80 accept"), false],
+  ["a rule on the length", chain("input", "meta length < 56 drop"), false],
+])("knows whether %s keeps some clients out", (_name, rules, expected) => {
+  judge(rules);
+  expect(reportOn([net.server.address()]).blocksClients).toBe(expected);
+});
+
 it("stays protected beside a tunnel that only another source address selects", () => {
   expect(judge(ufw(ufwAllow(), "DROP"))).toEqual(UNTOUCHED);
   const other = subnetAddress(4, 3, 1);

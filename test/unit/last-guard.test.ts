@@ -5,12 +5,15 @@ import { mappedAddress } from "../kit/index.js";
 const local = mappedAddress("198.18.0.1");
 
 /** Each letter is a handshake of another source, `gapMs` after the last: a failure, one that may be a guess, or a success. */
-function stepsAside(letters: string, gapMs: number): boolean {
+function stepsAside(letters: string, gapMs: number, blocksClients = false): boolean {
   const guard = new Guard();
   for (const [index, letter] of [...letters].entries()) {
     const result: HandshakeOutcome["result"] = letter === "s" ? "connected" : "failed";
     const source = mappedAddress(`198.19.0.${index + 1}`);
-    guard.hear({ source, local, trial: false, beyondGuessing: letter !== "g", result, time: index * gapMs });
+    guard.hear(
+      { source, local, trial: false, beyondGuessing: letter !== "g", result, time: index * gapMs },
+      blocksClients,
+    );
   }
   return guard.ceded(letters.length * gapMs).length > 0;
 }
@@ -27,3 +30,6 @@ test.each([
 ])("after %s, %i ms apart, the last guard steps aside: %s", (letters, gapMs, expected) =>
   expect(stepsAside(letters, gapMs)).toBe(expected),
 );
+
+test("where the firewall blocks some clients, only failures that come together count", () =>
+  expect([stepsAside("fff", 3000, true), stepsAside("fff", 10, true)]).toEqual([false, true]));

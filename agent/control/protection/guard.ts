@@ -3,7 +3,9 @@ import { MAX_SPARED_SOURCES } from "../../abi/protection.js";
 import { formatAddress, isIpv4 } from "../../wire/address.js";
 
 /** Failures of this many networks, within the window and with no success among them, condemn an address. */
-const CROWD = { beyondGuessing: { count: 3, windowMs: 60_000 }, any: { count: 24, windowMs: 2000 } };
+const CROWD = { beyondGuessing: 3, any: 24, windowMs: 2000 };
+/** The window for failures that are no guesses, where no list of the firewall's explains them. */
+const UNEXPLAINED_MS = 60_000;
 const SPARED_MS = 600_000;
 const MOST_SPARED = MAX_SPARED_SOURCES / MAX_LISTENERS;
 const MOST_ADDRESSES = 64;
@@ -56,10 +58,10 @@ export class Guard {
   private readonly addresses = new Map<string, AddressRecord>();
   private readonly spared = new Map<string, { source: Uint8Array; failedAt: number }>();
 
-  hear(outcome: HandshakeOutcome): void {
+  hear(outcome: HandshakeOutcome, blocksClients: boolean): void {
     const record = this.recordOf(outcome.local);
     if (outcome.trial) this.hearTrial(record, outcome);
-    else if (outcome.result === "failed") this.hearFailure(record, outcome);
+    else if (outcome.result === "failed") this.hearFailure(record, outcome, blocksClients);
     else record.lastSuccess = Math.max(record.lastSuccess, outcome.time);
   }
 
@@ -71,17 +73,21 @@ export class Guard {
     return [...this.spared.values()].filter(({ failedAt }) => now - failedAt < SPARED_MS).map(({ source }) => source);
   }
 
-  private hearFailure(record: AddressRecord, { source, time, beyondGuessing }: HandshakeOutcome): void {
+  private hearFailure(
+    record: AddressRecord,
+    { source, time, beyondGuessing }: HandshakeOutcome,
+    blocksClients: boolean,
+  ): void {
     remember(this.spared, formatAddress(source), { source, failedAt: time }, MOST_SPARED);
     const network = networkOf(source);
     const counts = (each: Failure): boolean =>
-      each.time > Math.max(record.lastSuccess, time - CROWD[each.beyondGuessing ? "beyondGuessing" : "any"].windowMs);
+      each.time >
+      Math.max(record.lastSuccess, time - (each.beyondGuessing && !blocksClients ? UNEXPLAINED_MS : CROWD.windowMs));
     record.failures = [...record.failures.filter((each) => each.network !== network), { network, time, beyondGuessing }]
       .filter(counts)
-      .slice(-CROWD.any.count);
+      .slice(-CROWD.any);
     const sure = record.failures.filter((each) => each.beyondGuessing);
-    if (sure.length >= CROWD.beyondGuessing.count || record.failures.length >= CROWD.any.count)
-      this.cede(record, time, false);
+    if (sure.length >= CROWD.beyondGuessing || record.failures.length >= CROWD.any) this.cede(record, time, false);
   }
 
   private hearTrial(record: AddressRecord, { source, result, time }: HandshakeOutcome): void {

@@ -22,7 +22,7 @@ const setting = (name: string): number => Number(readSysctl(`net.netfilter.nf_co
 /**
  * Tells connection tracking what the SYN and the SYN-ACK of a stateless handshake would have. Without that, a flow stays
  * new to the firewall until its server speaks, and one on the ports of an earlier connection stays closed and expires.
- * Only connections that the firewall has let in are touched.
+ * Only the entries of open connections are touched.
  */
 export class Pickups {
   private readonly ring: RingBufferReader;

@@ -312,7 +312,7 @@ export class Protection {
       const { slot } = each.listener;
       if (each.firewall.mindsInvalid && this.view.read(slot, "lastSynCookie") !== 0) this.loosenTracking(each);
       const { ended, open } = settleWatches(this.view, slot, now());
-      for (const outcome of ended) each.guard.hear(outcome);
+      for (const outcome of ended) each.guard.hear(outcome, each.firewall.blocksClients);
       doubts ||= ended.some(({ trial, result }) => trial || result === "failed");
       if (open > 0) this.settling.ask();
     }

@@ -35,6 +35,12 @@ export function dropsOnly(one: Journey, other: Journey): Effect[] {
   return found.length > 0 || one.passes ? found : drops.slice(-1);
 }
 
+/** By a list of those to drop, or of those to let through. */
+export function dropsSomeClients(journey: Journey): boolean {
+  const isByClient = ({ doubt }: Effect): boolean => doubt === Doubt.client;
+  return dropsOf(journey).some(isByClient) || dropsBehind(journey, isByClient).size > 0;
+}
+
 const countsPackets = ({ doubt }: Effect): boolean => doubt >= Doubt.rate;
 export const countsEverybody = ({ doubt }: Effect): boolean =>
   doubt === Doubt.sharedRate || doubt === Doubt.sharedCount;

@@ -9,7 +9,7 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { countsEverybody, dropsOnly, effectsNamed, metersOf, missedBy } from "./contrast.js";
+import { countsEverybody, dropsOnly, dropsSomeClients, effectsNamed, metersOf, missedBy } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
@@ -40,6 +40,8 @@ export interface FirewallReport {
   readonly limitsSyns: boolean;
   /** They ask for an ACK's socket, and would find the TC program's request in place of the listening one. */
   readonly readsSockets: boolean;
+  /** They keep some clients out by their address. */
+  readonly blocksClients: boolean;
 }
 
 export const NO_OBJECTION: FirewallReport = {
@@ -51,6 +53,7 @@ export const NO_OBJECTION: FirewallReport = {
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
+  blocksClients: false,
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -76,6 +79,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
+    blocksClients: reports.some(({ blocksClients }) => blocksClients),
   };
 }
 
@@ -175,6 +179,7 @@ class Trial {
       mindsInvalid: losesMark || dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
       limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
+      blocksClients: dropsSomeClients(syn),
     };
   }
 
