@@ -78,6 +78,8 @@ const portsOf = (client) => FLOODS.map(({ first }) => first + CLIENTS.indexOf(cl
 
 beforeAll(async () => {
   turnOffloadsOff(net.server);
+  // Linux repeats a flood's SYN-ACKs in one burst, and gives up each request whose repeat the link has no room for.
+  net.server.exec(["tc", ..."qdisc add dev eth0 root tbf rate 50mbit burst 4k limit 1m".split(" ")]);
   addAddress(net.client.port, 4, NARROW);
   net.client.ip(
     `rule add from ${NARROW} lookup 100`,
