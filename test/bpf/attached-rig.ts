@@ -77,3 +77,7 @@ export async function fastOpen(flow: Flow, cookie = cookieFor(flow)) {
   const synAck = await ask(request);
   return { synAck, accepted: synAck.ack > request.seq + 1 };
 }
+
+export const hasData = (reply: Segment) => reply.data.length > 0;
+export const socketOf = (flow: Flow) =>
+  net.server.exec(["ss", "-tinaoH", `sport = ${flow.dport} and dport = ${flow.sport}`]);
