@@ -1,3 +1,4 @@
+import { SYN_COOKIE_MSS } from "./cookies.js";
 import { address, array, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
 import { Sender } from "./routing.js";
 import { FlowKey } from "./verdict.js";
@@ -134,7 +135,7 @@ export const Probe = struct("probe", {
 export const PRIMED_SECONDS = 100;
 
 /** No SYN cookie can record a smaller one. */
-export const LEAST_COOKIE_MSS = 536;
+export const LEAST_COOKIE_MSS: number = SYN_COOKIE_MSS[0];
 
 export const protectionConstants = defines({
   WATCHES_PER_LISTENER,

@@ -13,6 +13,7 @@ import { FlowKey } from "../abi/verdict.js";
 import { now } from "../base/clock.js";
 import type { InboundFlow } from "../linux/conntrack.js";
 import { readRingBuffer } from "../linux/libbpf-map.js";
+import { hasErrorCode } from "../linux/libc.js";
 import { decodeSender, type Sender } from "../routing/senders.js";
 import type { Front } from "./front.js";
 
@@ -95,6 +96,16 @@ export class KernelView {
       primedSecondsAgo: frame.readUInt32LE(at.primedAge) / this.front.ledger[Ledger.at.ticksPerSecond >> 2],
       sender: decodeSender(frame.subarray(at.sender)),
     };
+  }
+
+  /** For a flow that was noted earlier. Undefined if its device has gone since. */
+  probeLater(flow: SeenFlow): Sighting | undefined {
+    try {
+      return this.probe(flow);
+    } catch (error) {
+      if (hasErrorCode(error, "ENODEV")) return undefined;
+      throw error;
+    }
   }
 
   watches(slot: number): WatchedHandshake[] {

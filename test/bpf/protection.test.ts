@@ -9,7 +9,7 @@ import { SystemError } from "../../agent/linux/libc.js";
 import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import { CLIENT_MAC } from "../kit/index.js";
+import { CLIENT_MAC, mappedAddress } from "../kit/index.js";
 import { addRules, serve, sharedNetwork, subnetAddress } from "../support/index.js";
 import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
@@ -80,6 +80,14 @@ it("a new reader of the handshakes begins where the last one stopped", () => {
   }
   countAfterHandshake();
   expect(countAfterHandshake()).toBe(1);
+});
+
+it("a flow whose device has gone leads to no socket, and is no error", () => {
+  const local = mappedAddress(net.server.address());
+  const listens = (interfaceIndex: number) =>
+    net.server.inside(() => view.probeLater({ local, remote: local, localPort: PORT, remotePort: 0, interfaceIndex }));
+  expect(listens(net.server.port.index).socket).not.toBe(0n);
+  expect(listens(9999)).toBeUndefined();
 });
 
 it("readies the sockets for Linux's cookie before XDP turns to it", () => {

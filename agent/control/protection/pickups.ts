@@ -53,7 +53,7 @@ export class Pickups {
   }
 
   private completeFlow(flow: SeenFlow): void {
-    const openState = (): (typeof OPEN_STATES)[number] => OPEN_STATES[this.view.probe(flow).state];
+    const openState = (): (typeof OPEN_STATES)[number] => OPEN_STATES[this.view.probeLater(flow)?.state ?? 0];
     const entry = openState() && findTracked(flow);
     if (!entry || (entry.status & TrackedStatus.replied && !ENDED.includes(entry.state))) return;
     // The connection may have ended while the entry was read.

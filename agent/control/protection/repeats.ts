@@ -1,7 +1,6 @@
 import { STATELESS_WINDOW } from "../../abi/verdict.js";
 import type { Steps } from "../../base/steps.js";
 import type { Detour } from "../../drivers/detour.js";
-import { hasErrorCode } from "../../linux/libc.js";
 import { endpointsOf } from "../../wire/endpoints.js";
 import { LinkHeader } from "../../wire/link.js";
 import { memoryOf } from "../../wire/memory.js";
@@ -25,7 +24,8 @@ const FRAME_BYTES = 128;
 /** Repeats the SYN-ACK of each handshake that has made no connection, so that the client sends its last ACK again. */
 export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
   const repeat = (held: HeldHandshake, most: number, offer?: Offer): void => {
-    if (held.repeats < most && awaitsConnection(view, held)) {
+    // A flow that leads to the listening socket has no connection.
+    if (held.repeats < most && view.probeLater(held.flow)?.socket) {
       held.countRepeat();
       sender.send(held.outlet, synAckFor(held, offer));
     } else held.release();
@@ -37,15 +37,6 @@ export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
   for (const [held, offer] of annexedSyns(view.front)) {
     if (offer.ageMs >= ANNEX_AGES_MS[held.repeats]) repeat(held, ANNEX_AGES_MS.length - 1, offer);
     yield;
-  }
-}
-
-function awaitsConnection(view: KernelView, { flow }: HeldHandshake): boolean {
-  try {
-    return view.probe(flow).socket !== 0n;
-  } catch (error) {
-    if (hasErrorCode(error, "ENODEV")) return false;
-    throw error;
   }
 }
 
