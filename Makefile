@@ -4,7 +4,7 @@ BUILD_PACKAGES := clang libbpf-dev linux-libc-dev
 DEMO_PACKAGES := iproute2
 # promtool comes in the prometheus package.
 TEST_PACKAGES := $(DEMO_PACKAGES) bpftool conntrack curl ethtool nftables nginx openssl procps prometheus tcpdump
-TEST_PACKAGES += fish git iptables man-db python3 strace systemd zsh
+TEST_PACKAGES += fish git ipset iptables man-db python3 strace systemd zsh
 DEB_PACKAGES := build-essential debhelper
 SERVER_PACKAGES := $(DEMO_PACKAGES) $(DEB_PACKAGES) curl e2fsprogs ethtool git lintian mmdebstrap nftables nginx qemu-system-x86
 SOAK_PACKAGES := $(DEMO_PACKAGES) bpftool

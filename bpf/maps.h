@@ -73,9 +73,12 @@ struct {
 	__uint(max_entries, 1 << 20);
 } trace_events SEC(".maps");
 
+/* The agent's probe has the second, since a frame may interrupt it. */
+#define PROBE_SCRATCH 1
+
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, PROBE_SCRATCH + 1);
 	__type(key, __u32);
 	__type(value, struct packet);
 } scratch SEC(".maps");

@@ -14,6 +14,7 @@ import {
   LocalPrefix,
   Pickup,
   Probe,
+  Proof,
   protectionConstants,
   SparedSource,
   Watch,
@@ -27,7 +28,7 @@ import { FastOpenVerdict, FlowKey, FlowState, Verdict, VerdictKind, verdictConst
 const declarations: Declared[][] = [
   [verdictConstants, VerdictKind, FastOpenVerdict, Verdict, FlowKey, FlowState],
   [routing.Sender],
-  [protectionConstants, WatchStage, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
+  [protectionConstants, WatchStage, Proof, Watch, Call, CededPrefix, SparedSource, LocalPrefix, Holding, Probe],
   [HeldAck, AnnexedSyn, Pickup, EgressState, Egress],
   [ledgerConstants, ListenerLoad, Ledger],
   [AnsweredBy, FastOpenResult, XdpEvent, XdpDrop, ListenerCounters],

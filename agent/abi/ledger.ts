@@ -1,4 +1,4 @@
-import { array, defines, s32, struct, u32 } from "./layout.js";
+import { array, defines, s32, struct, u32, u64 } from "./layout.js";
 import { Egress, WATCHES_PER_LISTENER, Watch } from "./protection.js";
 import { FlowKey } from "./verdict.js";
 
@@ -88,6 +88,9 @@ export const Ledger = struct("ledger", {
   hostLosesRequests: u32,
   /** XDP writes this: as `lastSynCookie`, for any cookie that the TC program must finish. Without one, that skips all. */
   lastKernelCookie: u32,
+  /** The agent writes this once the host tracks connections: how long it remembers one that has closed. */
+  closedFlowMs: u32,
+  usedFlowKey: array(u64, 2),
   egress: Egress,
   watches: array(Watch, MAX_LISTENERS * WATCHES_PER_LISTENER),
 });

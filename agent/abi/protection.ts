@@ -19,6 +19,12 @@ export const WatchStage = enumeration("watch_stage", {
   connected: "The handshake became a connection",
 });
 
+export const Proof = enumeration("proof", {
+  weak: "A forger guesses such an ACK within half an hour, at the rate at which segments came",
+  good: "Not within half an hour",
+  sure: "Not within a day",
+});
+
 /** A sampled handshake of a kernel listener, which XDP and the agent follow until they know what became of it. */
 export const Watch = struct("watch", {
   stage: u32,
@@ -28,15 +34,15 @@ export const Watch = struct("watch", {
   flow: FlowKey,
   /** 1 if the kernel answered the SYN, and 0 if XDP did. */
   trial: u16,
-  /** 1 if the ACK showed too many secret bits to be a guess, at the rate at which those came. */
-  beyondGuessing: u16,
+  /** A Proof that the source is real. */
+  proof: u16,
 });
 
 /** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
 export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
 
 /** A record of the ring buffer `pickups`: a verified ACK went to the kernel at `since`, in CLOCK_MONOTONIC milliseconds. */
-export const Pickup = struct("pickup", { flow: FlowKey, interfaceIndex: u32, since: u32 });
+export const Pickup = struct("pickup", { flow: FlowKey, interfaceIndex: u32, since: u32, listener: u32 });
 
 /** The value of `held_acks`: the last ACK of a stateless handshake, which the host may have lost. */
 export const HeldAck = struct("held_ack", {
@@ -107,11 +113,13 @@ export const Holding = enumeration("holds", {
   connection: "A connection",
 });
 
-/** The frame that the agent runs `tfoctl_probe` on. It fills in `flow`, `prime` and its part of `needsLinuxCookie`; the program does the rest. */
+/** The frame that the agent runs `tfoctl_probe` on. It fills in `flow`, `prime`, `used` and its part of `needsLinuxCookie`; the program does the rest. */
 export const Probe = struct("probe", {
   flow: FlowKey,
   /** Whether to have the kernel make a SYN cookie on the listening socket first. */
   prime: u8,
+  /** Whether to put the flow in `used_flows` as one that has had a connection; then whether it was there as one. */
+  used: u8,
   holding: u8,
   /** Linux's number for the state of the socket. */
   state: u8,

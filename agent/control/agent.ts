@@ -276,8 +276,7 @@ export class Agent {
     await succession?.takeOver(pool, (estate) => this.settle(estate, setup));
     // The adopter has now named the tables.
     if (this.protection.glanceAtLegacy()) await this.protection.catchUp();
-    // What the old agent's answers led to says nothing of ours.
-    if (inherited) this.protection.forgive();
+    if (inherited) this.protection.takeOver();
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();
     this.startedAt ??= performance.now();

@@ -98,6 +98,16 @@ export function* requestInSteps(
   parts: Uint8Array[],
   limit: number = Infinity,
 ): Steps<Buffer[]> {
+  const replies: Buffer[] = [];
+  for (const batch of repliesTo(protocol, type, flags, parts)) {
+    if (replies.push(...batch) >= limit) return replies.slice(0, limit);
+    if (batch.length > 0) yield;
+  }
+  return replies;
+}
+
+/** In batches, for a dump that is too long to keep. */
+export function* repliesTo(protocol: number, type: number, flags: number, parts: Uint8Array[]): Generator<Buffer[]> {
   const message = Buffer.concat([Buffer.alloc(HEADER_BYTES), ...parts]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
@@ -108,30 +118,30 @@ export function* requestInSteps(
     setSocketOption(fd, SOL_NETLINK, NETLINK_EXT_ACK, 1);
     if (flags & STRICT_DUMP) setSocketOption(fd, SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1);
     check("netlink", sendto(fd, message, message.length, 0, null, 0));
-    return yield* readReplies(fd, limit);
+    yield* readReplies(fd);
   } finally {
     close(fd);
   }
 }
 
 /** Copies each batch out, since a few short replies would keep a whole buffer alive. */
-function* readReplies(fd: number, limit: number): Steps<Buffer[]> {
-  const replies: Buffer[] = [];
+function* readReplies(fd: number): Generator<Buffer[]> {
   for (;;) {
+    const replies: Buffer[] = [];
     const received = check("netlink", recv(fd, inbox, inbox.length, 0));
     const batch = Buffer.from(inbox.subarray(0, received));
     for (let at = 0; at < received; at += align(batch.readUInt32LE(at))) {
       const type = batch.readUInt16LE(at + 4);
       const body = batch.subarray(at + HEADER_BYTES, at + batch.readUInt32LE(at));
       if (type !== NLMSG_ERROR && type !== NLMSG_DONE) {
-        if (replies.push(body) === limit) return replies;
+        replies.push(body);
         continue;
       }
       const error = -body.readInt32LE(0);
-      if (error === 0) return replies;
+      if (error === 0) return yield replies;
       throw new SystemError("netlink", error, textOf(attributesOf(body, 4 + HEADER_BYTES).get(NLMSGERR_ATTR_MSG)));
     }
-    yield;
+    yield replies;
   }
 }
 

@@ -6,6 +6,7 @@ import {
   attributesOf,
   NETLINK_NETFILTER,
   NLM_F_DUMP,
+  nested,
   request,
   requestInSteps,
   subscribe,
@@ -171,6 +172,17 @@ function parseElements(body: Buffer): SetElement[] {
       data: found.get(ELEMENT.data),
     };
   });
+}
+
+/** Asks the kernel, so that a long set is not read. */
+export function setHolds(table: Table, name: string, key: Uint8Array): boolean {
+  const element = nested(SET.elements, [nested(1, [nested(ELEMENT.key, [attribute(1, key)])])]);
+  try {
+    return ask(GET.elements, 0, table.familyCode, [...namesOf(table, name), element]).length > 0;
+  } catch (error) {
+    if (hasErrorCode(error, "ENOENT")) return false;
+    throw error;
+  }
 }
 
 /** One reading of the rules. A chain or a set is fetched when first needed, since most of a large ruleset never is. */

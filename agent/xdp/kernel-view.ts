@@ -5,6 +5,7 @@ import {
   EgressState,
   Holding,
   Probe,
+  Proof,
   WATCHES_PER_LISTENER,
   Watch,
   WatchStage,
@@ -22,11 +23,13 @@ export interface SeenFlow extends InboundFlow {
   readonly interfaceIndex: number;
 }
 
-/** What XDP would find for a flow. All but the first two are of the listening socket that it leads to. */
+/** What XDP would find for a flow. All but the first three are of the listening socket that it leads to. */
 export interface Sighting {
   readonly connected: boolean;
   /** Linux's number for the state of the flow's own socket, if it is connected. */
   readonly state: number;
+  /** XDP remembers a connection of the flow's. It does so only where the host tracks them. */
+  readonly used: boolean;
   /** 0 if there is none. */
   readonly socket: bigint;
   readonly acceptQueueFull: boolean;
@@ -45,7 +48,7 @@ export interface WatchedHandshake {
   /** When it reached that stage, by `now`. */
   readonly since: number;
   readonly trial: boolean;
-  readonly beyondGuessing: boolean;
+  readonly proof: (typeof Proof.names)[number];
   /** Gives its place to another handshake. */
   release(): void;
 }
@@ -59,6 +62,15 @@ export function readFlow(bytes: Buffer, at: number, interfaceIndex: number): See
     localPort: bytes.readUInt16BE(at + FlowKey.at.localPort),
     interfaceIndex,
   };
+}
+
+function probeFor(flow: InboundFlow): Buffer {
+  const [frame, at] = [Buffer.alloc(Probe.size), Probe.at.flow];
+  frame.set(flow.remote, at + FlowKey.at.remoteAddress);
+  frame.set(flow.local, at + FlowKey.at.localAddress);
+  frame.writeUInt16BE(flow.remotePort, at + FlowKey.at.remotePort);
+  frame.writeUInt16BE(flow.localPort, at + FlowKey.at.localPort);
+  return frame;
 }
 
 /** The kernel's sockets as XDP sees them, and the handshakes that it has sampled. */
@@ -75,17 +87,14 @@ export class KernelView {
   /** With `prime`, the kernel first makes a SYN cookie on the socket, if its sysctl lets it. */
   probe(flow: SeenFlow, prime = false): Sighting {
     const { at } = Probe;
-    const frame = Buffer.alloc(Probe.size);
-    frame.set(flow.remote, at.flow + FlowKey.at.remoteAddress);
-    frame.set(flow.local, at.flow + FlowKey.at.localAddress);
-    frame.writeUInt16BE(flow.remotePort, at.flow + FlowKey.at.remotePort);
-    frame.writeUInt16BE(flow.localPort, at.flow + FlowKey.at.localPort);
+    const frame = probeFor(flow);
     frame[at.prime] = Number(prime);
     frame[at.needsLinuxCookie] = Number(this.foreseesLinuxCookies);
     this.front.probe.runOn(flow.interfaceIndex, frame);
     return {
       connected: frame[at.holding] === Holding.code.connection || frame[at.holding] === Holding.code.time_wait,
       state: frame[at.state],
+      used: frame[at.used] !== 0,
       socket: frame.readBigUInt64LE(at.socket),
       acceptQueueFull: frame[at.acceptQueueFull] !== 0,
       needsLinuxCookie: frame[at.needsLinuxCookie] !== 0,
@@ -108,6 +117,13 @@ export class KernelView {
     }
   }
 
+  /** Has XDP leave the flow's next SYN to the kernel: bpf/kernel/used_flows.h. */
+  noteUsed(flow: InboundFlow): void {
+    const frame = probeFor(flow);
+    frame[Probe.at.used] = 1;
+    this.front.probe.runOn(0, frame);
+  }
+
   watches(slot: number): WatchedHandshake[] {
     const { ledger } = this.front;
     const found: WatchedHandshake[] = [];
@@ -122,7 +138,7 @@ export class KernelView {
         stage,
         since: now() - ((now() - bytes.readUInt32LE(Watch.at.since)) | 0),
         trial: bytes.readUInt16LE(Watch.at.trial) !== 0,
-        beyondGuessing: bytes.readUInt16LE(Watch.at.beyondGuessing) !== 0,
+        proof: Proof.names[bytes.readUInt16LE(Watch.at.proof)],
         release: () => void Atomics.store(ledger, stageWord, WatchStage.code.free),
       });
     }
@@ -157,7 +173,9 @@ export class KernelView {
     }
   }
 
-  describeHost(facts: Partial<Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests", number>>): void {
+  describeHost(
+    facts: Partial<Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests" | "closedFlowMs", number>>,
+  ): void {
     for (const [name, value] of Object.entries(facts))
       this.front.ledger[Ledger.at[name as keyof typeof facts] >> 2] = value;
   }

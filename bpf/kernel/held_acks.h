@@ -48,8 +48,17 @@ VERIFIED_ALONE int hold_ack(const struct packet *packet, bool by_host)
 	return !bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);
 }
 
-/* For any further segment: the client has its connection, or has left, or repeats its data by itself. */
+/*
+ * For any further segment. Unless that is the same ACK again, the client has its connection, or has left, or repeats its
+ * data by itself. Returns whether one was held.
+ */
 static __always_inline bool release_ack(const struct packet *packet)
 {
-	return bpf_map_lookup_elem(&held_acks, &packet->flow) && !bpf_map_delete_elem(&held_acks, &packet->flow);
+	const struct held_ack *held = bpf_map_lookup_elem(&held_acks, &packet->flow);
+	if (!held)
+		return false;
+	bool bare = !(packet->tcp.flags & (TCP_FIN | TCP_RST)) && packet->segment_bytes == tcp_header_bytes(packet);
+	if (!bare || held->acknowledgment != acknowledgment_of(packet))
+		bpf_map_delete_elem(&held_acks, &packet->flow);
+	return true;
 }

@@ -12,6 +12,7 @@
 #include "kernel/groups.h"
 #include "kernel/guards.h"
 #include "kernel/linux_cookie.h"
+#include "kernel/used_flows.h"
 #include "kernel/watches.h"
 #include "kernel/welcome.h"
 #include "replies/syn_ack.h"
@@ -99,9 +100,11 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		return pass_as_plain(context, visit, result);
 	bool was_annexed = is_annexed(visit);
 	if (!was_annexed && source_is_spared(visit) && take_reserved_place(visit, server)) {
-		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, true);
+		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, PROOF_SURE);
 		return pass_as_plain(context, visit, result);
 	}
+	if (reuses_flow(visit) && take_place(server, 0))
+		return pass_as_plain(context, visit, result);
 	bool may_go_first = reason != STATELESS_REASON_FAST_OPEN_LIMIT;
 	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, may_go_first);
 	if (welcome == WELCOME_LATER)
@@ -169,6 +172,7 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
 		remember_passed_syn(packet);
+		note_tried_flow();
 		return leave_to_kernel(visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	if (limit != NO_RESULT)

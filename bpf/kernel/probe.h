@@ -3,6 +3,7 @@
 #pragma once
 
 #include "kernel/linux_cookie.h"
+#include "kernel/used_flows.h"
 
 /*
  * Linux takes a SYN cookie only if it lately made one on that socket or its group. It makes one here if
@@ -30,10 +31,28 @@ static __always_inline void describe_listener(struct probe *probe, struct tcp_so
 	probe->sender = server.sender;
 }
 
+static __always_inline void probe_used_flows(struct probe *probe, const struct flow_key *flow, bool ipv6)
+{
+	struct packet *packet = entry(&scratch, PROBE_SCRATCH);
+	const struct ledger *shared = entry(&ledger, 0);
+	if (!packet || !shared)
+		return;
+	packet->flow = *flow;
+	packet->ipv6 = ipv6;
+	struct used_flows *bucket = bucket_of(packet, shared);
+	if (!bucket)
+		return;
+	bool known = has_connected(find_print(bucket, print_of(packet)));
+	if (probe->used && !known)
+		add_print(bucket, print_of(packet), coarse_ms(), true);
+	probe->used = known;
+}
+
 static __always_inline void run_probe(struct xdp_md *context, struct probe *probe)
 {
 	struct flow_key flow = probe->flow;
 	bool ipv6 = !is_mapped(flow.local_address);
+	probe_used_flows(probe, &flow, ipv6);
 	struct bpf_sock *socket = find_socket(context, &flow, ipv6);
 	if (!socket)
 		return;

@@ -109,7 +109,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		note_way_out(context, packet, server);
 	remember_handover(packet);
 	forget_cookie(packet);
-	if (!report_pickup(context, packet))
+	note_tried_flow();
+	if (!report_pickup(context, packet, visit->slot))
 		visit->counters->events[XDP_EVENT_PICKUP_LOST]++;
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
@@ -117,11 +118,10 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	if (is_partial(packet) && !server->needs_linux_cookie)
 		keep_only_headers(context, packet);
 	struct watch_set *watches = watches_of(visit);
-	/* Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
-	bool beyond_guessing = server->needs_linux_cookie || packet->verdict.round_trip || !count_guess(visit);
+	enum proof proof = proof_of(visit, server->needs_linux_cookie);
 	/* An ACK that the agent asked for again would count one blocked client as many. */
 	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
-		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, beyond_guessing);
+		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, proof);
 	return XDP_PASS;
 }
 
@@ -173,6 +173,8 @@ static __noinline int serve_kernel_segment(struct xdp_md *context, const struct 
 	struct packet *packet = visit->packet;
 	if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
 		note_kernel_reset(context, visit);
+	if (visit->ledger->closed_flow_ms)
+		follow_used_flow(context);
 	if (!visit->load->last_syn_cookie)
 		return XDP_PASS;
 	packet->now = coarse_ms();

@@ -45,6 +45,10 @@ struct request_sock {
 	struct timer_list rsk_timer;
 };
 
+struct tcp_request_sock {
+	__u32 snt_isn;
+};
+
 typedef struct {
 	__u64 key[2];
 } siphash_key_t;

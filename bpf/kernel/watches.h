@@ -20,6 +20,8 @@ struct watch_set {
 
 /* At this rate, a guess at 23 bits succeeds once in half an hour. */
 #define HARMLESS_GUESSES_PER_SECOND 4096
+/* And at this one, once in a day and a half. So does one at 29 bits at the rate above. */
+#define RARE_GUESSES_PER_SECOND 64
 
 static struct rate guess_rates[MAX_LISTENERS];
 
@@ -27,6 +29,17 @@ static struct rate guess_rates[MAX_LISTENERS];
 static __always_inline bool count_guess(const struct visit *visit)
 {
 	return exceeds_rate(&guess_rates[visit->slot], visit->packet->now, HARMLESS_GUESSES_PER_SECOND);
+}
+
+/* Of a verified ACK. Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
+static __always_inline enum proof proof_of(const struct visit *visit, bool linux_cookie)
+{
+	if (visit->packet->verdict.round_trip)
+		return PROOF_SURE;
+	if (count_guess(visit))
+		return linux_cookie ? PROOF_GOOD : PROOF_WEAK;
+	bool rare = guess_rates[visit->slot].count <= RARE_GUESSES_PER_SECOND * RATE_WINDOW_MS / 1000;
+	return linux_cookie || rare ? PROOF_SURE : PROOF_GOOD;
 }
 
 static __always_inline struct watch_set *watches_of(const struct visit *visit)
@@ -60,7 +73,7 @@ static __always_inline void advance_watch(struct watch *watch, const struct pack
 }
 
 VERIFIED_ALONE int begin_watch(struct xdp_md *context, const struct packet *packet, struct watch_set *set,
-			       enum watch_stage stage, __u32 beyond_guessing)
+			       enum watch_stage stage, enum proof proof)
 {
 	__u64 way = (__u32)free_watch(packet, set, stage == WATCH_STAGE_OFFERED);
 	OPAQUE(way);
@@ -72,7 +85,7 @@ VERIFIED_ALONE int begin_watch(struct xdp_md *context, const struct packet *pack
 	watch->flow = packet->flow;
 	watch->interface_index = context->ingress_ifindex;
 	watch->trial = stage == WATCH_STAGE_OFFERED;
-	watch->beyond_guessing = beyond_guessing;
+	watch->proof = proof;
 	advance_watch(watch, packet, stage);
 	return call_agent(context, packet, false);
 }

@@ -37,16 +37,17 @@ import { testRun } from "./test-run.js";
 it("trusts a handshake without timestamps only while few cookies are guessed", async () => {
   await start({ synCookies: "always" });
   const view = new KernelView(rig.front);
-  function isTrusted(guesses: number): boolean {
+  function proofAfter(guesses: number): string {
     for (const watch of view.watches(rig.slot)) watch.release();
     const last = ackOf(rig.run(syn(flowTo(), { options: [] })).reply);
     const [wrong, right] = [{ ...last, ack: 1 }, last].map(tcpFrame);
     net.server.inside(() => [testRun(rig.front.xdp, wrong, 0, guesses), testRun(rig.front.xdp, right)]);
-    return view.watches(rig.slot)[0].beyondGuessing;
+    return view.watches(rig.slot)[0].proof;
   }
-  expect(isTrusted(1)).toBe(true);
+  expect(proofAfter(1)).toBe("sure");
   // The count begins again every 128 ms.
-  expect([2000, 2000, 2000].map(isTrusted)).toContain(false);
+  expect([20, 20, 20].map(proofAfter)).toContain("good");
+  expect([2000, 2000, 2000].map(proofAfter)).toContain("weak");
 });
 
 it("watches the handshakes of three sources, however many one of them makes", async () => {
@@ -152,6 +153,13 @@ it("counts an ACK that the table of held ones has no room for", async () => {
   for (let held = [...heldAcks(rig.front)].length; held < MAX_HELD_ACKS; held++)
     map.set(flowKey(flowTo()), Buffer.alloc(HeldAck.size));
   expect(rig.run(ackOf(rig.run(syn(flowTo())).reply))).toMatchObject({ outcome: "pass", counted: { ack_not_held: 1 } });
+});
+
+it("goes on holding an ACK that comes twice in a row", async () => {
+  await start({ synCookies: "always" });
+  const ack = tcpFrame(ackOf(rig.run(syn(flowTo())).reply));
+  net.server.inside(() => testRun(rig.front.xdp, ack, 0, 2));
+  expect([...heldAcks(rig.front)].filter(({ flow }) => flow.localPort === port)).toHaveLength(1);
 });
 
 it("verifies only the two keys that the kernel holds, and hands out cookies that the kernel takes", async () => {

@@ -96,6 +96,17 @@ describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode",
     });
 
     if (mode === "kernel") {
+      it("one on the ports of an earlier connection goes to the kernel, where that tracks connections", () => {
+        const view = new KernelView(rig.front);
+        view.describeHost({ closedFlowMs: 120_000 });
+        onTestFinished(() => view.describeHost({ closedFlowMs: 0 }));
+        const firsts = tries(fresh);
+        expect(firsts.map(({ extended }) => extended)).toContain(false);
+        for (const { frame } of firsts) rig.run(ackOf(parseTcp(frame)));
+        const seconds = tries(() => firsts.pop().request);
+        expect(new Set(seconds.map(({ action }) => action))).toEqual(new Set([XdpAction.pass]));
+      });
+
       it("one with a small MSS is judged in full, and so is a repeat on a host with a TC egress hook", () => {
         const narrow = tries(() => fresh({ options: [option.mss(400)] }));
         expect(narrow.map(({ extended }) => extended)).not.toContain(false);

@@ -316,24 +316,6 @@ it.each(
   }),
 )("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
 
-it.each([
-  ["restore a connection's mark, which an invalid packet lacks", RESTORE, true],
-  ["mark every packet alike", chain("output", "meta mark set 3"), false],
-])("knows whether rules that %s need liberal tracking", (_name, rules, expected) => {
-  judge(rules);
-  expect(reportOn([net.server.address()]).mindsInvalid).toBe(expected);
-});
-
-it.each([
-  ["a list of blocked sources", chain("input", "ip saddr { 198.19.0.1, 198.19.0.2 } drop"), true],
-  ["a list of allowed ones", stateful("ip saddr 198.19.0.0/24 tcp dport 80 accept"), true],
-  ["an open port", stateful("tcp dport 80 accept"), false],
-  ["a rule on the length", chain("input", "meta length < 56 drop"), false],
-])("knows whether %s keeps some clients out", (_name, rules, expected) => {
-  judge(rules);
-  expect(reportOn([net.server.address()]).blocksClients).toBe(expected);
-});
-
 it("stays protected beside a tunnel that only another source address selects", () => {
   expect(judge(ufw(ufwAllow(), "DROP"))).toEqual(UNTOUCHED);
   const other = subnetAddress(4, 3, 1);

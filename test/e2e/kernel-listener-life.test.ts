@@ -25,6 +25,7 @@ import {
   testNetwork,
   waitFor,
 } from "../support/index.js";
+import { listenerOf } from "./hosts/visits.js";
 import { forgetCookies, kernelListener, STATEFUL_FIREWALL } from "./kernel-listener.js";
 
 const net = sharedNetwork();
@@ -199,7 +200,7 @@ it("allow, deny and trace work", async () => {
 });
 
 describe("behind a stateful firewall", () => {
-  it("a client may reuse the ports of a flow that conntrack remembers from a calm time", async () => {
+  it("a client may reuse the ports of a flow that conntrack remembers from before the agent started", async () => {
     onTestFinished(addRules(net.server, STATEFUL_FIREWALL));
     const client = new ScriptedClients(net).create(4, WEB);
     await client.open();
@@ -209,13 +210,24 @@ describe("behind a stateful firewall", () => {
 
     const agent = await start(kernelListener(WEB, ALWAYS));
     await client.open({ seq: 5_000_000 });
-    const request = { flags: "PA", seq: 5_000_001, ack: 1, data: REQUEST };
-    await waitFor("the answer to a retransmission", () => {
-      client.send(request);
-      return client.segments.some(({ text }) => text.includes(GREETING));
-    });
-    await agent.process.untilOutput(/nf_conntrack_tcp_be_liberal.*changed a sysctl/);
-    await agent.stop();
-    expect(net.server.sysctl("net.netfilter.nf_conntrack_tcp_be_liberal")).toBe("0");
+    client.send({ flags: "PA", seq: 5_000_001, ack: 1, data: REQUEST });
+    await client.next("the answer", ({ text }) => text.includes(GREETING));
+    expect((await listenerOf(agent, WEB)).syns).toMatchObject({ kernel: 1, xdp: 0 });
+  });
+
+  it("completes the entry of a connection that the last agent left new", async () => {
+    onTestFinished(addRules(net.server, STATEFUL_FIREWALL));
+    const client = new ScriptedClients(net).create(6, WEB);
+    const { src, dst, sport } = client.flow;
+    const conntrack = (verb: string) =>
+      net.server.exec(`conntrack ${verb} -p tcp -s ${src} -d ${dst} --sport ${sport} --dport ${WEB}`.split(" "));
+    await client.open();
+    client.send({ flags: "A", seq: 1, ack: 1 });
+    await waitFor("the connection", () => conntrack("-L").includes("ASSURED"));
+    conntrack("-D");
+    client.send({ flags: "A", seq: 1, ack: 1 });
+    await waitFor("its pick-up", () => conntrack("-L").includes("UNREPLIED"));
+    await start(kernelListener(WEB, ALWAYS));
+    await waitFor("its completion", () => conntrack("-L").includes("ASSURED"));
   });
 });

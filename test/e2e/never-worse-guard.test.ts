@@ -26,7 +26,7 @@ import { kernelListener } from "./kernel-listener.js";
 
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
-const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 12)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 14)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
 const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
@@ -118,6 +118,27 @@ describe("the last guard", () => {
     await agent.command("reload");
     expect(await upload(net, { port })).toBeDefined();
     expect(await agent.metric("tfoctl_unprotected", { listener: `:${port}` })).toBe(0);
+  });
+
+  it("steps aside for one client that never tries again, though the firewall has a list of others", async () => {
+    const port = await serveProtected(ALWAYS);
+    onTestFinished(dropAt(net.server, "input", `ip saddr { ${SOURCES[0]}, ${SOURCES[1]} }`));
+    onTestFinished(dropAt(net.server, "input", `tcp dport ${port} ct state new meta length < 56`));
+    attempt(port, SOURCES[2]);
+    await waitFor("the warning", () => new RegExp(`:${port}.*handshakes_fail`).test(agent.log));
+    expect(await upload(net, { port })).toBeDefined();
+    expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 1, kernel: 1 });
+  });
+
+  it("is not tripped by a crowd that the firewall blocks, with no other client", async () => {
+    const port = await serveProtected(ALWAYS);
+    onTestFinished(dropAt(net.server, "input", `ip saddr { ${SOURCES} }`));
+    for (const source of SOURCES) attempt(port, source);
+    await waitFor("their second tries", async () => {
+      for (const source of SOURCES) attempt(port, source);
+      return (await listenerOf(agent, port)).syns.kernel > 100;
+    });
+    expect(agent.log).not.toMatch(new RegExp(`:${port}.*handshakes_fail`));
   });
 
   it("finds NAT that it cannot read by one client's second try", async () => {

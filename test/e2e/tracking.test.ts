@@ -1,7 +1,9 @@
+import { once } from "node:events";
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import {
   type Agent,
   ANSWER,
+  addRules,
   dropAt,
   FAMILIES,
   ScriptedClients,
@@ -10,29 +12,45 @@ import {
   waitFor,
 } from "../support/index.js";
 import { serveUploads } from "./hosts/servers.js";
-import { sysctls } from "./hosts/table.js";
 import { listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
 
 // Connection tracking meets a stateless handshake at its ACK. The firewall must come to treat it as any other.
 
 const net = sharedNetwork();
-const ports = [8000, 8001, 8002, 8003, 8004];
+const ports = Array.from({ length: 16 }, (_, index) => 8000 + index);
 let agent: Agent;
+let clients: ScriptedClients;
+
+const input = (body: string) => `chain input { type filter hook input priority filter; ${body}; }`;
+
+function leaveEntry({ src, dst, sport, dport }, state: string): void {
+  const tuple = `-p tcp -s ${src} -d ${dst} --sport ${sport} --dport ${dport}`;
+  net.server.exec(`conntrack -I ${tuple} --state ${state} -u SEEN_REPLY -t 100`.split(" "));
+}
 
 beforeAll(async () => {
+  clients = new ScriptedClients(net);
+  net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_timeout_close": 100 });
   const toml = ports.map((port) => kernelListener(port, 'syn_cookies = "always"')).join("");
+  // So that the host tracks a connection from the start.
+  addRules(net.server, input("ct state new counter"));
+  leaveEntry({ src: net.client.address(), dst: net.server.address(), sport: 9, dport: 9 }, "CLOSE");
   agent = await startAgent(net.server, { toml });
 });
 
-async function serveBehind(rule: string, answer) {
-  const port = ports.shift();
-  onTestFinished(dropAt(net.server, "input", `tcp dport ${port} ${rule}`));
+async function serveWhenJudged(port: number, answer) {
   await serveUploads(net.server, port, { backlog: 511, answer });
   await waitFor("the verdict", async () => {
     const listener = await listenerOf(agent, port);
     return listener.protected && !listener.verdictPending;
   });
+}
+
+async function serveBehind(rule: string, answer) {
+  const port = ports.shift();
+  onTestFinished(dropAt(net.server, "input", `tcp dport ${port} ${rule}`));
+  await serveWhenJudged(port, answer);
   return port;
 }
 
@@ -50,41 +68,103 @@ it("a request is not new to the firewall for long", async () => {
   expect(await upload(net, { port, data: "GET /", timeoutMs: 20_000 })).toBeDefined();
 });
 
-describe("on the ports of a connection that was reset", () => {
-  const stateOf = ({ sport, dport }, family: number) =>
-    /^tcp +6 \d+ (\w+)/.exec(
-      net.server.exec([
-        "conntrack",
-        "-L",
-        "-f",
-        `ipv${family}`,
-        "-p",
-        "tcp",
-        "--sport",
-        `${sport}`,
-        "--dport",
-        `${dport}`,
-      ]),
-    )?.[1];
+const stateOf = ({ src, sport, dport }) =>
+  /^tcp +6 \d+ (\w+)/.exec(
+    net.server.exec(`conntrack -L -p tcp -s ${src} --sport ${sport} --dport ${dport}`.split(" ")),
+  )?.[1];
 
-  it.each([...FAMILIES.map((family) => [family, "PA", "ESTABLISHED"] as const), [4, "FA", "CLOSE_WAIT"] as const])(
-    "an IPv%i connection that sent %s is tracked as %s, and so does not expire",
-    async (family, flags, state) => {
-      sysctls(net.server, { "net.netfilter.nf_conntrack_tcp_timeout_close": 100 });
-      const accepted = [];
-      const keepOpen = (client) => accepted.push(Object.assign(client, { allowHalfOpen: true }).on("error", () => {}));
-      const port = await serveBehind("ct state invalid", keepOpen);
-      const client = new ScriptedClients(net).create(family, port);
+/** Serves behind the rules, and keeps each connection open. */
+async function acceptBehind(rules: string) {
+  const [port, accepted] = [ports.shift(), []];
+  onTestFinished(addRules(net.server, rules.replaceAll("PORT", `tcp dport ${port}`)));
+  await serveWhenJudged(port, (client) =>
+    accepted.push(Object.assign(client, { allowHalfOpen: true }).on("error", () => {})),
+  );
+  return { port, accepted };
+}
+
+const ENDINGS = {
+  "its client reset": ["CLOSE", (client) => client.send({ flags: "R", seq: 2 })],
+  "its server reset": ["CLOSE", (_client, socket) => socket.resetAndDestroy()],
+  "its client closed": [
+    "TIME_WAIT",
+    async (client, socket) => {
+      client.send({ flags: "FA", seq: 2, ack: 1 });
+      await once(socket.resume(), "end");
+      socket.end();
+      await client.next("the server's FIN", ({ flags }) => flags.includes("F"));
+      client.send({ flags: "A", seq: 3, ack: 2 });
+    },
+  ],
+} as const;
+
+describe.each(FAMILIES)("over IPv%i, on the ports of a connection that", (family) => {
+  async function visitOnce(ending: string) {
+    const { port, accepted } = await acceptBehind(input("ct state established accept; PORT ct state invalid drop"));
+    const [client, [state, end]] = [clients.create(family, port), ENDINGS[ending]];
+    async function visit() {
+      const before = accepted.length;
       await client.open();
       client.send({ flags: "PA", seq: 1, ack: 1, data: "x" });
+      const socket = await waitFor("the connection", () => accepted[before]);
       await client.next("an ACK", ({ ack }) => ack === 2);
-      client.send({ flags: "R", seq: 2 });
-      await waitFor("its end", () => stateOf(client.flow, family) === "CLOSE");
+      await end(client, socket);
+      await waitFor("its end", () => stateOf(client.flow) === state);
+    }
+    await visit();
+    return { port, client, visit };
+  }
 
+  it.each(Object.keys(ENDINGS))("%s, a client is served at once", async (ending) => {
+    const { port, visit } = await visitOnce(ending);
+    await visit();
+    await visit();
+    expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 1, kernel: 2 });
+    expect(net.server.sysctl("net.netfilter.nf_conntrack_tcp_be_liberal")).toBe("0");
+  });
+
+  // After a server's reset, conntrack takes even a SYN for a part of the old connection.
+  it.each(["its client reset", "its client closed"])(
+    "%s, a ban holds behind the rule for established flows",
+    async (ending) => {
+      const { client } = await visitOnce(ending);
+      const source = `${family === 4 ? "ip" : "ip6"} saddr ${client.flow.src}`;
+      const ban = addRules(net.server, input(`ct state established accept; ${source} counter drop`));
+      onTestFinished(ban);
+      const heard = client.segments.length;
+      client.send({ flags: "S" });
+      await waitFor("the SYN's fate", () => ban.matched() > 0 || client.segments.length > heard);
+      expect(client.segments.slice(heard).map(({ flags }) => flags)).toEqual([]);
+    },
+  );
+});
+
+describe("an entry that XDP does not know of", () => {
+  it("is removed where it keeps a handshake out, and the listener stays protected", async () => {
+    const { port, accepted } = await acceptBehind(input("PORT ct state invalid drop"));
+    // The last guard samples only one of a source's handshakes.
+    const all = Array.from({ length: 3 }, () => clients.create(4, port, "198.19.0.9"));
+    for (const client of all) {
+      leaveEntry(client.flow, "SYN_SENT");
+      await client.open();
+    }
+    for (const client of all) client.send({ flags: "PA", seq: 1, ack: 1, data: "x" });
+    await waitFor("their removal", () => !all.some(({ flow }) => stateOf(flow)));
+    for (const client of all) client.send({ flags: "PA", seq: 1, ack: 1, data: "x" });
+    await waitFor("the connections", () => accepted.length === all.length);
+    expect(agent.log).not.toMatch(new RegExp(`:${port}.*handshakes_fail`));
+  });
+
+  it.each([...FAMILIES.map((family) => [family, "PA", "ESTABLISHED"] as const), [4, "FA", "CLOSE_WAIT"] as const])(
+    "where it does not, an IPv%i connection that sent %s is tracked as %s, and so does not expire",
+    async (family, flags, state) => {
+      const { port, accepted } = await acceptBehind(input("PORT ct state new counter"));
+      const client = clients.create(family, port);
+      leaveEntry(client.flow, "CLOSE");
       await client.open();
       client.send({ flags, seq: 1, ack: 1, data: "y" });
-      await waitFor("the state", () => stateOf(client.flow, family) === state);
-      expect(accepted).toHaveLength(2);
+      await waitFor("the state", () => stateOf(client.flow) === state);
+      expect(accepted).toHaveLength(1);
     },
   );
 });

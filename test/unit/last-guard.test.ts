@@ -1,35 +1,67 @@
 import { expect, test } from "vitest";
-import { Guard, type HandshakeOutcome } from "../../agent/control/protection/guard.js";
+import { Guard } from "../../agent/control/protection/guard.js";
 import { mappedAddress } from "../kit/index.js";
 
 const local = mappedAddress("198.18.0.1");
+const KINDS = {
+  s: { result: "connected" },
+  t: { result: "connected", trial: true },
+  f: {},
+  g: { proof: "good" },
+  w: { proof: "weak" },
+  b: { admission: "blocked" },
+  d: { admission: "in_doubt", proof: "good" },
+};
 
-/** Each letter is a handshake of another source, `gapMs` after the last: a failure, one that may be a guess, or a success. */
-function stepsAside(letters: string, gapMs: number, blocksClients = false): boolean {
+/**
+ * Each word is a handshake, `gapMs` after the last: a success, a trial's, a sure failure, one with a good or a weak proof,
+ * or one that the firewall blocks or may block. A digit names its source, which is else a new one.
+ * Returns for how many seconds the address is ceded, a second after the last.
+ */
+function cededSeconds(words: string, gapMs: number): number {
   const guard = new Guard();
-  for (const [index, letter] of [...letters].entries()) {
-    const result: HandshakeOutcome["result"] = letter === "s" ? "connected" : "failed";
-    const source = mappedAddress(`198.19.0.${index + 1}`);
-    guard.hear(
-      { source, local, trial: false, beyondGuessing: letter !== "g", result, time: index * gapMs },
-      blocksClients,
-    );
+  let time = 0;
+  for (const [index, [kind, digit]] of words.split(" ").entries()) {
+    time = index * gapMs;
+    const flow = { local, remote: mappedAddress(`198.19.0.${digit ?? 10 + index}`) };
+    const { admission = "admitted", ...rest } = KINDS[kind];
+    const outcome = { flow, trial: false, proof: "sure", result: "failed", time, ...rest };
+    guard.hear(outcome);
+    if (outcome.result === "failed") guard.weigh(outcome, admission);
+    guard.review(time + Math.min(gapMs, 1000));
   }
-  return guard.ceded(letters.length * gapMs).length > 0;
+  guard.review(time + 1000);
+  expect(guard.undecided).toBe(false);
+  const [record] = guard.ceded(time + 1000);
+  return record ? 10 * Math.round((record.cededUntil - time) / 10_000) : 0;
 }
 
-test.each([
-  ["ff", 10, false],
-  ["fff", 10, true],
-  ["fff", 20_000, true],
-  ["fff", 40_000, false],
-  ["ffsff", 10, false],
-  ["g".repeat(23), 10, false],
-  ["g".repeat(24), 10, true],
-  ["g".repeat(100), 200, false],
-])("after %s, %i ms apart, the last guard steps aside: %s", (letters, gapMs, expected) =>
-  expect(stepsAside(letters, gapMs)).toBe(expected),
-);
+const times = (count: number, word: string) => Array(count).fill(word).join(" ");
 
-test("where the firewall blocks some clients, only failures that come together count", () =>
-  expect([stepsAside("fff", 3000, true), stepsAside("fff", 10, true)]).toEqual([false, true]));
+test.each([
+  ["one failure, briefly", "f", 10, 10],
+  ["not if a success follows it soon", "f s", 500, 0],
+  ["a failure right after a success", "s f", 10, 10],
+  ["one client's retransmissions, briefly", times(9, "f1"), 200, 10],
+  ["and only once", "f1 f1", 20_000, 0],
+  ["a second source, for longer", "f f", 300_000, 60],
+  ["and then for twice as long", "f f f", 300_000, 120],
+  ["a second try that connects", "f1 t1", 20_000, 60],
+  ["not after another's success", "f1 s t1", 100, 0],
+  ["not for one failure after a false alarm", "f s f", 20_000, 0],
+  ["until an hour has passed", "f s f", 4_000_000, 10],
+  ["but for three", "f s f f f", 20_000, 60],
+  ["not for two that are less than sure", "g g", 10, 0],
+  ["three of those", "g g g", 20_000, 60],
+  ["not minutes apart", "g g g", 40_000, 0],
+  ["nor with a success between", "g g s g g", 10, 0],
+  ["not for 23 that may be guesses", times(23, "w"), 10, 0],
+  ["24 of those", times(24, "w"), 10, 60],
+  ["not far apart", times(100, "w"), 200, 0],
+  ["not for blocked clients", times(30, "b"), 10, 0],
+  ["nor when a ban has been lifted", "b1 t1", 20_000, 0],
+  ["three that may be blocked, together", "d d d", 10, 60],
+  ["not seconds apart", "d d d", 3000, 0],
+])("the last guard steps aside: %s", (_name, words, gapMs, seconds) =>
+  expect(cededSeconds(words, gapMs)).toBe(seconds),
+);

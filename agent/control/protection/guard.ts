@@ -1,42 +1,54 @@
 import { MAX_LISTENERS } from "../../abi/ledger.js";
 import { MAX_SPARED_SOURCES } from "../../abi/protection.js";
 import { formatAddress, isIpv4 } from "../../wire/address.js";
+import type { WatchedHandshake } from "../../xdp/kernel-view.js";
+import type { Admission } from "./firewall/admission.js";
 
 /** Failures of this many networks, within the window and with no success among them, condemn an address. */
 const CROWD = { beyondGuessing: 3, any: 24, windowMs: 2000 };
-/** The window for failures that are no guesses, where no list of the firewall's explains them. */
+/** The window for failures that are no guesses, of clients that the firewall admits. */
 const UNEXPLAINED_MS = 60_000;
+/** One sure failure is acted on if no success follows it for `quietMs`. After a false alarm, none is for `doubtMs`. */
+const LONE = { quietMs: 600, doubtMs: 3_600_000 };
 const SPARED_MS = 600_000;
 const MOST_SPARED = MAX_SPARED_SOURCES / MAX_LISTENERS;
 const MOST_ADDRESSES = 64;
+const MOST_WITNESSES = 16;
 /** Each new try costs some clients a connection, so tries grow rare. */
-const CEDED_MS = { first: 60_000, longest: 3_600_000 };
+const CEDED_MS = { onSuspicion: 10_000, first: 60_000, longest: 3_600_000 };
 
 /** What became of a sampled handshake. */
-export interface HandshakeOutcome {
-  readonly source: Uint8Array;
-  readonly local: Uint8Array;
-  /** The kernel answered its SYN, because its source had been spared. */
-  readonly trial: boolean;
-  readonly beyondGuessing: boolean;
+export interface HandshakeOutcome extends Pick<WatchedHandshake, "flow" | "trial" | "proof"> {
   readonly result: "connected" | "connected_through_nat" | "failed";
   /** When its last ACK came. */
   readonly time: number;
 }
 
-interface Failure {
+interface Failure extends Pick<HandshakeOutcome, "proof" | "time"> {
   readonly network: string;
-  readonly time: number;
-  readonly beyondGuessing: boolean;
+  readonly admitted: boolean;
 }
 
 export interface AddressRecord {
   readonly address: Uint8Array;
   lastSuccess: number;
+  /** Since that success, one for each network. */
   failures: Failure[];
+  /** The networks whose lone failures were acted on since then. Each counts once. */
+  witnesses: string[];
+  doubtsUntil: number;
   cededUntil: number;
   cededMs: number;
+  /** It was ceded on more than a suspicion. */
+  condemned: boolean;
   translated: boolean;
+}
+
+interface Spared {
+  readonly source: Uint8Array;
+  readonly record: AddressRecord;
+  readonly failedAt: number;
+  blocked?: boolean;
 }
 
 /** An IPv6 host may own a whole /64. */
@@ -49,20 +61,70 @@ function remember<Value>(map: Map<string, Value>, key: string, value: Value, mos
   if (map.size > most) map.delete([...map.keys()][0]);
 }
 
+function loneFailureOf({ failures, witnesses, doubtsUntil }: AddressRecord): Failure | undefined {
+  return failures.find(
+    ({ proof, network, time }) => proof === "sure" && time >= doubtsUntil && !witnesses.includes(network),
+  );
+}
+
 /**
- * The last guard of one listener, for what the agent could not foresee. One failure proves little, since the firewall
- * may block that source. So the source is spared: the kernel answers its next SYN. If that connects, or if many sources
- * fail, while no stateless handshake succeeds, the local address is ceded to the kernel.
+ * The last guard of one listener, for what the agent could not foresee. While no stateless handshake succeeds, it cedes a
+ * local address to the kernel: briefly for one failure, which may be that client's own, and for longer on more evidence.
+ * That is another source's failure, or a connection from the same one, whose next SYN the kernel answers.
  */
 export class Guard {
   private readonly addresses = new Map<string, AddressRecord>();
-  private readonly spared = new Map<string, { source: Uint8Array; failedAt: number }>();
+  private readonly spared = new Map<string, Spared>();
 
-  hear(outcome: HandshakeOutcome, blocksClients: boolean): void {
-    const record = this.recordOf(outcome.local);
+  /** A stateless handshake's failure only spares its source, until it is weighed. */
+  hear(outcome: HandshakeOutcome): void {
+    const { flow, time } = outcome;
+    const record = this.recordOf(flow.local);
     if (outcome.trial) this.hearTrial(record, outcome);
-    else if (outcome.result === "failed") this.hearFailure(record, outcome, blocksClients);
-    else record.lastSuccess = Math.max(record.lastSuccess, outcome.time);
+    else if (outcome.result !== "failed") this.hearSuccess(record, time);
+    else
+      remember(this.spared, formatAddress(flow.remote), { source: flow.remote, record, failedAt: time }, MOST_SPARED);
+  }
+
+  /** For a failure that it has heard. One that Linux alone would have had too is no evidence. */
+  weigh({ flow, time, proof }: HandshakeOutcome, admission: Admission): void {
+    const [record, network] = [this.recordOf(flow.local), networkOf(flow.remote)];
+    const spared = this.spared.get(formatAddress(flow.remote));
+    if (spared) spared.blocked = admission === "blocked";
+    if (admission === "blocked") return;
+    const counts = (each: Failure): boolean =>
+      each.time >
+      Math.max(record.lastSuccess, time - (each.proof !== "weak" && each.admitted ? UNEXPLAINED_MS : CROWD.windowMs));
+    const earlier = record.failures.find((each) => each.network === network);
+    // A client's retransmissions must not put the verdict off.
+    if (earlier && earlier.proof === "sure" && time - earlier.time < LONE.quietMs) return;
+    record.failures = [
+      ...record.failures.filter((each) => each !== earlier),
+      { network, time, proof, admitted: admission === "admitted" },
+    ]
+      .filter(counts)
+      .slice(-CROWD.any);
+    const real = record.failures.filter((each) => each.proof !== "weak");
+    if (real.length >= CROWD.beyondGuessing || record.failures.length >= CROWD.any) this.condemn(record, time, false);
+  }
+
+  /** Whether `review` has yet to decide on a failure. */
+  get undecided(): boolean {
+    return [...this.addresses.values()].some(loneFailureOf);
+  }
+
+  /** Acts on the failures that no success has followed. Returns whether there was one. */
+  review(now: number): boolean {
+    let acted = false;
+    for (const record of this.addresses.values()) {
+      const failure = loneFailureOf(record);
+      if (!failure || now - failure.time < LONE.quietMs) continue;
+      acted = true;
+      record.witnesses = [...record.witnesses, failure.network].slice(-MOST_WITNESSES);
+      if (record.witnesses.length > 1 || record.cededMs > 0) this.condemn(record, now, false);
+      else Object.assign(record, { cededUntil: now + CEDED_MS.onSuspicion, condemned: false, translated: false });
+    }
+    return acted;
   }
 
   ceded(now: number): AddressRecord[] {
@@ -73,45 +135,44 @@ export class Guard {
     return [...this.spared.values()].filter(({ failedAt }) => now - failedAt < SPARED_MS).map(({ source }) => source);
   }
 
-  private hearFailure(
-    record: AddressRecord,
-    { source, time, beyondGuessing }: HandshakeOutcome,
-    blocksClients: boolean,
-  ): void {
-    remember(this.spared, formatAddress(source), { source, failedAt: time }, MOST_SPARED);
-    const network = networkOf(source);
-    const counts = (each: Failure): boolean =>
-      each.time >
-      Math.max(record.lastSuccess, time - (each.beyondGuessing && !blocksClients ? UNEXPLAINED_MS : CROWD.windowMs));
-    record.failures = [...record.failures.filter((each) => each.network !== network), { network, time, beyondGuessing }]
-      .filter(counts)
-      .slice(-CROWD.any);
-    const sure = record.failures.filter((each) => each.beyondGuessing);
-    if (sure.length >= CROWD.beyondGuessing || record.failures.length >= CROWD.any) this.cede(record, time, false);
+  private hearSuccess(record: AddressRecord, time: number): void {
+    record.lastSuccess = Math.max(record.lastSuccess, time);
+    record.failures = record.failures.filter((each) => each.time > time);
+    if (time <= record.cededUntil) return;
+    if (record.witnesses.length > 0) record.doubtsUntil = time + LONE.doubtMs;
+    record.witnesses = [];
+    record.cededMs = 0;
   }
 
-  private hearTrial(record: AddressRecord, { source, result, time }: HandshakeOutcome): void {
-    const failedAt = this.spared.get(formatAddress(source))?.failedAt ?? -Infinity;
-    const failedHere = record.failures.some(({ network }) => network === networkOf(source));
-    if (result === "failed" || !failedHere || record.lastSuccess >= failedAt) return;
-    this.cede(record, time, result === "connected_through_nat");
+  private hearTrial(record: AddressRecord, { flow, result, time }: HandshakeOutcome): void {
+    const spared = this.spared.get(formatAddress(flow.remote));
+    if (result === "failed" || spared?.record !== record || spared.blocked || record.lastSuccess >= spared.failedAt)
+      return;
+    this.condemn(record, time, result === "connected_through_nat");
   }
 
-  private cede(record: AddressRecord, now: number, translated: boolean): void {
-    if (now < record.cededUntil) return;
-    const mendedSince = record.lastSuccess > record.cededUntil;
-    record.cededMs = mendedSince ? CEDED_MS.first : Math.min(2 * record.cededMs || CEDED_MS.first, CEDED_MS.longest);
-    record.cededUntil = now + record.cededMs;
-    record.translated = translated;
+  private condemn(record: AddressRecord, now: number, translated: boolean): void {
     record.failures = [];
+    if (record.condemned && now < record.cededUntil) return;
+    record.cededMs = Math.min(2 * record.cededMs || CEDED_MS.first, CEDED_MS.longest);
+    Object.assign(record, { cededUntil: now + record.cededMs, condemned: true, translated });
     // Or the first of them to return would condemn the address again, untried.
     this.spared.clear();
   }
 
   private recordOf(address: Uint8Array): AddressRecord {
     const key = formatAddress(address);
-    const fresh = { address, lastSuccess: -Infinity, failures: [], cededUntil: 0, cededMs: 0, translated: false };
-    const record = this.addresses.get(key) ?? fresh;
+    const record = this.addresses.get(key) ?? {
+      address,
+      lastSuccess: -Infinity,
+      failures: [],
+      witnesses: [],
+      doubtsUntil: -Infinity,
+      cededUntil: -Infinity,
+      cededMs: 0,
+      condemned: false,
+      translated: false,
+    };
     remember(this.addresses, key, record, MOST_ADDRESSES);
     return record;
   }

@@ -1,15 +1,18 @@
 import type { Steps } from "../../base/steps.js";
+import { SystemError } from "../../linux/libc.js";
 import { listLinks } from "../../linux/link.js";
 import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
 import { redirectsIngress } from "../../linux/traffic-control.js";
 import type { Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
+import type { SeenFlow } from "../../xdp/kernel-view.js";
 import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
 import { outletsOf } from "./egress.js";
+import { type Admission, admissionOf } from "./firewall/admission.js";
 import { HostExits } from "./firewall/exits.js";
 import type { LegacyTables } from "./firewall/legacy.js";
 import { hasNatChains } from "./firewall/nat.js";
-import { Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
+import { arrivalsOf, Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
 
 type Sockets = readonly ListeningSocket[] | undefined;
 
@@ -61,6 +64,22 @@ export class HostRules {
       return yield* this.survey(listeners);
     } catch (error) {
       this.unread = true;
+      throw error;
+    }
+  }
+
+  /** Whether the rules, as they are now, keep that flow's client out. */
+  *judgeClient(flow: SeenFlow): Steps<Admission> {
+    try {
+      const links = listLinks();
+      const [arrivals, hooked] = [
+        arrivalsOf(this.attachment.interfaces.present, links),
+        links.find(({ index }) => index === flow.interfaceIndex),
+      ];
+      const above = arrivals.filter(({ name, beneath = [] }) => hooked && [name, ...beneath].includes(hooked.name));
+      return yield* admissionOf(this.firewall.open(this.legacy.chains), flow, above.length > 0 ? above : arrivals);
+    } catch (error) {
+      if (error instanceof SystemError) return "in_doubt";
       throw error;
     }
   }

@@ -28,7 +28,7 @@ import {
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
 import { NO_OBJECTION } from "./firewall/report.js";
-import { Guard } from "./guard.js";
+import { Guard, type HandshakeOutcome } from "./guard.js";
 import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { settleWatches } from "./outcomes.js";
@@ -38,6 +38,7 @@ import { type Queues, readQueues } from "./queues.js";
 import { repeatSynAcks } from "./repeats.js";
 import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
 import { clearSigns } from "./signs.js";
+import { UsedFlows } from "./used-flows.js";
 
 /** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
 const ROUND_MS = 1000;
@@ -49,7 +50,8 @@ const LAST_ACK_MS = 500;
 /** How long a status waits for a change of the host to be judged. */
 const CATCH_UP_MS = 500;
 const MOST_LISTED = 1024;
-const LIBERAL_TRACKING = "net.netfilter.nf_conntrack_tcp_be_liberal";
+/** Failures that wait to be held against the firewall. They are samples, so more are not missed. */
+const MOST_UNWEIGHED = 64;
 
 export interface ListenerProtection extends Partial<Queues> {
   /** Of a kernel listener: those of its interfaces, and all else that its wildcard covers. */
@@ -78,6 +80,8 @@ export class Protection {
   private readonly egress: EgressTrials;
   private readonly rules: HostRules;
   private readonly search: ServerSearch;
+  private readonly usedFlows: UsedFlows;
+  private readonly unweighed: { guard: Guard; failure: HandshakeOutcome }[] = [];
   private pickups: Pickups | undefined;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
@@ -89,6 +93,8 @@ export class Protection {
   private readonly hostChange = new Pacer(() => this.inSteps(this.refresh()));
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
+  private readonly weighing = new Pacer(() => this.inSteps(this.weighFailures()));
+  private readonly remembering = new Pacer(() => this.inSteps(this.usedFlows.follow(this.ports)));
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
@@ -97,12 +103,13 @@ export class Protection {
     private readonly attachment: Attachment,
     private readonly routes: RouteMirror,
     private readonly detour: Detour,
-    private readonly sysctls: Sysctls,
+    sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,
   ) {
     this.legacy = new LegacyTables(legacyTables);
     this.view = new KernelView(attachment.front);
+    this.usedFlows = new UsedFlows(this.view);
     this.exemptions = new Exemptions(attachment.front);
     this.cookies = new LinuxCookies(this.view, sysctls);
     this.egress = new EgressTrials(this.view, log);
@@ -144,6 +151,13 @@ export class Protection {
     }
     this.egress.retry();
     this.publish();
+  }
+
+  /** Once the old agent's programs have left. What their answers led to says nothing of ours, and we saw none of their flows. */
+  takeOver(): void {
+    this.forgive();
+    this.usedFlows.readAgain();
+    this.remembering.ask();
   }
 
   /** Returns whether legacy iptables looks changed, in which case it is read again. */
@@ -191,6 +205,10 @@ export class Protection {
     await sleep(LAST_ACK_MS);
   }
 
+  private get ports(): number[] {
+    return [...this.guarded.values()].map(({ listener }) => listener.port);
+  }
+
   private measure({ covered, servers }: Guarded): Partial<ListenerProtection> {
     const addresses = covered.slice(0, MOST_LISTED).map(formatPrefix);
     return { addresses, verdictPending: this.behind, ...readQueues(this.view, servers.flows) };
@@ -233,8 +251,7 @@ export class Protection {
 
   private stopWatching(): void {
     for (const watch of this.watches.splice(0)) watch.close();
-    for (const pacer of [this.hostChange, this.rounds, this.settling, this.repeating, this.tracking, this.rereading])
-      pacer.cancel();
+    for (const each of Object.values(this)) if (each instanceof Pacer) each.cancel();
   }
 
   private attempt(work: () => void): undefined {
@@ -290,7 +307,7 @@ export class Protection {
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
     const losesRequests = this.rules.losesRequests() || all.some(({ firewall }) => firewall.readsSockets);
     const listeners = all.map(({ listener }) => listener);
-    const sockets = tryListeningSockets(listeners.map(({ port }) => port));
+    const sockets = tryListeningSockets(this.ports);
     const unprimed = this.unprimed.splice(0);
     this.cookies.describeHost(losesRequests, () => {
       for (const each of all) each.servers = this.search.find(each, sockets, unprimed);
@@ -300,6 +317,7 @@ export class Protection {
     }
     if (!all.some(({ servers }) => servers.useLinuxCookies)) this.cookies.release();
     this.trouble = synCookieExposure();
+    this.remembering.ask();
     this.settle();
     this.publish();
     this.egress.follow(this.rules.outlets);
@@ -308,27 +326,26 @@ export class Protection {
 
   private settle(): void {
     let doubts = false;
-    for (const each of this.guarded.values()) {
-      const { slot } = each.listener;
-      if (each.firewall.mindsInvalid && this.view.read(slot, "lastSynCookie") !== 0) this.loosenTracking(each);
-      const { ended, open } = settleWatches(this.view, slot, now());
-      for (const outcome of ended) each.guard.hear(outcome, each.firewall.blocksClients);
-      doubts ||= ended.some(({ trial, result }) => trial || result === "failed");
-      if (open > 0) this.settling.ask();
+    for (const { listener, guard } of this.guarded.values()) {
+      const { ended, open } = settleWatches(this.view, listener.slot, now());
+      for (const outcome of ended) guard.hear(outcome);
+      const failures = ended.filter(({ trial, result }) => !trial && result === "failed");
+      this.unweighed.push(
+        ...failures.slice(0, MOST_UNWEIGHED - this.unweighed.length).map((failure) => ({ guard, failure })),
+      );
+      doubts = guard.review(now()) || doubts || failures.length > 0 || ended.some(({ trial }) => trial);
+      if (open > 0 || guard.undecided) this.settling.ask();
     }
+    if (this.unweighed.length > 0) this.weighing.ask();
     if (doubts) this.publish();
   }
 
-  /** Only a SYN makes conntrack forget an old flow, so a client that reuses its ports looks invalid without this. */
-  private loosenTracking(each: Guarded): void {
-    const reason =
-      "the firewall would drop or misroute a stateless handshake that reuses the ports of a closed connection";
-    try {
-      this.sysctls.set(LIBERAL_TRACKING, "1", reason);
-    } catch (error) {
-      each.firewall = { ...each.firewall, mindsInvalid: false };
-      this.log.warn({ error: messageOf(error), reason }, "could not change a sysctl");
+  private *weighFailures(): Steps<void> {
+    for (const { guard, failure } of this.unweighed.splice(0)) {
+      guard.weigh(failure, yield* this.rules.judgeClient(failure.flow));
     }
+    this.publish();
+    this.settling.ask();
   }
 
   private cede(): void {

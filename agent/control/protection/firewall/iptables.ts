@@ -1,3 +1,4 @@
+import { ipsetHolds } from "../../../linux/ipset.js";
 import { Doubt, isSyn, isTracked, LEAST_CLIENT_PORT, lacksOption, type Packet, TrackingState } from "./packet.js";
 
 // The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
@@ -14,6 +15,8 @@ const HASH_LIMIT = { firstMode: 16, mode: 272, bySource: 4 | 8 } as const;
 /** It begins with the mask. */
 const CONNECTION_LIMIT = { flags: 20, byDestination: 2 } as const;
 const OWNER = { asked: 16, inverted: 17, user: 1, group: 2, socket: 4 } as const;
+const ADDRESS_RANGE = { last: 16, flags: 64, bySource: 1, inverted: 0x10 } as const;
+const IP_SET = { dimensions: 2, flags: 3, inverted: 1, bySource: 2 } as const;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
 const OPTION_MSS = 2;
@@ -114,6 +117,19 @@ function matchConnectionMark(info: Buffer, packet: Packet): Answer {
   return ((packet.connectionMark & info.readInt32LE(4)) === info.readInt32LE()) !== Boolean(info[8]);
 }
 
+function matchAddressRange(info: Buffer, { client, outbound }: Packet): Answer {
+  const { last, flags, bySource, inverted } = ADDRESS_RANGE;
+  if (!client || outbound || (info[flags] & ~inverted) !== bySource) return Doubt.client;
+  const order = (at: number): number => Buffer.compare(client, info.subarray(at, at + client.length));
+  return (order(0) >= 0 && order(last) <= 0) !== ((info[flags] & inverted) !== 0);
+}
+
+function matchIpSet(info: Buffer, { client, outbound }: Packet): Answer {
+  const bySource = !outbound && info[IP_SET.dimensions] === 1 && info[IP_SET.flags] & IP_SET.bySource;
+  const holds = client && bySource ? ipsetHolds(info.readUInt16LE(), client) : undefined;
+  return invertIf((info[IP_SET.flags] & IP_SET.inverted) !== 0, holds ?? Doubt.client);
+}
+
 const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   tcp: matchTcp,
   multiport: matchPorts,
@@ -131,8 +147,8 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   hashlimit: matchHashLimit,
   connlimit: matchConnectionLimit,
   quota: () => Doubt.sharedRate,
-  iprange: () => Doubt.client,
-  set: () => Doubt.client,
+  iprange: matchAddressRange,
+  set: matchIpSet,
 };
 
 export function answerMatch(name: string, info: Buffer, packet: Packet): Answer {

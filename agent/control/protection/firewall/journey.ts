@@ -11,7 +11,7 @@ const CONNTRACK_PRIORITY = -200;
 const MOST_STEPS = 200_000;
 const RULES_PER_STEP = 32;
 /** The same in all packets whose journeys are compared. */
-const OF_THE_FLOW: readonly (keyof Packet)[] = ["local", "port", "device"];
+const OF_THE_FLOW: readonly (keyof Packet)[] = ["client", "local", "port", "device"];
 
 /** Something that may happen to a packet. Its doubt is that of its rule, and of the jumps that lead there. */
 export interface Effect extends Action {

@@ -34,8 +34,10 @@ export interface Device {
   readonly beneath?: readonly string[];
 }
 
-/** A segment between any client and a listener. */
+/** A segment between a client and a listener. */
 export interface Packet {
+  /** Its address, as on the wire. Without one, the segment is any client's. */
+  readonly client?: Uint8Array;
   readonly local: Prefix;
   readonly port: number;
   readonly device: Device;
@@ -107,6 +109,7 @@ export function fieldsAt(
   const width = ipv6 ? 16 : 4;
   const places: [keyof Packet, number, number, number][] = [
     ["local", 1, (ipv6 ? 8 : 12) + (outbound ? 0 : width), width],
+    ["client", 1, (ipv6 ? 8 : 12) + (outbound ? width : 0), width],
     ["port", 2, outbound ? 0 : 2, 2],
     ["flags", 2, 13, 1],
   ];
@@ -120,7 +123,7 @@ export function headersOf(packet: Packet): [Value, Value] {
   const local = known(narrowAddress(packet.local.address));
   const width = local.bytes.length;
   local.doubts.fill(Doubt.client, width - Math.ceil((128 - packet.local.bits) / 8));
-  const client = unknown(width, Doubt.client);
+  const client = packet.client ? known(packet.client) : unknown(width, Doubt.client);
   const ip = unknown(width === 4 ? 20 : 40);
   const source = ip.bytes.length - 2 * width;
   place(ip, source, packet.outbound ? local : client);

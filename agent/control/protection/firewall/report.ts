@@ -9,7 +9,7 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { countsEverybody, dropsOnly, dropsSomeClients, effectsNamed, metersOf, missedBy } from "./contrast.js";
+import { countsEverybody, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
@@ -28,8 +28,6 @@ export interface FirewallReport {
   /** The addresses on which only the kernel may answer, and the reason for the first of them. */
   readonly ceded: readonly Prefix[];
   readonly exposure: Exposure | undefined;
-  /** The rules drop an ACK that conntrack finds invalid or the answers to it, or mark them otherwise. */
-  readonly mindsInvalid: boolean;
   /** The MSS that they clamp a handshake to, or 0. */
   readonly mss: number;
   /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
@@ -40,20 +38,16 @@ export interface FirewallReport {
   readonly limitsSyns: boolean;
   /** They ask for an ACK's socket, and would find the TC program's request in place of the listening one. */
   readonly readsSockets: boolean;
-  /** They keep some clients out by their address. */
-  readonly blocksClients: boolean;
 }
 
 export const NO_OBJECTION: FirewallReport = {
   ceded: [],
   exposure: undefined,
-  mindsInvalid: false,
   mss: 0,
   editsSynAcks: false,
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
-  blocksClients: false,
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -73,13 +67,11 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
   return {
     ceded: [...new Set(reports.flatMap(({ ceded }) => ceded))],
     exposure: reports.find(({ exposure }) => exposure)?.exposure,
-    mindsInvalid: reports.some(({ mindsInvalid }) => mindsInvalid),
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
-    blocksClients: reports.some(({ blocksClients }) => blocksClients),
   };
 }
 
@@ -152,17 +144,14 @@ class Trial {
     const { strict } = host;
     const send = (state: number, outbound = false): Steps<Journey> =>
       this.send({ flags: TcpFlag.ack, state, outbound });
-    const [ack, invalidAck] = [yield* send(TrackingState.established), yield* send(TrackingState.invalid)];
+    const ack = yield* send(TrackingState.established);
     // Conntrack picks a flow up from its ACK, unless it is strict. One that it did not pick up stays invalid both ways.
-    const statelessAck = strict ? invalidAck : yield* send(TrackingState.new);
+    const statelessAck = yield* send(strict ? TrackingState.invalid : TrackingState.new);
     const [answer, invalidAnswer] = [
       yield* send(TrackingState.established, true),
       yield* send(TrackingState.invalid, true),
     ];
     const [dropsInvalidAnswers] = dropsOnly(invalidAnswer, answer);
-    const losesMark =
-      effectsNamed(answer, "mark").some(missedBy(invalidAnswer)) ||
-      effectsNamed(statelessAck, "mark").some(missedBy(invalidAck));
     const outlivesFirewall = (mark: number | undefined): boolean =>
       host.inheritsMarks || host.exitsFor(flow.local).heedsMark(mark);
     return {
@@ -176,10 +165,8 @@ class Trial {
         dropsInvalidAnswers,
         outlivesFirewall,
       }),
-      mindsInvalid: losesMark || dropsInvalidAnswers !== undefined || dropsOnly(invalidAck, statelessAck).length > 0,
       limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
-      blocksClients: dropsSomeClients(syn),
     };
   }
 
@@ -303,7 +290,7 @@ export class Firewall {
     };
   }
 
-  private open(legacyChains: readonly BaseChain[]): Rulebook {
+  open(legacyChains: readonly BaseChain[]): Rulebook {
     // A device's new name changes its chains, but not the generation. Legacy chains are equal only to themselves.
     const [generation, chains] = [readGeneration(), [...readBaseChains(), ...legacyChains]];
     const known = this.known;

@@ -5,6 +5,7 @@ import {
   numberIn,
   type Rule,
   type Ruleset,
+  setHolds,
   type Table,
   valueIn,
 } from "../../../linux/nftables.js";
@@ -338,7 +339,11 @@ export class RuleRunner {
     const [destination, inverted] = [numberIn(fields, 3), numberIn(fields, 5) === 1];
     // A list of clients can be long, and reading it would settle nothing.
     if (destination === undefined && key.doubts[0] !== Doubt.none && !key.floors?.[0]) return key.doubts[0];
-    const { intervals, changesItself } = this.ruleset.describeSet(this.table, name);
+    const { intervals, changesItself, keyBytes } = this.ruleset.describeSet(this.table, name);
+    if (destination === undefined && this.fields.has("client") && this.subject.client) {
+      const { bytes, doubts } = slice(key, 0, keyBytes);
+      return Math.max(...doubts) || setHolds(this.table, name, bytes) !== inverted;
+    }
     if (destination === undefined && changesItself) return Doubt.other;
     const { hits, doubt } = lookUp(this.ruleset.elements(this.table, name), intervals, key);
     if (hits.length === 0) return inverted;

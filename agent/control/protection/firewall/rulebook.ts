@@ -26,6 +26,8 @@ export class Rulebook {
     const run = (rule: Rule): Outcome => {
       runner ??= new RuleRunner(this.ruleset, table, packet);
       const outcome = runner.run(rule);
+      // A set of clients can change with no new generation of the rules.
+      if (packet.client && outcome.fields.includes("client")) return outcome;
       outcomes.set(rule, [outcome, ...(outcomes.get(rule) ?? [])].slice(0, MOST_OUTCOMES));
       return outcome;
     };

@@ -1,0 +1,152 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * The flows that have had a connection, on a host that tracks them. Only a SYN makes conntrack forget a closed one, and
+ * the firewall would take a stateless handshake for a part of that. So their SYNs go to the kernel.
+ * XDP does not see a server's reset, and so cannot tell when a connection has ended.
+ */
+#pragma once
+
+#include "admission/listeners.h"
+#include "cookies/siphash.h"
+#include "kernel/sockets.h"
+
+#define USED_FLOW_BUCKETS (1 << 16)
+#define USED_FLOW_WAYS 16
+/* For handshakes that the firewall has yet to judge. A blocked source can make any number, and must push out no other. */
+#define TRIED_WAYS 4
+#define NO_WAY USED_FLOW_WAYS
+/* In a time: it is that of a SYN, with no other segment since. The entry is gone one timeout later. */
+#define SINCE_SYN 1
+/* Spares a busy connection most writes. */
+#define FRESH_MS 1000
+
+/* A flood's SYN reads only the first cache line. */
+struct used_flows {
+	__u32 prints[USED_FLOW_WAYS];
+	__u32 times[USED_FLOW_WAYS];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, USED_FLOW_BUCKETS);
+	__uint(map_flags, BPF_F_MMAPABLE); /* which aligns it */
+	__type(key, __u32);
+	__type(value, struct used_flows);
+} used_flows SEC(".maps");
+
+static __always_inline __u32 print_of(const struct packet *packet)
+{
+	return packet->hash.digest[0] >> 32 ?: 1;
+}
+
+/* NULL where nothing is tracked. Leaves the flow's hash in the packet, for `print_of`. */
+static __always_inline struct used_flows *bucket_of(struct packet *packet, const struct ledger *ledger)
+{
+	if (!ledger->closed_flow_ms)
+		return NULL;
+	return entry(&used_flows, hash_flow(packet, (const struct sip_key *)ledger->used_flow_key, 0) % USED_FLOW_BUCKETS);
+}
+
+/* The last that has it, so that a connection comes before a try. */
+VERIFIED_ALONE int find_print(const struct used_flows *bucket, __u32 print)
+{
+#pragma unroll
+	for (int way = USED_FLOW_WAYS - 1; bucket && way >= 0; way--)
+		if (bucket->prints[way] == print)
+			return way;
+	return NO_WAY;
+}
+
+/* Takes the place that has gone longest without a segment. */
+VERIFIED_ALONE int add_print(struct used_flows *bucket, __u32 print, __u32 now, __u32 connected)
+{
+	if (!bucket)
+		return 0;
+	__u64 oldest = 0, longest = 0;
+	for (int way = connected ? TRIED_WAYS : 0; way < (connected ? USED_FLOW_WAYS : TRIED_WAYS); way++) {
+		/* Another CPU's clock reading may be just ahead. */
+		__u32 age = bucket->prints[way] ? now + FRESH_MS - bucket->times[way] : ~0U;
+		if (age > longest) {
+			oldest = way;
+			longest = age;
+		}
+	}
+	bucket->times[oldest] = now & ~SINCE_SYN;
+	bucket->prints[oldest] = print;
+	return 0;
+}
+
+/* Returns the flow's way, if it has one. */
+VERIFIED_ALONE int refresh_print(struct used_flows *bucket, __u32 print, __u32 now)
+{
+	__u64 way = (__u32)find_print(bucket, print);
+	OPAQUE(way);
+	if (bucket && way < NO_WAY && (bucket->times[way] & SINCE_SYN || now - bucket->times[way] >= FRESH_MS))
+		bucket->times[way] = now & ~SINCE_SYN;
+	return way;
+}
+
+static __always_inline bool has_connected(__u32 way)
+{
+	return way >= TRIED_WAYS && way < NO_WAY;
+}
+
+/* For a verified ACK or a fast open. The server may reset it before XDP sees another segment. */
+VERIFIED_ALONE int note_tried_flow(void)
+{
+	struct visit found, *visit = &found;
+	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
+	if (bucket && refresh_print(bucket, print_of(visit->packet), visit->packet->now) == NO_WAY)
+		add_print(bucket, print_of(visit->packet), visit->packet->now, false);
+	return 0;
+}
+
+/* A forger can make a request, but cannot acknowledge it. */
+static __always_inline bool belongs_to_connection(struct xdp_md *context, const struct packet *packet)
+{
+	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
+	if (!socket)
+		return false;
+	struct tcp_request_sock *request = bpf_skc_to_tcp_request_sock(socket);
+	bool belongs = request ? request->snt_isn + 1 == acknowledgment_of(packet) : socket->state != BPF_TCP_LISTEN;
+	bpf_sk_release(socket);
+	return belongs;
+}
+
+/* For any segment but a SYN. One that comes after the connection's end still prolongs its entry. */
+VERIFIED_ALONE int follow_used_flow(struct xdp_md *context)
+{
+	struct visit found, *visit = &found;
+	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
+	if (!bucket)
+		return 0;
+	struct packet *packet = visit->packet;
+	__u32 now = coarse_ms();
+	if (!has_connected(refresh_print(bucket, print_of(packet), now)) && belongs_to_connection(context, packet))
+		add_print(bucket, print_of(packet), now, true);
+	return 0;
+}
+
+/* The place stays for a timeout more, since a SYN can be made to miss conntrack. */
+VERIFIED_ALONE int recall_used_flow(void)
+{
+	struct visit found, *visit = &found;
+	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
+	if (!bucket)
+		return false;
+	__u64 way = (__u32)find_print(bucket, print_of(visit->packet));
+	OPAQUE(way);
+	if (way >= NO_WAY)
+		return false;
+	__u32 now = visit->packet->now, time = bucket->times[way];
+	if (!(time & SINCE_SYN))
+		bucket->times[way] = now | SINCE_SYN;
+	else if (now + FRESH_MS - time > visit->ledger->closed_flow_ms + 2 * FRESH_MS)
+		return bucket->prints[way] = 0;
+	return true;
+}
+
+static __always_inline bool reuses_flow(const struct visit *visit)
+{
+	return visit->ledger->closed_flow_ms && recall_used_flow();
+}
