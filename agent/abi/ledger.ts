@@ -67,7 +67,9 @@ export const ListenerLoad = struct("listener_load", {
   lastAnnexedSyn: u32,
   /** As `lastGroupSyn`, for one of many deferred SYNs whose repeats met the firewall's limit. */
   lastRushAtLimit: u32,
-  unused: array(u32, 6),
+  /** As `lastSynCookie`, for one of many segments that belonged to no connection. */
+  lastStrayRush: u32,
+  unused: array(u32, 5),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

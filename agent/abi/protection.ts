@@ -3,7 +3,7 @@ import { address, array, defines, enumeration, struct, u8, u16, u32, u64 } from 
 import { Sender } from "./routing.js";
 import { FlowKey } from "./verdict.js";
 
-export const WATCHES_PER_LISTENER = 16;
+export const WATCHES_PER_LISTENER = 64;
 export const MAX_SPARED_SOURCES = 4096;
 export const MAX_HELD_ACKS = 4096;
 export const MAX_ANNEXED_SYNS = 8192;
@@ -42,7 +42,14 @@ export const Watch = struct("watch", {
 export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
 
 /** A record of the ring buffer `pickups`: a verified ACK went to the kernel at `since`, in CLOCK_MONOTONIC milliseconds. */
-export const Pickup = struct("pickup", { flow: FlowKey, interfaceIndex: u32, since: u32, listener: u32 });
+export const Pickup = struct("pickup", {
+  flow: FlowKey,
+  interfaceIndex: u32,
+  since: u32,
+  listener: u32,
+  /** 1 if the flow was in `used_flows` before. */
+  wasUsed: u32,
+});
 
 /** The value of `held_acks`: the last ACK of a stateless handshake, which the host may have lost. */
 export const HeldAck = struct("held_ack", {
@@ -80,7 +87,13 @@ export const AnnexedSyn = struct("annexed_syn", {
 /** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
 export const CededPrefix = struct("ceded_prefix", { prefixBits: u32, listener: u32, address });
 
-/** The key of `spared_sources`: those whose last stateless handshake with this listener came to nothing. */
+export const Sparing = enumeration("sparing", {
+  none: "Not spared",
+  on_trial: "The kernel answers its SYNs, and XDP watches what becomes of those",
+  blocked: "The kernel answers its SYNs, and would not serve it, so XDP watches nothing of it",
+});
+
+/** The key of `spared_sources`, whose value is a Sparing: those whose last stateless handshake with this listener came to nothing. */
 export const SparedSource = struct("spared_source", { address, listener: u32 });
 
 /** The key of the trie `local_prefixes`. A kernel listener's wildcard applies to these. */
@@ -113,12 +126,19 @@ export const Holding = enumeration("holds", {
   connection: "A connection",
 });
 
-/** The frame that the agent runs `tfoctl_probe` on. It fills in `flow`, `prime`, `used` and its part of `needsLinuxCookie`; the program does the rest. */
+export const Use = enumeration("use", {
+  keep: "Leaves `used_flows` as it is",
+  remember: "Puts the flow there, as one that has had a connection",
+  forget: "Takes it out",
+});
+
+/** The frame that the agent runs `tfoctl_probe` on. It fills in `flow`, `prime`, `use` and its part of `needsLinuxCookie`; the program does the rest. */
 export const Probe = struct("probe", {
   flow: FlowKey,
   /** Whether to have the kernel make a SYN cookie on the listening socket first. */
   prime: u8,
-  /** Whether to put the flow in `used_flows` as one that has had a connection; then whether it was there as one. */
+  use: u8,
+  /** Whether `used_flows` had it as one that has had a connection. */
   used: u8,
   holding: u8,
   /** Linux's number for the state of the socket. */

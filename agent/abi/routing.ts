@@ -1,4 +1,5 @@
 import { address, array, defines, enumeration, struct, u8, u16, u32, u64 } from "./layout.js";
+import { FlowKey } from "./verdict.js";
 
 export const MAX_BRANCHES = 1 << 14;
 export const MAX_HOPS = 1 << 12;
@@ -108,7 +109,14 @@ export const Routing = struct("routing", {
 });
 
 /** A record of `parcels`: a reply that XDP cannot send itself. */
-export const Parcel = struct("parcel", { outlet: u32, frameBytes: u32, frame: array(u8, 168) });
+export const Parcel = struct("parcel", {
+  outlet: u32,
+  flow: FlowKey,
+  /** The device that its SYN came in on, if conntrack may remember the flow; else 0. */
+  reopenedOn: u32,
+  frameBytes: u32,
+  frame: array(u8, 168),
+});
 
 export const routingConstants = defines({
   PARCEL_RING_BYTES,

@@ -255,6 +255,7 @@ export class Agent {
       bufferBytes: checked(parseSize(config.buffer_memory)),
       log: this.log,
       onListeners: (listeners) => this.protection?.follow(listeners),
+      onReopening: (flow) => this.protection?.reopen(flow),
       onAddressesChanged: () => void this.publisher?.refresh(),
       onLost: (error) => void this.close(error).catch(() => {}),
     });
@@ -266,6 +267,7 @@ export class Agent {
       sysctls,
       log,
       () => this.servers?.adoption.legacyTables,
+      inherited !== undefined,
     );
     this.servers = new Servers(config.control_socket, sysctls, log);
     // The old agent's adopter comes last, and no other may start before it.
@@ -275,7 +277,7 @@ export class Agent {
     });
     await succession?.takeOver(pool, (estate) => this.settle(estate, setup));
     // The adopter has now named the tables.
-    if (this.protection.glanceAtLegacy()) await this.protection.catchUp();
+    if (this.protection.glanceAtLegacy() || this.protection.awaitsFlows) await this.protection.catchUp();
     if (inherited) this.protection.takeOver();
     await this.warnOfHost(setup);
     if (this.closing) throw stopping();

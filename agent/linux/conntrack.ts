@@ -17,11 +17,11 @@ export const TrackedState = {
 const CHANGE_ENTRY = 1 << 8;
 const GET_ENTRY = (1 << 8) | 1;
 const DELETE_ENTRY = (1 << 8) | 2;
-const CTA = { original: 1, status: 3, protocol: 4, timeout: 7, filter: 25 } as const;
+const CTA = { original: 1, status: 3, protocol: 4, timeout: 7, zone: 18, filter: 25 } as const;
 const FILTER = { original: 1, byProtocol: 1 << 3, byDestinationPort: 1 << 5 } as const;
 const TCP = { nest: 1, state: 1, flags: [4, 5] } as const;
 const [CLOSING, LIBERAL] = [0x04, 0x08];
-const TUPLE = { addresses: 1, ports: 2 } as const;
+const TUPLE = { addresses: 1, ports: 2, zone: 3 } as const;
 const HEADER_BYTES = 4;
 
 export interface InboundFlow {
@@ -35,26 +35,32 @@ export interface TrackedFlow {
   readonly status: number;
   /** One of TrackedState, or another of conntrack's. */
   readonly state: number;
+  readonly zone: number;
 }
 
 export const trackingSetting = (name: string): number => Number(readSysctl(`net.netfilter.nf_conntrack_${name}`) ?? 0);
 
-const port = (type: number, value: number): Buffer => attribute(type, Uint8Array.of(value >> 8, value));
+const halfWord = (type: number, value: number): Buffer => attribute(type, Uint8Array.of(value >> 8, value));
 const tcpPorts = (...ports: Buffer[]): Buffer =>
   nested(TUPLE.ports, [attribute(1, Uint8Array.of(IPPROTO_TCP)), ...ports]);
 /** The attribute of the source address. The destination's is the next. */
 const firstAddressOf = (family: number): number => (family === AF_INET ? 1 : 3);
 
-function askAbout(flow: InboundFlow, type: number, changes: Buffer[] = []): Buffer[] {
+function askAbout(flow: InboundFlow, zone: number, type: number, changes: Buffer[] = []): Buffer[] {
   const [source, destination] = [narrowAddress(flow.remote), narrowAddress(flow.local)];
   const family = source.length === 4 ? AF_INET : AF_INET6;
   const first = firstAddressOf(family);
   const tuple = nested(CTA.original, [
     nested(TUPLE.addresses, [attribute(first, source), attribute(first + 1, destination)]),
-    tcpPorts(port(2, flow.remotePort), port(3, flow.localPort)),
+    tcpPorts(halfWord(2, flow.remotePort), halfWord(3, flow.localPort)),
   ]);
   try {
-    return request(NETLINK_NETFILTER, type, 0, [Uint8Array.of(family, 0, 0, 0), tuple, ...changes]);
+    return request(NETLINK_NETFILTER, type, 0, [
+      Uint8Array.of(family, 0, 0, 0),
+      tuple,
+      ...(zone ? [halfWord(CTA.zone, zone)] : []),
+      ...changes,
+    ]);
   } catch (error) {
     if (error instanceof SystemError) return [];
     throw error;
@@ -64,7 +70,8 @@ function askAbout(flow: InboundFlow, type: number, changes: Buffer[] = []): Buff
 function readEntry(entry: Buffer): TrackedFlow {
   const fields = attributesOf(entry, HEADER_BYTES);
   const tcp = attributesOf(attributesOf(fields.get(CTA.protocol)).get(TCP.nest));
-  return { status: fields.get(CTA.status)?.readUInt32BE() ?? 0, state: tcp.get(TCP.state)?.[0] ?? 0 };
+  const zone = (fields.get(CTA.zone) ?? attributesOf(fields.get(CTA.original)).get(TUPLE.zone))?.readUInt16BE() ?? 0;
+  return { zone, status: fields.get(CTA.status)?.readUInt32BE() ?? 0, state: tcp.get(TCP.state)?.[0] ?? 0 };
 }
 
 function flowOf(entry: Buffer): InboundFlow {
@@ -77,13 +84,13 @@ function flowOf(entry: Buffer): InboundFlow {
 }
 
 /** Undefined also where nothing tracks connections. */
-export function findTracked(flow: InboundFlow): TrackedFlow | undefined {
-  return askAbout(flow, GET_ENTRY).map(readEntry)[0];
+export function findTracked(flow: InboundFlow, zone: number): TrackedFlow | undefined {
+  return askAbout(flow, zone, GET_ENTRY).map(readEntry)[0];
 }
 
 /** Every flow to that port, of any address. */
 export function* listTracked(localPort: number): Generator<[InboundFlow, TrackedFlow]> {
-  const wanted = nested(CTA.original, [tcpPorts(port(3, localPort))]);
+  const wanted = nested(CTA.original, [tcpPorts(halfWord(3, localPort))]);
   const filter = nested(CTA.filter, [attribute(FILTER.original, FILTER.byProtocol | FILTER.byDestinationPort)]);
   for (const family of [AF_INET, AF_INET6]) {
     for (const batch of repliesTo(NETLINK_NETFILTER, GET_ENTRY, NLM_F_DUMP, [
@@ -97,21 +104,15 @@ export function* listTracked(localPort: number): Generator<[InboundFlow, Tracked
 }
 
 /** As a SYN does to the entry of a closed connection. */
-export function forgetTracked(flow: InboundFlow): void {
-  askAbout(flow, DELETE_ENTRY);
+export function forgetTracked(flow: InboundFlow, { zone }: TrackedFlow): void {
+  askAbout(flow, zone, DELETE_ENTRY);
 }
 
 /** Changes an entry, if it is still there, and makes none. Its sequence numbers are no longer checked, as after a pick-up. */
-export function changeTracked(flow: InboundFlow, { status, state }: TrackedFlow, timeoutSeconds: number): void {
+export function changeTracked(flow: InboundFlow, { status, state, zone }: TrackedFlow, timeoutSeconds: number): void {
   const word = (type: number, value: number): Buffer =>
     attribute(type, Uint8Array.of(value >> 24, value >> 16, value >> 8, value));
   const flags = TCP.flags.map((type) => attribute(type, Uint8Array.of(LIBERAL, LIBERAL | CLOSING)));
   const protocol = nested(CTA.protocol, [nested(TCP.nest, [attribute(TCP.state, Uint8Array.of(state)), ...flags])]);
-  askAbout(flow, CHANGE_ENTRY, [word(CTA.status, status), word(CTA.timeout, timeoutSeconds), protocol]);
-}
-
-/** Whether NAT sent this flow elsewhere, and its handshake ended there. */
-export function connectedThroughNat(flow: InboundFlow): boolean {
-  const wanted = TrackedStatus.assured | TrackedStatus.translated;
-  return ((findTracked(flow)?.status ?? 0) & wanted) === wanted;
+  askAbout(flow, zone, CHANGE_ENTRY, [word(CTA.status, status), word(CTA.timeout, timeoutSeconds), protocol]);
 }

@@ -33,7 +33,7 @@ const SET = {
   expression: 17,
   expressions: 18,
 } as const;
-const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1 } as const;
+const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1, catchesAll: 2 } as const;
 const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 5: "netdev", 10: "ip6" };
 const HOOK = { number: 1, priority: 2, device: 3, devices: 4 } as const;
 const DEVICE_HOOKS: Record<number, Hook> = { 0: "ingress", 1: "egress" };
@@ -176,13 +176,21 @@ function parseElements(body: Buffer): SetElement[] {
 
 /** Asks the kernel, so that a long set is not read. */
 export function setHolds(table: Table, name: string, key: Uint8Array): boolean {
-  const element = nested(SET.elements, [nested(1, [nested(ELEMENT.key, [attribute(1, key)])])]);
-  try {
-    return ask(GET.elements, 0, table.familyCode, [...namesOf(table, name), element]).length > 0;
-  } catch (error) {
-    if (hasErrorCode(error, "ENOENT")) return false;
-    throw error;
-  }
+  const holds = (element: Buffer): boolean => {
+    try {
+      return (
+        ask(GET.elements, 0, table.familyCode, [...namesOf(table, name), nested(SET.elements, [nested(1, [element])])])
+          .length > 0
+      );
+    } catch (error) {
+      if (hasErrorCode(error, "ENOENT")) return false;
+      throw error;
+    }
+  };
+  return (
+    holds(nested(ELEMENT.key, [attribute(1, key)])) ||
+    holds(attribute(ELEMENT.flags, Uint8Array.of(0, 0, 0, ELEMENT.catchesAll)))
+  );
 }
 
 /** One reading of the rules. A chain or a set is fetched when first needed, since most of a large ruleset never is. */

@@ -14,6 +14,7 @@ export const CARRIED_MAPS: readonly string[] = [
   "recent_fast_opens",
   "replay_memory",
   "seats",
+  "used_flows",
 ];
 
 type Field = keyof typeof ListenerLoad.at;

@@ -7,6 +7,7 @@ import type { Wishes } from "../xdp/decision.js";
 import type { Gauges } from "../xdp/gauges.js";
 import type { AttachmentInheritance } from "../xdp/inheritance.js";
 import type { InterfaceChoice } from "../xdp/interfaces.js";
+import type { SeenFlow } from "../xdp/kernel-view.js";
 import type { KeyRing, ListenerPlan } from "../xdp/plan.js";
 import type { SlottedListener } from "../xdp/settings.js";
 import type { SavedTcpctSecrets } from "../xdp/tcpct-secrets.js";
@@ -52,6 +53,8 @@ export interface PoolOptions extends Wishes {
   readonly log: Log;
   /** Called just before XDP is told of these, and with the old ones if that fails. */
   onListeners?(listeners: readonly SlottedListener[]): void;
+  /** Called before the agent sends a SYN cookie for a flow that conntrack may remember. */
+  onReopening?(flow: SeenFlow): void;
   /** An interface gained or lost an address. */
   onAddressesChanged(): void;
   /** Nothing can be served any more, as when the last interface is deleted. The owner calls `close`. */

@@ -9,6 +9,7 @@ import { formatAddress } from "../wire/address.js";
 import type { Selection } from "../wire/selection.js";
 import { Attachment } from "../xdp/attachment.js";
 import { isIdle, readGauges } from "../xdp/gauges.js";
+import { readFlow } from "../xdp/kernel-view.js";
 import { TcpctRollover } from "../xdp/tcpct-rollover.js";
 import { describeAttachment } from "./attachment-status.js";
 import type { AttachmentStatus, Plan, PoolOptions, Statistics, TraceRequest, WorkerListener } from "./contract.js";
@@ -79,7 +80,11 @@ export class WorkerPool {
         generic: xdp.decision.mode === "generic",
       }));
     this.routes = new RouteMirror(attachment.front, inlets, options.log);
-    this.courier = startCourier(attachment.front.map("parcels"), (outlet, frame) => this.detour.send(outlet, frame));
+    this.courier = startCourier(
+      attachment.front.map("parcels"),
+      (outlet, frame) => this.detour.send(outlet, frame),
+      (flow, device) => options.onReopening?.(readFlow(Buffer.from(flow), 0, device)),
+    );
     this.linkWatch = watchLinks(() => this.queueLinkCheck());
     this.knownAddresses = this.describeAddresses();
     this.publishedLinkState = attachment.linkState;

@@ -1,4 +1,5 @@
 import { randomBytes } from "node:crypto";
+import { Ledger } from "../abi/ledger.js";
 import { SettingsFlag } from "../abi/settings.js";
 import type { Log } from "../base/log.js";
 import { requireCapabilities } from "../linux/capabilities.js";
@@ -29,7 +30,10 @@ export class Attachment {
     readonly front: Front,
     readonly interfaces: ServedInterfaces,
     readonly keys: Keys = { synCookieKey: randomBytes(16), hashKey: randomBytes(16) },
-  ) {}
+  ) {
+    // The agent fills that table before it has published any settings.
+    new Uint8Array(front.ledger.buffer).set(keys.hashKey, Ledger.at.usedFlowKey);
+  }
 
   static async open(choice: InterfaceChoice, wishes: Wishes, log: Log): Promise<Attachment> {
     requireSupportedCpu();

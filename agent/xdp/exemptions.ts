@@ -1,5 +1,5 @@
 import { ListenerLoad, loadIndex, MAX_LISTENERS } from "../abi/ledger.js";
-import { CededPrefix, LocalPrefix, MAX_LOCAL_PREFIXES, SparedSource } from "../abi/protection.js";
+import { CededPrefix, LocalPrefix, MAX_LOCAL_PREFIXES, SparedSource, Sparing } from "../abi/protection.js";
 import type { Prefix } from "../wire/address.js";
 import type { Front } from "./front.js";
 import { type Entry, MirroredMap } from "./mirrored-map.js";
@@ -38,10 +38,11 @@ export class Exemptions {
     );
   }
 
-  spare(sources: ReadonlyMap<number, readonly Uint8Array[]>): void {
-    this.replace(this.spared, "sparedSources", sources, (slot, address) =>
-      entryOf(SparedSource, address, [SparedSource.at.listener, slot]),
-    );
+  spare(sources: ReadonlyMap<number, readonly { source: Uint8Array; blocked?: boolean }[]>): void {
+    this.replace(this.spared, "sparedSources", sources, (slot, { source, blocked }) => ({
+      ...entryOf(SparedSource, source, [SparedSource.at.listener, slot]),
+      value: Buffer.of(Sparing.code[blocked ? "blocked" : "on_trial"], 0, 0, 0),
+    }));
   }
 
   private replace<Item>(

@@ -1,8 +1,7 @@
-import { randomFillSync } from "node:crypto";
 import { release } from "node:os";
 import { AnsweredBy, FastOpenResult, ListenerCounters, XdpDrop, XdpEvent } from "../abi/counters.js";
 import { Ledger } from "../abi/ledger.js";
-import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings, SipKey } from "../abi/settings.js";
+import { MAX_ACCESS_RULES, MAX_ENDPOINTS, MAX_FAST_OPEN_KEYS, Settings } from "../abi/settings.js";
 import { TfoctlError } from "../base/error.js";
 import { type Tally, tallyOf } from "../base/tally.js";
 import {
@@ -76,7 +75,6 @@ export class Front {
     this.probe = object.program("tfoctl_probe");
     this.ledgerMemory = new MemoryMap(Ledger.size, object.map("ledger").fd);
     this.ledger = new Int32Array(this.ledgerMemory.buffer);
-    randomFillSync(new Uint8Array(this.ledger.buffer, Ledger.at.usedFlowKey, SipKey.size));
   }
 
   static async load(

@@ -6,6 +6,7 @@ import {
   Holding,
   Probe,
   Proof,
+  Use,
   WATCHES_PER_LISTENER,
   Watch,
   WatchStage,
@@ -117,10 +118,10 @@ export class KernelView {
     }
   }
 
-  /** Has XDP leave the flow's next SYN to the kernel: bpf/kernel/used_flows.h. */
-  noteUsed(flow: InboundFlow): void {
+  /** In bpf/kernel/used_flows.h. */
+  changeUse(flow: InboundFlow, change: "remember" | "forget"): void {
     const frame = probeFor(flow);
-    frame[Probe.at.used] = 1;
+    frame[Probe.at.use] = Use.code[change];
     this.front.probe.runOn(0, frame);
   }
 

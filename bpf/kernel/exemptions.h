@@ -31,10 +31,11 @@ VERIFIED_ALONE int find_ceded_prefix(const struct packet *packet, __u32 slot)
 VERIFIED_ALONE int find_spared_source(const struct packet *packet, __u32 slot)
 {
 	if (!packet)
-		return false;
+		return SPARING_NONE;
 	struct spared_source key = { .listener = slot };
 	__builtin_memcpy(key.address, packet->flow.remote_address, sizeof(key.address));
-	return !!bpf_map_lookup_elem(&spared_sources, &key);
+	const __u32 *sparing = bpf_map_lookup_elem(&spared_sources, &key);
+	return sparing ? *sparing : SPARING_NONE;
 }
 
 static __always_inline bool address_is_ceded(const struct visit *visit)
@@ -42,7 +43,7 @@ static __always_inline bool address_is_ceded(const struct visit *visit)
 	return visit->load->ceded_prefixes && find_ceded_prefix(visit->packet, visit->slot);
 }
 
-static __always_inline bool source_is_spared(const struct visit *visit)
+static __always_inline enum sparing sparing_of(const struct visit *visit)
 {
-	return visit->load->spared_sources && find_spared_source(visit->packet, visit->slot);
+	return visit->load->spared_sources ? find_spared_source(visit->packet, visit->slot) : SPARING_NONE;
 }

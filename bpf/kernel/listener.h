@@ -99,14 +99,15 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	    !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);
 	bool was_annexed = is_annexed(visit);
-	if (!was_annexed && source_is_spared(visit) && take_reserved_place(visit, server)) {
-		begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, PROOF_SURE);
+	enum sparing sparing = sparing_of(visit);
+	if (!was_annexed && sparing && take_reserved_place(visit, server)) {
+		if (sparing == SPARING_ON_TRIAL)
+			begin_watch(context, packet, watches_of(visit), WATCH_STAGE_OFFERED, PROOF_SURE);
 		return pass_as_plain(context, visit, result);
 	}
-	if (reuses_flow(visit) && take_place(server, 0))
-		return pass_as_plain(context, visit, result);
+	bool reused = reuses_flow(visit);
 	bool may_go_first = reason != STATELESS_REASON_FAST_OPEN_LIMIT;
-	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, may_go_first);
+	enum welcome welcome = was_annexed ? WELCOME_COOKIE : welcome_syn(visit, server, may_go_first, reused);
 	if (welcome == WELCOME_LATER)
 		return drop(packet, DROP_DEFERRED_SYN);
 	if (welcome == WELCOME_PLACE) {
@@ -118,6 +119,8 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
 	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
+	if (reused && !courier_may_reopen())
+		return drop(packet, DROP_DEFERRED_SYN);
 
 	if (visit->ledger->egress.state == EGRESS_STATE_SKIPPED)
 		note_first_try(packet);
@@ -145,7 +148,10 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 	}
 	if (annexed)
 		annex_syn(server, &terms, cookie.sequence, cookie.timestamp);
-	return send_syn_cookie(context, visit, cookie, &terms, ecn, reason, result);
+	packet->reopens = reused;
+	int action = send_syn_cookie(context, visit, cookie, &terms, ecn, reason, result);
+	packet->reopens = false;
+	return action;
 }
 
 /* The limit that a fast open would break, or NO_RESULT once it has a seat. */

@@ -43,8 +43,10 @@ static __always_inline void probe_used_flows(struct probe *probe, const struct f
 	if (!bucket)
 		return;
 	bool known = has_connected(find_print(bucket, print_of(packet)));
-	if (probe->used && !known)
+	if (probe->use == USE_REMEMBER && !known)
 		add_print(bucket, print_of(packet), coarse_ms(), true);
+	if (probe->use == USE_FORGET)
+		remove_print(bucket, print_of(packet));
 	probe->used = known;
 }
 

@@ -92,7 +92,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return XDP_PASS;
 	/* The kernel would reset it. But a flow that the host sends elsewhere has no socket here either. */
 	if (match == COOKIE_LATER_SEGMENT)
-		return address_is_ceded(visit) || source_is_spared(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
+		return address_is_ceded(visit) || sparing_of(visit) ? XDP_PASS : drop(packet, DROP_EARLY_SEGMENT);
 	if (source_is_denied(visit))
 		return drop(packet, DROP_DENIED);
 	if (!packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
@@ -109,8 +109,7 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		note_way_out(context, packet, server);
 	remember_handover(packet);
 	forget_cookie(packet);
-	note_tried_flow();
-	if (!report_pickup(context, packet, visit->slot))
+	if (!report_pickup(context, packet, visit->slot, note_tried_flow()))
 		visit->counters->events[XDP_EVENT_PICKUP_LOST]++;
 	note_action(packet, TRACE_ACTION_COOKIE_VERIFIED, STATELESS_REASON_NONE);
 	visit->counters->events[XDP_EVENT_SYN_COOKIE_VERIFIED]++;
@@ -120,7 +119,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	struct watch_set *watches = watches_of(visit);
 	enum proof proof = proof_of(visit, server->needs_linux_cookie);
 	/* An ACK that the agent asked for again would count one blocked client as many. */
-	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && kernel_should_take(context, visit))
+	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && sparing_of(visit) != SPARING_BLOCKED &&
+	    kernel_should_take(context, visit))
 		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, proof);
 	return XDP_PASS;
 }
@@ -137,7 +137,8 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load, visit->ledger->last_kernel_cookie);
 	if (match == COOKIE_WRONG) {
-		count_guess(visit);
+		if (kernel_holding(context, &visit->packet->flow, visit->packet->ipv6) == HOLDS_NOTHING)
+			count_stray(visit);
 		return XDP_PASS;
 	}
 	begin_trace(context, visit, (typeof(bpf_skb_load_bytes))bpf_xdp_load_bytes);

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * The flows that have had a connection, on a host that tracks them. Only a SYN makes conntrack forget a closed one, and
- * the firewall would take a stateless handshake for a part of that. So their SYNs go to the kernel.
- * XDP does not see a server's reset, and so cannot tell when a connection has ended.
+ * The flows that conntrack may remember. Only a SYN makes it forget a closed connection, and the firewall would take a
+ * stateless handshake for a part of that. So such a flow's SYN goes to the kernel, or else the agent removes the entry
+ * before it sends the cookie: agent/control/protection/used-flows.ts.
  */
 #pragma once
 
@@ -12,18 +12,16 @@
 
 #define USED_FLOW_BUCKETS (1 << 16)
 #define USED_FLOW_WAYS 16
-/* For handshakes that the firewall has yet to judge. A blocked source can make any number, and must push out no other. */
+/* For handshakes that may have come to nothing. A blocked source can make any number, and must push out no connection. */
 #define TRIED_WAYS 4
 #define NO_WAY USED_FLOW_WAYS
-/* In a time: it is that of a SYN, with no other segment since. The entry is gone one timeout later. */
-#define SINCE_SYN 1
-/* Spares a busy connection most writes. */
+/* Spares a busy connection most writes. Another CPU's clock reading may also be ahead, by less. */
 #define FRESH_MS 1000
 
 /* A flood's SYN reads only the first cache line. */
 struct used_flows {
 	__u32 prints[USED_FLOW_WAYS];
-	__u32 times[USED_FLOW_WAYS];
+	__u32 times[USED_FLOW_WAYS]; /* of the last segment */
 };
 
 struct {
@@ -47,7 +45,7 @@ static __always_inline struct used_flows *bucket_of(struct packet *packet, const
 	return entry(&used_flows, hash_flow(packet, (const struct sip_key *)ledger->used_flow_key, 0) % USED_FLOW_BUCKETS);
 }
 
-/* The last that has it, so that a connection comes before a try. */
+/* The last way that has it, so that a connection comes before a try. */
 VERIFIED_ALONE int find_print(const struct used_flows *bucket, __u32 print)
 {
 #pragma unroll
@@ -57,33 +55,43 @@ VERIFIED_ALONE int find_print(const struct used_flows *bucket, __u32 print)
 	return NO_WAY;
 }
 
-/* Takes the place that has gone longest without a segment. */
+/* The same, for a flow that has sent a segment. */
+VERIFIED_ALONE int refresh_print(struct used_flows *bucket, __u32 print, __u32 now)
+{
+	__u64 way = (__u32)find_print(bucket, print);
+	OPAQUE(way);
+	if (bucket && way < NO_WAY && now - bucket->times[way] >= FRESH_MS)
+		bucket->times[way] = now;
+	return way;
+}
+
+/* Takes the way that has gone longest without a segment. */
 VERIFIED_ALONE int add_print(struct used_flows *bucket, __u32 print, __u32 now, __u32 connected)
 {
 	if (!bucket)
 		return 0;
 	__u64 oldest = 0, longest = 0;
 	for (int way = connected ? TRIED_WAYS : 0; way < (connected ? USED_FLOW_WAYS : TRIED_WAYS); way++) {
-		/* Another CPU's clock reading may be just ahead. */
 		__u32 age = bucket->prints[way] ? now + FRESH_MS - bucket->times[way] : ~0U;
 		if (age > longest) {
 			oldest = way;
 			longest = age;
 		}
 	}
-	bucket->times[oldest] = now & ~SINCE_SYN;
+	bucket->times[oldest] = now;
 	bucket->prints[oldest] = print;
 	return 0;
 }
 
-/* Returns the flow's way, if it has one. */
-VERIFIED_ALONE int refresh_print(struct used_flows *bucket, __u32 print, __u32 now)
+VERIFIED_ALONE int remove_print(struct used_flows *bucket, __u32 print)
 {
-	__u64 way = (__u32)find_print(bucket, print);
-	OPAQUE(way);
-	if (bucket && way < NO_WAY && (bucket->times[way] & SINCE_SYN || now - bucket->times[way] >= FRESH_MS))
-		bucket->times[way] = now & ~SINCE_SYN;
-	return way;
+	for (int copy = 0; bucket && copy < 2; copy++) {
+		__u64 way = (__u32)find_print(bucket, print);
+		OPAQUE(way);
+		if (way < NO_WAY)
+			bucket->prints[way] = 0;
+	}
+	return 0;
 }
 
 static __always_inline bool has_connected(__u32 way)
@@ -91,26 +99,31 @@ static __always_inline bool has_connected(__u32 way)
 	return way >= TRIED_WAYS && way < NO_WAY;
 }
 
-/* For a verified ACK or a fast open. The server may reset it before XDP sees another segment. */
+/* For a verified ACK or a fast open, which the server may reset before XDP sees more. Returns whether it was known. */
 VERIFIED_ALONE int note_tried_flow(void)
 {
 	struct visit found, *visit = &found;
 	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
-	if (bucket && refresh_print(bucket, print_of(visit->packet), visit->packet->now) == NO_WAY)
-		add_print(bucket, print_of(visit->packet), visit->packet->now, false);
-	return 0;
+	if (!bucket)
+		return false;
+	if (refresh_print(bucket, print_of(visit->packet), visit->packet->now) != NO_WAY)
+		return true;
+	add_print(bucket, print_of(visit->packet), visit->packet->now, false);
+	return false;
 }
 
-/* A forger can make a request, but cannot acknowledge it. */
-static __always_inline bool belongs_to_connection(struct xdp_md *context, const struct packet *packet)
+/* What the kernel will hold once it has the segment. A forger can make a request, but cannot acknowledge it. */
+static __always_inline enum holds holding_after(struct xdp_md *context, const struct packet *packet)
 {
 	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
 	if (!socket)
-		return false;
+		return HOLDS_NOTHING;
 	struct tcp_request_sock *request = bpf_skc_to_tcp_request_sock(socket);
-	bool belongs = request ? request->snt_isn + 1 == acknowledgment_of(packet) : socket->state != BPF_TCP_LISTEN;
+	enum holds holding = socket->state == BPF_TCP_LISTEN ? HOLDS_NOTHING : HOLDS_CONNECTION;
+	if (request && request->snt_isn + 1 != acknowledgment_of(packet))
+		holding = HOLDS_HANDSHAKE;
 	bpf_sk_release(socket);
-	return belongs;
+	return holding;
 }
 
 /* For any segment but a SYN. One that comes after the connection's end still prolongs its entry. */
@@ -121,13 +134,13 @@ VERIFIED_ALONE int follow_used_flow(struct xdp_md *context)
 	if (!bucket)
 		return 0;
 	struct packet *packet = visit->packet;
-	__u32 now = coarse_ms();
-	if (!has_connected(refresh_print(bucket, print_of(packet), now)) && belongs_to_connection(context, packet))
-		add_print(bucket, print_of(packet), now, true);
+	__u32 now = coarse_ms(), way = refresh_print(bucket, print_of(packet), now);
+	enum holds holding = has_connected(way) ? HOLDS_NOTHING : holding_after(context, packet);
+	if (holding == HOLDS_CONNECTION || (holding == HOLDS_HANDSHAKE && way == NO_WAY))
+		add_print(bucket, print_of(packet), now, holding == HOLDS_CONNECTION);
 	return 0;
 }
 
-/* The place stays for a timeout more, since a SYN can be made to miss conntrack. */
 VERIFIED_ALONE int recall_used_flow(void)
 {
 	struct visit found, *visit = &found;
@@ -136,14 +149,7 @@ VERIFIED_ALONE int recall_used_flow(void)
 		return false;
 	__u64 way = (__u32)find_print(bucket, print_of(visit->packet));
 	OPAQUE(way);
-	if (way >= NO_WAY)
-		return false;
-	__u32 now = visit->packet->now, time = bucket->times[way];
-	if (!(time & SINCE_SYN))
-		bucket->times[way] = now | SINCE_SYN;
-	else if (now + FRESH_MS - time > visit->ledger->closed_flow_ms + 2 * FRESH_MS)
-		return bucket->prints[way] = 0;
-	return true;
+	return way < NO_WAY && visit->packet->now + FRESH_MS - bucket->times[way] < visit->ledger->closed_flow_ms + 2 * FRESH_MS;
 }
 
 static __always_inline bool reuses_flow(const struct visit *visit)

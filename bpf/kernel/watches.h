@@ -25,10 +25,22 @@ struct watch_set {
 
 static struct rate guess_rates[MAX_LISTENERS];
 
-/* Any segment may be a guess at a cookie. True if there have been too many just now to trust one that is right. */
+/* A segment of no connection may be a guess at a cookie. True if there have been too many just now to trust one that is right. */
 static __always_inline bool count_guess(const struct visit *visit)
 {
 	return exceeds_rate(&guess_rates[visit->slot], visit->packet->now, HARMLESS_GUESSES_PER_SECOND);
+}
+
+static __always_inline bool guesses_are_rare(const struct visit *visit)
+{
+	return guess_rates[visit->slot].count <= RARE_GUESSES_PER_SECOND * RATE_WINDOW_MS / 1000;
+}
+
+static __always_inline void count_stray(const struct visit *visit)
+{
+	count_guess(visit);
+	if (!guesses_are_rare(visit))
+		note_time(&visit->load->last_stray_rush, visit->packet->now);
 }
 
 /* Of a verified ACK. Our cookie has 23 secret bits, and the echo of its timestamp 15 more. Linux's has 29. */
@@ -38,8 +50,7 @@ static __always_inline enum proof proof_of(const struct visit *visit, bool linux
 		return PROOF_SURE;
 	if (count_guess(visit))
 		return linux_cookie ? PROOF_GOOD : PROOF_WEAK;
-	bool rare = guess_rates[visit->slot].count <= RARE_GUESSES_PER_SECOND * RATE_WINDOW_MS / 1000;
-	return linux_cookie || rare ? PROOF_SURE : PROOF_GOOD;
+	return linux_cookie || guesses_are_rare(visit) ? PROOF_SURE : PROOF_GOOD;
 }
 
 static __always_inline struct watch_set *watches_of(const struct visit *visit)
@@ -51,14 +62,17 @@ static __always_inline struct watch_set *watches_of(const struct visit *visit)
 	return (struct watch_set *)visit->ledger->watches + index % (MAX_LISTENERS * sets);
 }
 
-/* None if the source has a watch of this kind already: the retries of one that fails would else take them all. */
+/*
+ * None if the source has a watch of this kind already: the retries of one that fails would else take them all. Trials
+ * last longer, and so get only the first way.
+ */
 VERIFIED_ALONE int free_watch(const struct packet *packet, const struct watch_set *set, __u32 trial)
 {
 	int found = NO_WATCH;
 	for (int way = 0; packet && set && way < WATCH_WAYS; way++) {
 		const struct watch *watch = &set->ways[way];
 		if (watch->stage == WATCH_STAGE_FREE)
-			found = way;
+			found = trial && way ? found : way;
 		else if (watch->trial == trial && same_address(watch->flow.remote_address, packet->flow.remote_address))
 			return NO_WATCH;
 	}

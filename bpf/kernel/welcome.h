@@ -48,6 +48,14 @@ static __always_inline bool take_first_place(const struct visit *visit, const st
 	return take_place(server, keeps_half_empty(visit, server) ? server->backlog / 2 + 1 : spare);
 }
 
+/* For a flow that conntrack may remember. A flood can choose those too, if it knows a busy client's address. */
+static __always_inline bool take_place_for_reuse(const struct visit *visit, const struct server *server)
+{
+	if (visit->load->firewall_limits_syns)
+		return false;
+	return listener_has(visit, LISTENER_FILLS_QUEUE) ? take_first_place(visit, server) : take_reserved_place(visit, server);
+}
+
 /* Second tries meet the firewall's limit, so the agent must say when there are many. A slow clock evens out bursts. */
 static __always_inline void note_second_try(const struct visit *visit)
 {
@@ -69,8 +77,10 @@ static __always_inline bool may_defer(const struct visit *visit, const struct se
 }
 
 /* `may_go_first` is false for a SYN that has asked for a place already, or whose twin got a cookie. */
-static __noinline enum welcome welcome_syn(const struct visit *visit, const struct server *server, bool may_go_first)
+static __noinline enum welcome welcome_syn(const struct visit *visit, const struct server *server, bool may_go_first, bool reused)
 {
+	if (reused && may_go_first && take_place_for_reuse(visit, server))
+		return WELCOME_PLACE;
 	if (!listener_has(visit, LISTENER_FILLS_QUEUE))
 		return WELCOME_COOKIE;
 	if (!cookie_may_fail(visit, server))

@@ -177,6 +177,7 @@ struct packet {
 	__u8 tos; /* or traffic class */
 	bool ipv6;
 	bool traced;
+	bool reopens; /* only while the reply is made: conntrack may remember the flow */
 	bool unproven; /* its flow is half-open, and this does not acknowledge the engine's SYN-ACK */
 	__u8 obstacle; /* why the engine cannot take it, as an enum drop, or NO_DROP */
 	__u8 quirks; /* what a kernel listener must mind instead */

@@ -150,5 +150,5 @@ VERIFIED_ALONE int send_reply(struct xdp_md *context, struct packet *packet, __u
 	if (packet->traced && frame_bytes >= ETH_HLEN && frame_bytes <= TRACE_SNAP_BYTES &&
 	    !bpf_xdp_load_bytes(context, 0, packet->trace.reply, frame_bytes))
 		packet->trace.reply_length = frame_bytes;
-	return packet->way.exit <= EXIT_HERE ? XDP_TX : send_elsewhere(context, packet, frame_bytes);
+	return packet->way.exit <= EXIT_HERE && !packet->reopens ? XDP_TX : send_elsewhere(context, packet, frame_bytes);
 }

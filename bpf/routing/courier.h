@@ -8,18 +8,26 @@
 
 /* Each costs the agent a system call, and a flood can choose sources that have such a route. */
 #define PARCELS_PER_SECOND 30000
+/* Of those for which it must first remove an entry of conntrack's, with about ten more. */
+#define REOPENINGS_PER_SECOND 4000
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, PARCEL_RING_BYTES);
 } parcels SEC(".maps");
 
-static struct rate parcel_rate;
+static struct rate parcel_rate, reopening_rate;
 
 VERIFIED_ALONE int courier_has_room(void)
 {
 	return bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA) < PARCEL_RING_BYTES / 2 &&
 	       !exceeds_rate(&parcel_rate, coarse_ms(), PARCELS_PER_SECOND);
+}
+
+VERIFIED_ALONE int courier_may_reopen(void)
+{
+	return bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA) < PARCEL_RING_BYTES / 2 &&
+	       !exceeds_rate(&reopening_rate, coarse_ms(), REOPENINGS_PER_SECOND);
 }
 
 /* A firewall may rewrite the reply, or its mark may select another route. Only the kernel's output path can tell. */
@@ -67,12 +75,12 @@ static __always_inline bool secure_way(const struct visit *visit)
 	return false;
 }
 
-/* Sends a finished reply whose way leaves by another device. */
+/* Sends a finished reply whose way leaves by another device, or that must wait for the agent. */
 VERIFIED_ALONE int send_elsewhere(struct xdp_md *context, struct packet *packet, __u64 frame_bytes)
 {
 	if (!packet)
 		return XDP_ABORTED;
-	if (packet->way.exit == EXIT_REDIRECT)
+	if (packet->way.exit == EXIT_REDIRECT && !packet->reopens)
 		return bpf_redirect(packet->way.outlet, 0);
 	struct parcel *parcel = bpf_ringbuf_reserve(&parcels, sizeof(*parcel), 0);
 	if (!parcel)
@@ -83,7 +91,9 @@ VERIFIED_ALONE int send_elsewhere(struct xdp_md *context, struct packet *packet,
 		bpf_ringbuf_discard(parcel, 0);
 		return drop(packet, DROP_NO_ROOM);
 	}
-	parcel->outlet = packet->way.outlet;
+	parcel->outlet = packet->way.exit <= EXIT_HERE ? packet->interface : packet->way.outlet;
+	parcel->reopened_on = packet->reopens ? packet->interface : 0;
+	parcel->flow = packet->flow;
 	parcel->frame_bytes = frame_bytes;
 	bpf_ringbuf_submit(parcel, 0);
 	return POSTED_TO_INBOX;

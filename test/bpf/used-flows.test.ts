@@ -1,11 +1,14 @@
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { Detour } from "../../agent/drivers/detour.js";
+import { startCourier } from "../../agent/routing/courier.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import { mappedAddress } from "../kit/index.js";
+import { flowKey, mappedAddress, tcpFrame } from "../kit/index.js";
 import { FAMILIES, waitFor } from "../support/index.js";
-import { ask, flowTo, net, rig, start } from "./attached-rig.js";
+import { ask, fastOpen, flowTo, net, rig, start } from "./attached-rig.js";
 import { ackOf, fastOpenSyn, syn } from "./rig.js";
+import { testRun, XdpAction } from "./test-run.js";
 
-// Which SYNs go to the kernel because conntrack may remember their flow. ../e2e/tracking.test.ts has the firewall.
+// The SYNs whose flows conntrack may remember. ../e2e/tracking.test.ts has the firewall.
 
 let view: KernelView;
 const track = (closedFlowMs = 120_000) => view.describeHost({ closedFlowMs });
@@ -28,8 +31,13 @@ function seen({ src, dst, sport, dport }) {
 
 const hasConnected = (flow) => net.server.inside(() => view.probe(seen(flow)).used);
 
+function remembered(flow) {
+  net.server.inside(() => view.changeUse(seen(flow), "remember"));
+  return flow;
+}
+
 describe.each(FAMILIES)("over IPv%i", (family) => {
-  it("a flow whose handshake XDP verified, or passed as a fast open, gets no second cookie", async () => {
+  it("a flow whose handshake XDP verified, or passed as a fast open, goes to the kernel the next time", async () => {
     await start({ synCookies: "always" });
     const [verified, fast, other] = [flowTo(family), flowTo(family), flowTo(family)];
     rig.run(ackOf(rig.run(syn(verified)).reply));
@@ -49,18 +57,49 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
     rig.run(ackOf(synAck));
     expect(hasConnected(flow)).toBe(true);
   });
+
+  it("a flood on used flows leaves the last places empty, and the agent sends the other cookies", async () => {
+    await start({ fillSynQueue: true }, { backlog: 16 });
+    const reopened = [];
+    const detour = new Detour();
+    const sendOn = (outlet, frame) => net.server.inside(() => detour.send(outlet, frame));
+    const courier = startCourier(rig.front.map("parcels"), sendOn, (key) => reopened.push(Buffer.from(key)));
+    onTestFinished(() => {
+      courier.close();
+      detour.close();
+    });
+    const flows = Array.from({ length: 30 }, () => remembered(flowTo(family)));
+    const answers = [];
+    for (const flow of flows) answers.push(await ask(syn(flow)));
+    expect(rig.counters()).toMatchObject({ kernel: 14, xdp: 16 });
+    expect(reopened).toEqual(flows.slice(14).map((flow) => Buffer.from(flowKey(flow))));
+    expect(rig.run(ackOf(answers.at(-1))).counted).toMatchObject({ syn_cookie_verified: 1 });
+    expect((await fastOpen(flowTo(family))).accepted).toBe(true);
+
+    net.server.inside(() => view.changeUse(seen(flows[20]), "forget"));
+    expect(rig.outcome(syn(flows[20], { seq: 9 }))).toBe("reply");
+  });
 });
 
-it("a flow is forgotten one timeout after its SYN, unless another segment follows", async () => {
+it("SYNs beyond what the agent can see to are deferred, and get no cookie", async () => {
+  await start({ synCookies: "always" });
+  rig.setGauge("firewallLimitsSyns", 1);
+  const frame = tcpFrame(syn(remembered(flowTo())));
+  const before = rig.front.drops().deferred_syn;
+  const actions = net.server.inside(() => Array.from({ length: 3000 }, () => testRun(rig.front.xdp, frame).action));
+  expect(new Set(actions)).toEqual(new Set([XdpAction.drop]));
+  expect(rig.front.drops().deferred_syn).toBeGreaterThan(before);
+});
+
+it("a flow is forgotten one timeout after its last segment", async () => {
   await start({ synCookies: "always" });
   track(1);
   onTestFinished(() => track());
-  const [idle, prolonged, quiet] = [flowTo(), flowTo(), flowTo()];
-  for (const flow of [idle, prolonged, quiet]) net.server.inside(() => view.noteUsed(seen(flow)));
-  expect([prolonged, quiet].map((flow) => rig.outcome(syn(flow)))).toEqual(["pass", "pass"]);
+  const [prolonged, quiet] = [remembered(flowTo()), remembered(flowTo())];
+  expect(rig.outcome(syn(quiet))).toBe("pass");
+  await waitFor("a cookie", () => rig.run({ ...prolonged, flags: "A" }) && rig.outcome(syn(quiet)) === "reply");
   rig.run({ ...prolonged, flags: "A" });
-  await waitFor("a cookie", () => rig.outcome(syn(quiet)) === "reply");
-  expect([idle, prolonged].map((flow) => rig.outcome(syn(flow)))).toEqual(["pass", "pass"]);
+  expect(rig.outcome(syn(prolonged))).toBe("pass");
 });
 
 it("nothing is remembered on a host that tracks no connection", async () => {

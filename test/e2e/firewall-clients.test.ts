@@ -1,10 +1,12 @@
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { finish } from "../../agent/base/steps.js";
 import { admissionOf } from "../../agent/control/protection/firewall/admission.js";
 import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js";
 import { Firewall } from "../../agent/control/protection/firewall/report.js";
+import { RuleRunner } from "../../agent/control/protection/firewall/rule.js";
 import { mappedAddress } from "../kit/index.js";
 import { addRules, sharedNetwork } from "../support/index.js";
+import { fail2ban } from "./hosts/stock-rules.js";
 import { iptables } from "./hosts/table.js";
 
 // What the agent makes of one client's address, by the rules and the sets that a real kernel holds.
@@ -14,9 +16,10 @@ const [firewall, legacy] = [new Firewall(), new LegacyTables()];
 const CLIENTS = { 4: ["198.19.0.7", "198.19.1.7"], 6: ["2001:db8:f::7", "2001:db8:e::7"] };
 const FIRST_BLOCKED = ["blocked", "admitted"];
 const SECOND_BLOCKED = ["admitted", "blocked"];
+const FIRST_IN_DOUBT = ["in_doubt", "admitted"];
 const IN_DOUBT = ["in_doubt", "in_doubt"];
 
-function judge(family = 4) {
+function judge(family = 4, amidStrays = false) {
   const { server } = net;
   return server.inside(() => {
     legacy.read();
@@ -27,7 +30,9 @@ function judge(family = 4) {
         localPort: 80,
         remotePort: 5000,
       };
-      return finish(admissionOf(firewall.open(legacy.chains), flow, [{ index: server.port.index, name: "eth0" }]));
+      return finish(
+        admissionOf(firewall.open(legacy.chains), flow, [{ index: server.port.index, name: "eth0" }], amidStrays),
+      );
     });
   });
 }
@@ -58,11 +63,46 @@ it.each([
   ["a ban from another port", input("tcp dport 22 ip saddr 198.19.0.7 drop"), ["admitted", "admitted"]],
   ["a rule on the length", input("meta length < 56 drop"), ["admitted", "admitted"]],
   ["a rule on the client's port", input("tcp sport 5000-6000 drop"), IN_DOUBT],
+  ["a ban behind an accept for NAT", input("ct status dnat accept; ip saddr 198.19.0.7 drop"), FIRST_BLOCKED],
+  [
+    "a ban behind an accept that is not known",
+    input("meta pkttype multicast accept; ip saddr 198.19.0.7 drop"),
+    FIRST_IN_DOUBT,
+  ],
+  [
+    "a list of the allowed, behind one",
+    input("meta pkttype multicast accept; ip saddr 198.19.1.7 accept; drop"),
+    FIRST_IN_DOUBT,
+  ],
+  ["a ban by a mark", input("ip saddr 198.19.0.7 meta mark set 1; meta mark 1 drop"), FIRST_IN_DOUBT],
+  [
+    "a set that holds everything",
+    set("ipv4_addr", "", "*") + input("ip saddr 198.19.0.7 drop; ip saddr != @bad drop"),
+    FIRST_BLOCKED,
+  ],
+  ["a count for each source", input("ct state new meter web { ip saddr ct count over 9 } drop"), IN_DOUBT],
+  ["a limit for all", input("limit rate over 1000/second drop"), IN_DOUBT],
+  ["a limit on SYNs alone", input("tcp flags syn limit rate over 1000/second drop"), ["admitted", "admitted"]],
   ["a port that is closed to all", input("drop"), IN_DOUBT],
-  ["a ban behind an edit", input("ip saddr set 198.19.9.9; ip saddr 198.19.0.7 drop"), ["in_doubt", "admitted"]],
+  ["a ban behind an edit", input("ip saddr set 198.19.9.9; ip saddr 198.19.0.7 drop"), FIRST_IN_DOUBT],
 ])("nftables: %s", (_name, rules, expected) => {
   onTestFinished(addRules(net.server, rules));
   expect(judge()).toEqual(expected);
+});
+
+it("nftables: a limit for all explains any failure while stray segments use it up", () => {
+  onTestFinished(addRules(net.server, input("limit rate over 1000/second drop")));
+  expect(judge(4, true)).toEqual(["blocked", "blocked"]);
+});
+
+it("iptables: of a long list of bans, only the client's own is run", () => {
+  onTestFinished(() => void net.server.exec(["nft", "flush ruleset"]));
+  net.server.exec(["iptables-nft-restore"], `${fail2ban(500)}\n-A INPUT -s 198.19.0.7 -j DROP\nCOMMIT\n`);
+  const before = judge();
+  const runs = vi.spyOn(RuleRunner.prototype, "run");
+  onTestFinished(() => runs.mockRestore());
+  expect(judge()).toEqual(before);
+  expect(runs.mock.calls.length).toBeLessThan(20);
 });
 
 it("nftables: IPv6 ranges", () => {
@@ -90,6 +130,10 @@ describe.each(["nft", "legacy"])("iptables-%s", (form) => {
 
   it.each([
     ["-s 198.19.0.7 -j DROP", FIRST_BLOCKED],
+    ["-p tcp -s 198.19.0.0/25 -j DROP", FIRST_BLOCKED],
+    ["! -s 198.19.0.0/24 -j DROP", SECOND_BLOCKED],
+    ["-m recent --rcheck -j DROP", IN_DOUBT],
+    ["-p tcp -m connlimit --connlimit-above 9 -j DROP", IN_DOUBT],
     ["-m iprange --src-range 198.19.0.7-198.19.1.6 -j DROP", FIRST_BLOCKED],
     ["-m iprange ! --src-range 198.19.0.1-198.19.0.7 -j DROP", SECOND_BLOCKED],
   ])("%s", (rule, expected) => {

@@ -114,6 +114,7 @@ describe("stays protected, at XDP's speed", () => {
       "a list of recent offenders": filter(ESTABLISHED, "-m recent --update --seconds 60 -j DROP"),
       "a limit on rejections": stateful("ip saddr 198.18.9.0/24 tcp dport 80 accept; limit rate 5/second reject"),
       "a limit on the log": stateful("ct state new limit rate 1/second log; tcp dport 80 accept"),
+      "a ban in both directions": filter("-s 198.18.9.1 -j DROP", "-A OUTPUT -d 198.18.9.1 -j DROP"),
       "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
       "marks that choose no route":
         chain("prerouting", "ct state new ct mark set 1") + chain("output", "meta mark set 2") + ONLY_TRACKED,
@@ -295,6 +296,7 @@ it.each(
   Object.entries({
     "a mark for a port that a client may have": mangle(`OUTPUT -p tcp --dport 8080 ${ELSEWHERE}`),
     "the same, in a set of ranges": chain("output", `tcp dport { 25, 1000-2000 } meta mark set ${BY_ETH1}`),
+    "a ban of the answers alone": filter(`-A OUTPUT -d 198.18.9.1 -j DROP`),
     "a TTL": chain("postrouting", "ip ttl set 255"),
     "a DSCP": "*mangle\n-A OUTPUT -p tcp --sport 80 -j DSCP --set-dscp 10",
     "an option that is stripped": chain("output", "tcp flags syn reset tcp option sack-perm"),
@@ -315,6 +317,20 @@ it.each(
     ),
   }),
 )("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
+
+it.each([
+  [chain("prerouting", "ct zone set 5").replace("priority 0", "priority raw"), [5]],
+  [
+    chain("prerouting", "ct zone set ip saddr map { 198.19.0.1 : 6, 198.19.0.2 : 7 }").replace(
+      "priority 0",
+      "priority raw",
+    ),
+    [6, 7],
+  ],
+])("knows the zones of %s", (rules, zones) => {
+  judge(rules);
+  expect([...reportOn([net.server.address()]).zones].sort()).toEqual(zones);
+});
 
 it("stays protected beside a tunnel that only another source address selects", () => {
   expect(judge(ufw(ufwAllow(), "DROP"))).toEqual(UNTOUCHED);

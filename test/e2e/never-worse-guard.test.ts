@@ -26,7 +26,7 @@ import { kernelListener } from "./kernel-listener.js";
 
 const net = sharedNetwork();
 const ports = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
-const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 14)];
+const [AUTOMATIC, ALWAYS] = [ports(8000, 5), ports(8100, 18)];
 const SOURCES = [3, 4, 5].map((host) => subnetAddress(4, 0, host));
 /** Clients whose route has a window. */
 const NARROW = { 4: subnetAddress(4, 0, 6), 6: subnetAddress(6, 0, 6) };
@@ -130,13 +130,40 @@ describe("the last guard", () => {
     expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 1, kernel: 1 });
   });
 
-  it("is not tripped by a crowd that the firewall blocks, with no other client", async () => {
+  it.each<[string, (port: number) => () => unknown]>([
+    ["the firewall", () => dropAt(net.server, "input", `ip saddr { ${SOURCES} }`)],
+    [
+      "a blackhole route",
+      () => {
+        const routes = (verb: string) => net.server.ip(...SOURCES.map((source) => `route ${verb} blackhole ${source}`));
+        routes("add");
+        return () => routes("del");
+      },
+    ],
+  ])("is not tripped by a crowd that %s blocks, with no other client", async (_name, block) => {
     const port = await serveProtected(ALWAYS);
-    onTestFinished(dropAt(net.server, "input", `ip saddr { ${SOURCES} }`));
-    for (const source of SOURCES) attempt(port, source);
+    const lift = block(port);
+    onTestFinished(() => void lift());
     await waitFor("their second tries", async () => {
       for (const source of SOURCES) attempt(port, source);
       return (await listenerOf(agent, port)).syns.kernel > 100;
+    });
+    expect(agent.log).not.toMatch(new RegExp(`:${port}.*handshakes_fail`));
+  });
+
+  it("is not tripped by a client that its server resets at once", async () => {
+    const answer = (client) => client.resetAndDestroy();
+    const port = await serveProtected(ALWAYS, { answer });
+    const broken = await serveProtected(ALWAYS);
+    onTestFinished(dropAt(net.server, "input", `tcp dport ${broken} ct state new meta length < 56`));
+    const client = new ScriptedClients(net).create(4, port);
+    await client.open();
+    client.send({ flags: "A", seq: 1, ack: 1 });
+    await client.next("the reset", ({ flags }) => flags.includes("R"));
+    // A later failure shows that the guard has had its time.
+    await waitFor("another listener's warning", async () => {
+      await upload(net, { port: broken, timeoutMs: 700 });
+      return (await causeOf(broken)) === "handshakes_fail";
     });
     expect(agent.log).not.toMatch(new RegExp(`:${port}.*handshakes_fail`));
   });

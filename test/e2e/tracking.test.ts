@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { option } from "../kit/index.js";
 import {
   type Agent,
   ANSWER,
@@ -18,7 +19,8 @@ import { kernelListener } from "./kernel-listener.js";
 // Connection tracking meets a stateless handshake at its ACK. The firewall must come to treat it as any other.
 
 const net = sharedNetwork();
-const ports = Array.from({ length: 16 }, (_, index) => 8000 + index);
+const ports = Array.from({ length: 17 }, (_, index) => 8000 + index);
+const automatic = [8100, 8101];
 let agent: Agent;
 let clients: ScriptedClients;
 
@@ -32,19 +34,26 @@ function leaveEntry({ src, dst, sport, dport }, state: string): void {
 beforeAll(async () => {
   clients = new ScriptedClients(net);
   net.server.setSysctls({ "net.netfilter.nf_conntrack_tcp_timeout_close": 100 });
-  const toml = ports.map((port) => kernelListener(port, 'syn_cookies = "always"')).join("");
+  const toml = [
+    ...ports.map((port) => kernelListener(port, 'syn_cookies = "always"')),
+    ...automatic.map((port) => kernelListener(port)),
+  ].join("");
   // So that the host tracks a connection from the start.
   addRules(net.server, input("ct state new counter"));
   leaveEntry({ src: net.client.address(), dst: net.server.address(), sport: 9, dport: 9 }, "CLOSE");
   agent = await startAgent(net.server, { toml });
 });
 
-async function serveWhenJudged(port: number, answer) {
-  await serveUploads(net.server, port, { backlog: 511, answer });
+async function untilJudged(port: number) {
   await waitFor("the verdict", async () => {
     const listener = await listenerOf(agent, port);
     return listener.protected && !listener.verdictPending;
   });
+}
+
+async function serveWhenJudged(port: number, answer) {
+  await serveUploads(net.server, port, { backlog: 511, answer });
+  await untilJudged(port);
 }
 
 async function serveBehind(rule: string, answer) {
@@ -74,8 +83,8 @@ const stateOf = ({ src, sport, dport }) =>
   )?.[1];
 
 /** Serves behind the rules, and keeps each connection open. */
-async function acceptBehind(rules: string) {
-  const [port, accepted] = [ports.shift(), []];
+async function acceptBehind(rules: string, from = ports) {
+  const [port, accepted] = [from.shift(), []];
   onTestFinished(addRules(net.server, rules.replaceAll("PORT", `tcp dport ${port}`)));
   await serveWhenJudged(port, (client) =>
     accepted.push(Object.assign(client, { allowHalfOpen: true }).on("error", () => {})),
@@ -137,6 +146,55 @@ describe.each(FAMILIES)("over IPv%i, on the ports of a connection that", (family
       expect(client.segments.slice(heard).map(({ flags }) => flags)).toEqual([]);
     },
   );
+});
+
+const ZONE = `chain raw { type filter hook prerouting priority raw; PORT ct zone set 5; }
+  chain back { type filter hook output priority raw; tcp sport 8100-8199 ct zone set 5; }\n`;
+
+it.each([
+  ["", ""],
+  [", in a zone of conntrack's", ZONE],
+])(
+  "with no place in the queue%s, an aborted handshake's ports serve a client but not a banned one",
+  async (_name, zone) => {
+    const { port, accepted } = await acceptBehind(
+      zone + input("ct state established accept; PORT ct state invalid drop"),
+      automatic,
+    );
+    const [welcome, banned] = [clients.create(4, port), clients.create(4, port)];
+    for (const client of [welcome, banned]) {
+      await client.open();
+      client.send({ flags: "R", seq: 1 });
+      await waitFor("its end", () => stateOf(client.flow) === "CLOSE");
+    }
+    const ban = addRules(net.server, input(`ct state established accept; ip saddr ${banned.flow.src} counter drop`));
+    onTestFinished(ban);
+    // A small MSS takes the places that ordinary SYNs leave.
+    await waitFor("a full queue", async () => {
+      for (let sent = 0; sent < 50; sent++) clients.create(4, port).send({ flags: "S", options: [option.mss(400)] });
+      return (await listenerOf(agent, port)).halfOpen >= 486;
+    });
+    const before = (await listenerOf(agent, port)).syns.kernel;
+    for (const client of [banned, welcome]) {
+      await client.open();
+      expect(stateOf(client.flow)).toBeUndefined();
+      client.send({ flags: "PA", seq: 1, ack: 1, data: "x" });
+    }
+    await waitFor("both ACKs' fate", () => ban.matched() > 0 && accepted.length > 0);
+    expect(accepted.map(({ remotePort }) => remotePort)).toEqual([welcome.flow.sport]);
+    expect((await listenerOf(agent, port)).syns.kernel).toBe(before);
+  },
+);
+
+it("a client whose answers the firewall drops gets no cookie", async () => {
+  const { port } = await acceptBehind("");
+  const [welcome, banned] = [clients.create(4, port), clients.create(4, port)];
+  const ban = dropAt(net.server, "output", `tcp sport ${port} ip daddr ${banned.flow.src}`);
+  onTestFinished(ban);
+  await untilJudged(port);
+  banned.send({ flags: "S" });
+  await welcome.open();
+  expect([ban.matched(), banned.segments.length]).toEqual([1, 0]);
 });
 
 describe("an entry that XDP does not know of", () => {

@@ -10,7 +10,7 @@ const KINDS = {
   g: { proof: "good" },
   w: { proof: "weak" },
   b: { admission: "blocked" },
-  d: { admission: "in_doubt", proof: "good" },
+  d: { admission: "in_doubt" },
 };
 
 /**
@@ -18,12 +18,15 @@ const KINDS = {
  * or one that the firewall blocks or may block. A digit names its source, which is else a new one.
  * Returns for how many seconds the address is ceded, a second after the last.
  */
-function cededSeconds(words: string, gapMs: number): number {
+function cededSeconds(words: string, gapMs: number, family = 4): number {
   const guard = new Guard();
   let time = 0;
   for (const [index, [kind, digit]] of words.split(" ").entries()) {
     time = index * gapMs;
-    const flow = { local, remote: mappedAddress(`198.19.0.${digit ?? 10 + index}`) };
+    const flow = {
+      local,
+      remote: mappedAddress(`${family === 4 ? "198.19.0." : "2001:db8:f::"}${digit ?? 10 + index}`),
+    };
     const { admission = "admitted", ...rest } = KINDS[kind];
     const outcome = { flow, trial: false, proof: "sure", result: "failed", time, ...rest };
     guard.hear(outcome);
@@ -61,7 +64,10 @@ test.each([
   ["not for blocked clients", times(30, "b"), 10, 0],
   ["nor when a ban has been lifted", "b1 t1", 20_000, 0],
   ["three that may be blocked, together", "d d d", 10, 60],
-  ["not seconds apart", "d d d", 3000, 0],
-])("the last guard steps aside: %s", (_name, words, gapMs, seconds) =>
-  expect(cededSeconds(words, gapMs)).toBe(seconds),
+  ["not for two of those", "d d", 3000, 0],
+  ["for three that are far apart, briefly", "d d d", 300_000, 10],
+  ["for three neighbours in IPv6", "g g g", 10, 60, 6],
+  ["not if those may be one host that is blocked", "d d d", 10, 0, 6],
+])("the last guard steps aside: %s", (_name, words, gapMs, seconds, family = 4) =>
+  expect(cededSeconds(words, gapMs, family)).toBe(seconds),
 );

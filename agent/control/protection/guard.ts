@@ -1,17 +1,16 @@
-import { MAX_LISTENERS } from "../../abi/ledger.js";
-import { MAX_SPARED_SOURCES } from "../../abi/protection.js";
 import { formatAddress, isIpv4 } from "../../wire/address.js";
 import type { WatchedHandshake } from "../../xdp/kernel-view.js";
 import type { Admission } from "./firewall/admission.js";
 
-/** Failures of this many networks, within the window and with no success among them, condemn an address. */
+/** Failures of this many sources, within the window and with no success among them, condemn an address. */
 const CROWD = { beyondGuessing: 3, any: 24, windowMs: 2000 };
 /** The window for failures that are no guesses, of clients that the firewall admits. */
 const UNEXPLAINED_MS = 60_000;
 /** One sure failure is acted on if no success follows it for `quietMs`. After a false alarm, none is for `doubtMs`. */
 const LONE = { quietMs: 600, doubtMs: 3_600_000 };
-const SPARED_MS = 600_000;
-const MOST_SPARED = MAX_SPARED_SOURCES / MAX_LISTENERS;
+/** A ban may be lifted, so it is soon judged again. */
+const SPARED_MS = { onTrial: 600_000, blocked: 60_000 };
+const MOST_SPARED = 1024;
 const MOST_ADDRESSES = 64;
 const MOST_WITNESSES = 16;
 /** Each new try costs some clients a connection, so tries grow rare. */
@@ -25,16 +24,16 @@ export interface HandshakeOutcome extends Pick<WatchedHandshake, "flow" | "trial
 }
 
 interface Failure extends Pick<HandshakeOutcome, "proof" | "time"> {
-  readonly network: string;
+  readonly source: string;
   readonly admitted: boolean;
 }
 
 export interface AddressRecord {
   readonly address: Uint8Array;
   lastSuccess: number;
-  /** Since that success, one for each network. */
+  /** Since that success, one for each source. */
   failures: Failure[];
-  /** The networks whose lone failures were acted on since then. Each counts once. */
+  /** The sources whose lone failures were acted on since then. Each counts once. */
   witnesses: string[];
   doubtsUntil: number;
   cededUntil: number;
@@ -44,27 +43,35 @@ export interface AddressRecord {
   translated: boolean;
 }
 
-interface Spared {
+export interface Spared {
   readonly source: Uint8Array;
   readonly record: AddressRecord;
   readonly failedAt: number;
   blocked?: boolean;
 }
 
-/** An IPv6 host may own a whole /64. */
+/** An IPv6 host may own a whole /64, and so can a forger or one that is banned. */
 const networkOf = (source: Uint8Array): string => source.subarray(0, isIpv4(source) ? 16 : 8).join();
 
 /** Makes `key` the newest, and forgets the oldest beyond `most`. */
 function remember<Value>(map: Map<string, Value>, key: string, value: Value, most: number): void {
   map.delete(key);
   map.set(key, value);
-  if (map.size > most) map.delete([...map.keys()][0]);
+  if (map.size > most) map.delete(map.keys().next().value ?? key);
 }
 
+/** One that is in doubt must follow two others. */
 function loneFailureOf({ failures, witnesses, doubtsUntil }: AddressRecord): Failure | undefined {
-  return failures.find(
-    ({ proof, network, time }) => proof === "sure" && time >= doubtsUntil && !witnesses.includes(network),
+  return failures
+    .filter(({ proof, time }) => proof === "sure" && time >= doubtsUntil)
+    .find(({ source, admitted }, at) => (admitted || at >= CROWD.beyondGuessing - 1) && !witnesses.includes(source));
+}
+
+function isCrowd(failures: readonly Failure[], now: number): boolean {
+  const recent = failures.filter(
+    ({ proof, admitted, time }) => now - time < (proof !== "weak" && admitted ? UNEXPLAINED_MS : CROWD.windowMs),
   );
+  return recent.filter(({ proof }) => proof !== "weak").length >= CROWD.beyondGuessing || recent.length >= CROWD.any;
 }
 
 /**
@@ -88,24 +95,18 @@ export class Guard {
 
   /** For a failure that it has heard. One that Linux alone would have had too is no evidence. */
   weigh({ flow, time, proof }: HandshakeOutcome, admission: Admission): void {
-    const [record, network] = [this.recordOf(flow.local), networkOf(flow.remote)];
+    const [record, admitted] = [this.recordOf(flow.local), admission === "admitted"];
     const spared = this.spared.get(formatAddress(flow.remote));
     if (spared) spared.blocked = admission === "blocked";
-    if (admission === "blocked") return;
-    const counts = (each: Failure): boolean =>
-      each.time >
-      Math.max(record.lastSuccess, time - (each.proof !== "weak" && each.admitted ? UNEXPLAINED_MS : CROWD.windowMs));
-    const earlier = record.failures.find((each) => each.network === network);
+    if (admission === "blocked" || time <= record.lastSuccess) return;
+    const source = admitted && proof !== "weak" ? flow.remote.join() : networkOf(flow.remote);
+    const earlier = record.failures.find((each) => each.source === source);
     // A client's retransmissions must not put the verdict off.
-    if (earlier && earlier.proof === "sure" && time - earlier.time < LONE.quietMs) return;
-    record.failures = [
-      ...record.failures.filter((each) => each !== earlier),
-      { network, time, proof, admitted: admission === "admitted" },
-    ]
-      .filter(counts)
-      .slice(-CROWD.any);
-    const real = record.failures.filter((each) => each.proof !== "weak");
-    if (real.length >= CROWD.beyondGuessing || record.failures.length >= CROWD.any) this.condemn(record, time, false);
+    if (earlier?.proof === "sure" && time - earlier.time < LONE.quietMs) return;
+    record.failures = [...record.failures.filter((each) => each !== earlier), { source, time, proof, admitted }].slice(
+      -CROWD.any,
+    );
+    if (isCrowd(record.failures, time)) this.condemn(record, time, false);
   }
 
   /** Whether `review` has yet to decide on a failure. */
@@ -120,7 +121,7 @@ export class Guard {
       const failure = loneFailureOf(record);
       if (!failure || now - failure.time < LONE.quietMs) continue;
       acted = true;
-      record.witnesses = [...record.witnesses, failure.network].slice(-MOST_WITNESSES);
+      record.witnesses = [...record.witnesses, failure.source].slice(-MOST_WITNESSES);
       if (record.witnesses.length > 1 || record.cededMs > 0) this.condemn(record, now, false);
       else Object.assign(record, { cededUntil: now + CEDED_MS.onSuspicion, condemned: false, translated: false });
     }
@@ -131,8 +132,11 @@ export class Guard {
     return [...this.addresses.values()].filter(({ cededUntil }) => now < cededUntil);
   }
 
-  sparedSources(now: number): Uint8Array[] {
-    return [...this.spared.values()].filter(({ failedAt }) => now - failedAt < SPARED_MS).map(({ source }) => source);
+  /** The latest come last. */
+  sparedSources(now: number): Spared[] {
+    return [...this.spared.values()].filter(
+      ({ failedAt, blocked }) => now - failedAt < SPARED_MS[blocked ? "blocked" : "onTrial"],
+    );
   }
 
   private hearSuccess(record: AddressRecord, time: number): void {
@@ -157,7 +161,7 @@ export class Guard {
     record.cededMs = Math.min(2 * record.cededMs || CEDED_MS.first, CEDED_MS.longest);
     Object.assign(record, { cededUntil: now + record.cededMs, condemned: true, translated });
     // Or the first of them to return would condemn the address again, untried.
-    this.spared.clear();
+    for (const [key, { blocked }] of this.spared) if (!blocked) this.spared.delete(key);
   }
 
   private recordOf(address: Uint8Array): AddressRecord {

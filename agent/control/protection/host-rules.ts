@@ -1,9 +1,10 @@
 import type { Steps } from "../../base/steps.js";
 import { SystemError } from "../../linux/libc.js";
-import { listLinks } from "../../linux/link.js";
+import { type Link, listLinks } from "../../linux/link.js";
 import { type ListeningSocket, tryListeningSockets } from "../../linux/listening.js";
+import { findRoute, listRules, type RouteQuery, routeVariants } from "../../linux/route.js";
 import { redirectsIngress } from "../../linux/traffic-control.js";
-import type { Prefix } from "../../wire/address.js";
+import { isIpv4, type Prefix } from "../../wire/address.js";
 import type { Attachment } from "../../xdp/attachment.js";
 import type { SeenFlow } from "../../xdp/kernel-view.js";
 import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
@@ -32,6 +33,15 @@ interface Survey {
 /** What the firewall's verdicts hang on, and no event tells of. */
 function unannouncedFacts(listeners: readonly Coverable[], sockets: Sockets): string {
   return JSON.stringify([firewallSettings(), listeners.map(({ port }) => ownersOf(port, sockets))]);
+}
+
+/** In any VRF, and with any mark or user. A blackhole route is a common way to ban a client. */
+function hasWayBack(flow: SeenFlow, links: readonly Link[]): boolean {
+  const variants = (): Partial<RouteQuery>[] => [
+    ...routeVariants(listRules(!isIpv4(flow.remote))),
+    ...links.filter(({ kind }) => kind === "vrf").map(({ index }) => ({ device: index })),
+  ];
+  return findRoute(flow) !== undefined || variants().some((variant) => findRoute({ ...flow, ...variant }));
 }
 
 /** Reads the host's firewall, addresses and ways out, as they bear on kernel listeners. */
@@ -68,16 +78,20 @@ export class HostRules {
     }
   }
 
-  /** Whether the rules, as they are now, keep that flow's client out. */
-  *judgeClient(flow: SeenFlow): Steps<Admission> {
+  /** By the rules and the routes as they are now. */
+  *judgeClient(flow: SeenFlow, amidStrays: boolean): Steps<Admission> {
     try {
       const links = listLinks();
-      const [arrivals, hooked] = [
-        arrivalsOf(this.attachment.interfaces.present, links),
-        links.find(({ index }) => index === flow.interfaceIndex),
-      ];
+      const arrivals = arrivalsOf(this.attachment.interfaces.present, links);
+      const hooked = links.find(({ index }) => index === flow.interfaceIndex);
       const above = arrivals.filter(({ name, beneath = [] }) => hooked && [name, ...beneath].includes(hooked.name));
-      return yield* admissionOf(this.firewall.open(this.legacy.chains), flow, above.length > 0 ? above : arrivals);
+      if (!hasWayBack(flow, links)) return "blocked";
+      return yield* admissionOf(
+        this.firewall.open(this.legacy.chains),
+        flow,
+        above.length > 0 ? above : arrivals,
+        amidStrays,
+      );
     } catch (error) {
       if (error instanceof SystemError) return "in_doubt";
       throw error;

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
+import { MAX_SPARED_SOURCES } from "../../abi/protection.js";
 import { now } from "../../base/clock.js";
 import { messageOf } from "../../base/error.js";
 import type { Log } from "../../base/log.js";
@@ -28,16 +29,17 @@ import {
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
 import { NO_OBJECTION } from "./firewall/report.js";
-import { Guard, type HandshakeOutcome } from "./guard.js";
+import { Guard } from "./guard.js";
 import { HostRules } from "./host-rules.js";
 import { LinuxCookies } from "./linux-cookies.js";
-import { settleWatches } from "./outcomes.js";
 import { Overflow } from "./overflow.js";
 import { Pickups } from "./pickups.js";
 import { type Queues, readQueues } from "./queues.js";
 import { repeatSynAcks } from "./repeats.js";
+import { Samples } from "./samples.js";
 import { type Judged, NO_SERVERS, ServerSearch, type Servers } from "./servers.js";
 import { clearSigns } from "./signs.js";
+import { TrackedEntries } from "./tracked-entries.js";
 import { UsedFlows } from "./used-flows.js";
 
 /** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
@@ -50,8 +52,10 @@ const LAST_ACK_MS = 500;
 /** How long a status waits for a change of the host to be judged. */
 const CATCH_UP_MS = 500;
 const MOST_LISTED = 1024;
-/** Failures that wait to be held against the firewall. They are samples, so more are not missed. */
-const MOST_UNWEIGHED = 64;
+const MOST_ZONES = 8;
+/** Its listener is not protected until this is read, so it may take one part in this many of the time. */
+const REMEMBERING_SHARE = 2;
+const EVERY_ADDRESS: Prefix = { address: new Uint8Array(16), bits: 0 };
 
 export interface ListenerProtection extends Partial<Queues> {
   /** Of a kernel listener: those of its interfaces, and all else that its wildcard covers. */
@@ -81,7 +85,8 @@ export class Protection {
   private readonly rules: HostRules;
   private readonly search: ServerSearch;
   private readonly usedFlows: UsedFlows;
-  private readonly unweighed: { guard: Guard; failure: HandshakeOutcome }[] = [];
+  private readonly entries: TrackedEntries;
+  private readonly samples: Samples;
   private pickups: Pickups | undefined;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
@@ -94,7 +99,11 @@ export class Protection {
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
   private readonly weighing = new Pacer(() => this.inSteps(this.weighFailures()));
-  private readonly remembering = new Pacer(() => this.inSteps(this.usedFlows.follow(this.ports)));
+  private readonly remembering = new Pacer(
+    () => this.inSteps(this.usedFlows.follow(() => this.closed || this.cede())),
+    0,
+    REMEMBERING_SHARE,
+  );
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
@@ -106,14 +115,17 @@ export class Protection {
     sysctls: Sysctls,
     private readonly log: Log,
     legacyTables: () => readonly LegacyName[] | undefined,
+    inherits = false,
   ) {
     this.legacy = new LegacyTables(legacyTables);
     this.view = new KernelView(attachment.front);
-    this.usedFlows = new UsedFlows(this.view);
+    this.entries = new TrackedEntries(this.view);
+    this.usedFlows = new UsedFlows(this.view, this.entries, inherits);
     this.exemptions = new Exemptions(attachment.front);
     this.cookies = new LinuxCookies(this.view, sysctls);
     this.egress = new EgressTrials(this.view, log);
     this.rules = new HostRules(attachment, this.legacy);
+    this.samples = new Samples(this.view, this.entries, this.rules);
     this.search = new ServerSearch(attachment, this.view, routes, this.cookies);
   }
 
@@ -134,6 +146,7 @@ export class Protection {
     }
     this.hostChange.cancel();
     this.guarded = new Map(entries);
+    this.usedFlows.listen(this.ports);
     if (entries.length === 0) this.stopWatching();
     else if (this.watches.length === 0) this.startWatching();
     finish(this.readHost());
@@ -153,11 +166,19 @@ export class Protection {
     this.publish();
   }
 
-  /** Once the old agent's programs have left. What their answers led to says nothing of ours, and we saw none of their flows. */
+  /** Once the old agent's programs have left. What their answers led to says nothing of ours. */
   takeOver(): void {
     this.forgive();
-    this.usedFlows.readAgain();
+    this.usedFlows.takeOver();
     this.remembering.ask();
+  }
+
+  get awaitsFlows(): boolean {
+    return this.ports.some((port) => this.usedFlows.awaits(port));
+  }
+
+  reopen(flow: SeenFlow): void {
+    this.attempt(() => this.usedFlows.reopen(flow));
   }
 
   /** Returns whether legacy iptables looks changed, in which case it is read again. */
@@ -176,7 +197,8 @@ export class Protection {
     if (this.guarded.size === 0) return;
     this.glanceAtLegacy();
     this.attempt(() => this.goRound());
-    this.behind = (await Promise.race([this.hostChange.done(), sleep(CATCH_UP_MS, true, { ref: false })])) || undefined;
+    const done = Promise.all([this.hostChange.done(), this.awaitsFlows && this.remembering.done()]).then(() => false);
+    this.behind = (await Promise.race([done, sleep(CATCH_UP_MS, true, { ref: false })])) || undefined;
   }
 
   /** The function that it returns takes a listener's name. */
@@ -201,7 +223,7 @@ export class Protection {
     this.resign();
     const times = slots.map((slot) => this.view.read(slot, "lastLinuxCookie"));
     if (!times.some((time) => time !== 0 && Math.abs((now() - time) | 0) < LAST_ACK_MS)) return;
-    this.exemptions.cede(new Map(slots.map((slot) => [slot, [{ address: new Uint8Array(16), bits: 0 }]])));
+    this.exemptions.cede(new Map(slots.map((slot) => [slot, [EVERY_ADDRESS]])));
     await sleep(LAST_ACK_MS);
   }
 
@@ -236,7 +258,7 @@ export class Protection {
       if (this.rules.unread) this.hostChange.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
-    this.pickups = new Pickups(this.view);
+    this.pickups = new Pickups(this.view, this.entries);
     this.watches = [
       { close: () => clearInterval(timer) },
       this.pickups,
@@ -298,6 +320,7 @@ export class Protection {
       this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
       this.view.write(each.listener.slot, "firewallLimitsSyns", Number(each.firewall.limitsSyns));
     }
+    this.entries.zones = [...new Set(all.flatMap(({ firewall }) => firewall.zones))].slice(0, MOST_ZONES);
     this.cede();
     this.exemptions.setLocal(local);
   }
@@ -318,6 +341,7 @@ export class Protection {
     if (!all.some(({ servers }) => servers.useLinuxCookies)) this.cookies.release();
     this.trouble = synCookieExposure();
     this.remembering.ask();
+    this.samples.noteAborts();
     this.settle();
     this.publish();
     this.egress.follow(this.rules.outlets);
@@ -325,31 +349,21 @@ export class Protection {
   }
 
   private settle(): void {
-    let doubts = false;
-    for (const { listener, guard } of this.guarded.values()) {
-      const { ended, open } = settleWatches(this.view, listener.slot, now());
-      for (const outcome of ended) guard.hear(outcome);
-      const failures = ended.filter(({ trial, result }) => !trial && result === "failed");
-      this.unweighed.push(
-        ...failures.slice(0, MOST_UNWEIGHED - this.unweighed.length).map((failure) => ({ guard, failure })),
-      );
-      doubts = guard.review(now()) || doubts || failures.length > 0 || ended.some(({ trial }) => trial);
-      if (open > 0 || guard.undecided) this.settling.ask();
-    }
-    if (this.unweighed.length > 0) this.weighing.ask();
-    if (doubts) this.publish();
+    const results = [...this.guarded.values()].map(({ listener, guard }) => this.samples.settle(listener.slot, guard));
+    if (results.some(({ open }) => open)) this.settling.ask();
+    if (results.some(({ changed }) => changed)) this.publish();
+    if (this.samples.hasFailures) this.weighing.ask();
   }
 
   private *weighFailures(): Steps<void> {
-    for (const { guard, failure } of this.unweighed.splice(0)) {
-      guard.weigh(failure, yield* this.rules.judgeClient(failure.flow));
-    }
+    yield* this.samples.weigh();
     this.publish();
     this.settling.ask();
   }
 
   private cede(): void {
-    const prefixesOf = ({ firewall, guard }: Guarded): Prefix[] => [
+    const prefixesOf = ({ listener, firewall, guard }: Guarded): Prefix[] => [
+      ...(this.usedFlows.awaits(listener.port) ? [EVERY_ADDRESS] : []),
       ...firewall.ceded,
       ...guard.ceded(now()).map(({ address }) => ({ address, bits: 128 })),
     ];
@@ -359,7 +373,10 @@ export class Protection {
   private publish(): void {
     const all = [...this.guarded.values()];
     this.cede();
-    this.exemptions.spare(new Map(all.map(({ listener, guard }) => [listener.slot, guard.sparedSources(now())])));
+    const share = Math.floor(MAX_SPARED_SOURCES / all.length);
+    this.exemptions.spare(
+      new Map(all.map(({ listener, guard }) => [listener.slot, guard.sparedSources(now()).slice(-share)])),
+    );
     for (const each of all) this.announce(each);
   }
 

@@ -35,10 +35,10 @@ export function dropsOnly(one: Journey, other: Journey): Effect[] {
   return found.length > 0 || one.passes ? found : drops.slice(-1);
 }
 
-/** By a list of those to drop, or of those to let through. */
-export function dropsSomeClients(journey: Journey): boolean {
-  const isByClient = ({ doubt }: Effect): boolean => doubt === Doubt.client;
-  return dropsOf(journey).some(isByClient) || dropsBehind(journey, isByClient).size > 0;
+/** Whether a condition with such a doubt decides a drop: its own, or that of a rule that lets packets past it. */
+export function dropsWhen(journey: Journey, isSuch: (doubt: number) => boolean): boolean {
+  const hasIt = ({ doubt }: Effect): boolean => isSuch(doubt);
+  return dropsOf(journey).some(hasIt) || dropsBehind(journey, hasIt).size > 0;
 }
 
 const countsPackets = ({ doubt }: Effect): boolean => doubt >= Doubt.rate;

@@ -1,5 +1,14 @@
 import { ipsetHolds } from "../../../linux/ipset.js";
-import { Doubt, isSyn, isTracked, LEAST_CLIENT_PORT, lacksOption, type Packet, TrackingState } from "./packet.js";
+import {
+  Doubt,
+  doubtOfEach,
+  isSyn,
+  isTracked,
+  LEAST_CLIENT_PORT,
+  lacksOption,
+  type Packet,
+  TrackingState,
+} from "./packet.js";
 
 // The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
 // which is in the host's byte order.
@@ -95,15 +104,15 @@ function matchAddressType(info: Buffer, packet: Packet): Answer {
   return ((info.readUInt16LE(2) & ADDRESS_TYPE_LOCAL) !== 0) !== ((info[4] & 2) !== 0);
 }
 
-function matchRecent(info: Buffer): Answer {
+function matchRecent(info: Buffer, packet: Packet): Answer {
   if (info[RECENT.command] & RECENT.set) return !info[RECENT.inverted];
-  return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : Doubt.other;
+  return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : doubtOfEach(packet);
 }
 
-function matchConnectionLimit(info: Buffer): Answer {
+function matchConnectionLimit(info: Buffer, packet: Packet): Answer {
   const isShared =
     info.readUInt32LE() === 0 || info.readUInt32LE(CONNECTION_LIMIT.flags) & CONNECTION_LIMIT.byDestination;
-  return isShared ? Doubt.sharedCount : Doubt.other;
+  return isShared ? Doubt.sharedCount : doubtOfEach(packet);
 }
 
 function matchHashLimit(info: Buffer): Answer {
@@ -177,7 +186,7 @@ function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
 
 /** What a target does, as far as it matters here, in the words of rule.ts. */
 export function actionOfTarget(target: string, info: Buffer, packet: Packet): TargetAction {
-  if (target === "CT") return info[0] & 1 ? { name: "notrack" } : undefined;
+  if (target === "CT") return info[0] & 1 ? { name: "notrack" } : { name: "zone", value: info.readUInt16LE(2) };
   if (target === "MARK") return { name: "mark", value: info.readUInt32LE() };
   if (target === "CONNMARK") return connectionMarkAction(info, packet);
   if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return { name: "nat" };

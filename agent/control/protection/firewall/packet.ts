@@ -52,6 +52,9 @@ export interface Packet {
 export const isTracked = ({ state }: Packet): boolean =>
   state !== TrackingState.invalid && state !== TrackingState.untracked;
 
+/** Of a list or a count that is kept for each client. It tells one that is known from the rest, and else is just unknown. */
+export const doubtOfEach = ({ client }: Packet): number => (client ? Doubt.client : Doubt.other);
+
 export const isSyn = ({ flags }: Packet): boolean => (flags & TcpFlag.syn) !== 0;
 
 /** The MSS, the window scale, SACK-permitted and Fast Open come only with a SYN. */

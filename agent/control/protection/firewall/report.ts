@@ -38,6 +38,8 @@ export interface FirewallReport {
   readonly limitsSyns: boolean;
   /** They ask for an ACK's socket, and would find the TC program's request in place of the listening one. */
   readonly readsSockets: boolean;
+  /** Those of conntrack's that they may put a connection in. */
+  readonly zones: readonly number[];
 }
 
 export const NO_OBJECTION: FirewallReport = {
@@ -48,6 +50,7 @@ export const NO_OBJECTION: FirewallReport = {
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
+  zones: [],
 };
 
 /** The sysctls that a report hangs on. The kernel announces no change of them. */
@@ -72,6 +75,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
+    zones: [...new Set(reports.flatMap(({ zones }) => zones))],
   };
 }
 
@@ -167,6 +171,7 @@ class Trial {
       }),
       limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
+      zones: effectsNamed(syn, "zone").flatMap(({ value }) => value || []),
     };
   }
 
@@ -194,6 +199,7 @@ class Trial {
           arrival: flow.device,
           ordinary,
           handedOver,
+          syn,
           inherited: host.inheritsMarks ? effectsNamed(syn, "mark") : [],
           routedByHost,
           alwaysHandedOver: sending.alwaysHandedOver,

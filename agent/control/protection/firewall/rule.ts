@@ -13,6 +13,7 @@ import { type Answer, actionOfTarget, answerMatch, both, invertIf, readsMark, ta
 import {
   blank,
   Doubt,
+  doubtOfEach,
   fieldsAt,
   greatestOf,
   headersOf,
@@ -51,7 +52,7 @@ const META = {
 } as const;
 const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack"]);
 const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload", "queue"]);
-const TRACKING = { state: 0, direction: 1, mark: 3, labels: 13 } as const;
+const TRACKING = { state: 0, direction: 1, status: 2, mark: 3, labels: 13, zone: 17 } as const;
 const METERS: Record<string, number> = {
   limit: Doubt.sharedRate,
   quota: Doubt.sharedRate,
@@ -67,7 +68,7 @@ const SOCKET = { transparent: 0, wildcard: 2 } as const;
 const OPTION_MSS = 2;
 
 /**
- * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", a "mark" or a
+ * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", the "zone", a "mark" or a
  * "connection mark" to `value`, sets the "dscp", makes another "edit" to a header, "lists" the client in a set,
  * "tallies" the packet, "reads the socket", or "reads the mark" to some end.
  */
@@ -87,8 +88,8 @@ function isPositive(name: string, fields: Attributes): boolean {
 }
 
 /** A count that only some clients share. */
-function amongSome(answer: Answer): Answer {
-  if (answer === Doubt.sharedCount) return Doubt.other;
+function amongSome(answer: Answer, packet: Packet): Answer {
+  if (answer === Doubt.sharedCount) return doubtOfEach(packet);
   return answer === Doubt.sharedRate ? Doubt.rate : answer;
 }
 
@@ -136,7 +137,7 @@ export class RuleRunner {
     let isNarrowed = false;
     for (const { name, fields } of expressions) {
       const found = this.step(name, fields);
-      const answer: Answer = isNarrowed ? amongSome(found) : found;
+      const answer: Answer = isNarrowed ? amongSome(found, this.packet) : found;
       if (answer === false) break;
       isNarrowed ||= answer !== true && isPositive(name, fields);
       if (answer !== true) this.doubt = Math.max(this.doubt, answer);
@@ -268,12 +269,15 @@ export class RuleRunner {
     const { state, outbound, connectionMark } = this.packet;
     if (key === TRACKING.state) return this.load(fields, 1, knownWord(state));
     const source = numberIn(fields, 4);
+    if (key === TRACKING.zone && source !== undefined) return this.setZone(this.read(source, 2));
     if (!isTracked(this.packet)) return source !== undefined;
     if (source !== undefined) {
       if (key === TRACKING.mark) return this.setMark("connection mark", source);
       return key !== TRACKING.labels || this.act({ name: "connection mark" });
     }
     if (key === TRACKING.direction) return this.load(fields, 1, known([Number(outbound)]));
+    // A flow's first packet has none, unless NAT sends it elsewhere.
+    if (key === TRACKING.status && this.packet.client) return this.load(fields, 1, knownWord(0));
     const mark = key === TRACKING.mark ? connectionMark : undefined;
     return this.load(fields, 1, mark === undefined ? unknown(16) : knownWord(mark));
   }
@@ -281,6 +285,12 @@ export class RuleRunner {
   /** Bits that are not known count as clear. */
   private setMark(name: string, register: number): true {
     return this.act({ name, value: Buffer.from(this.read(register, 4).bytes).readUInt32LE() });
+  }
+
+  private setZone({ bytes, doubts }: Value): true {
+    for (const [low, high] of doubts[0] === Doubt.none ? [bytes] : this.mapped)
+      this.act({ name: "zone", value: (high << 8) | low });
+    return true;
   }
 
   /** Reads, writes or strips a TCP option of that kind, or else another header. */
@@ -297,9 +307,11 @@ export class RuleRunner {
     this.act({ name: "lists" });
     const { attached, keyBytes } = this.ruleset.describeSet(this.table, textOf(fields.get(1)) ?? "");
     const meters = [...attachedIn(fields, 7, 10), ...attached].map((name) => METERS[name] ?? Doubt.other);
+    if (meters.length === 0 && this.packet.client) return true;
     const answer = Math.max(Doubt.other, ...meters);
     const isSameForAll = this.read(numberIn(fields, 4) ?? 0, keyBytes).doubts.every((doubt) => doubt === Doubt.none);
-    return isSameForAll ? answer : amongSome(answer);
+    const isOfClient = this.subject.client && this.fields.has("client");
+    return isSameForAll && !isOfClient ? answer : amongSome(answer, this.packet);
   }
 
   private mask(fields: Attributes): Value {

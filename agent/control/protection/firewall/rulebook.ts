@@ -3,6 +3,7 @@ import type { Rule, Ruleset, Table } from "../../../linux/nftables.js";
 import type { Prefix } from "../../../wire/address.js";
 import { isIpv6, type Packet } from "./packet.js";
 import { type Outcome, RuleRunner } from "./rule.js";
+import { mayConcern } from "./source-test.js";
 
 /** For one rule, family and direction. */
 const MOST_OUTCOMES = 16;
@@ -31,7 +32,9 @@ export class Rulebook {
       outcomes.set(rule, [outcome, ...(outcomes.get(rule) ?? [])].slice(0, MOST_OUTCOMES));
       return outcome;
     };
+    const nothing: Outcome = { actions: [], fields: [], packet };
     return (rule) => {
+      if (packet.client && !packet.outbound && !mayConcern(rule, packet.client)) return nothing;
       const outcome = outcomes.get(rule)?.find(fits) ?? run(rule);
       if (outcome.fields.includes("local")) {
         tests?.set(outcome, (local) => {
