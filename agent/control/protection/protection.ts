@@ -53,8 +53,8 @@ const LAST_ACK_MS = 500;
 const CATCH_UP_MS = 500;
 const MOST_LISTED = 1024;
 const MOST_ZONES = 8;
-/** Its listener is not protected until this is read, so it may take one part in this many of the time. */
-const REMEMBERING_SHARE = 2;
+/** Work that clients wait for may take one part in this many of the time. */
+const URGENT_SHARE = 3;
 const EVERY_ADDRESS: Prefix = { address: new Uint8Array(16), bits: 0 };
 
 export interface ListenerProtection extends Partial<Queues> {
@@ -98,11 +98,11 @@ export class Protection {
   private readonly hostChange = new Pacer(() => this.inSteps(this.refresh()));
   private readonly rounds = new Pacer(() => this.attempt(() => this.goRound()), WATCH_MS);
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
-  private readonly weighing = new Pacer(() => this.inSteps(this.weighFailures()));
+  private readonly weighing = new Pacer(() => this.inSteps(this.weighFailures()), 0, URGENT_SHARE);
   private readonly remembering = new Pacer(
     () => this.inSteps(this.usedFlows.follow(() => this.closed || this.cede())),
     0,
-    REMEMBERING_SHARE,
+    URGENT_SHARE,
   );
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));

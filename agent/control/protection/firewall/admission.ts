@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { Steps } from "../../../base/steps.js";
 import type { InboundFlow } from "../../../linux/conntrack.js";
 import { narrowAddress } from "../../../linux/link.js";
@@ -9,6 +10,16 @@ import type { Rulebook } from "./rulebook.js";
 /** Whether the host would serve one client without the agent. In doubt, that hangs on a list or a count that cannot be read. */
 export type Admission = "admitted" | "blocked" | "in_doubt";
 
+/** The latest, since a flood aims at one endpoint. */
+const ofAnyone = new WeakMap<Rulebook, { syn: Packet; journey: Journey }>();
+
+function* journeyOfAnyone(book: Rulebook, syn: Packet): Steps<Journey> {
+  const known = ofAnyone.get(book);
+  const journey = known && isDeepStrictEqual(known.syn, syn) ? known.journey : yield* travel(book, syn);
+  ofAnyone.set(book, { syn, journey });
+  return journey;
+}
+
 /** Whether the rules do something to this client that they do not to all, or let only others past a drop. */
 function singlesOut(own: Journey, anyone: Journey): boolean {
   return (
@@ -18,7 +29,7 @@ function singlesOut(own: Journey, anyone: Journey): boolean {
 }
 
 function* admissionBy(book: Rulebook, syn: Packet, client: Uint8Array, amidStrays: boolean): Steps<Admission> {
-  const [own, anyone] = [yield* travel(book, { ...syn, client }), yield* travel(book, syn)];
+  const [own, anyone] = [yield* travel(book, { ...syn, client }), yield* journeyOfAnyone(book, syn)];
   // The agent does not follow an edit. And a port that seems closed to all may be rewritten before the firewall.
   if (!own.passes)
     return anyone.passes && effectsNamed(own, "edit", "nat", "redir").length === 0 ? "blocked" : "in_doubt";
