@@ -123,10 +123,22 @@ const PORT = 80;
 const HELD = 100_000;
 /** A shared machine's speed can change from one second to the next, and these servers stay up between their turns. */
 const SLICES = 5;
-const [ENGINE, KERNEL] = ["engine listener", "kernel listener"];
+const [ENGINE, KERNEL, TRACKED] = ["engine listener", "kernel listener", "kernel listener with conntrack"];
 
 async function holdConnections(network: Network, portOf: (holder: number) => Promise<number> | number): Promise<void> {
   for (let holder = 0; holder < HELD / HELD_BY_EACH; holder++) await startHolder(network, holder, await portOf(holder));
+}
+
+async function busyKernel(network: Network, _: BpfObject, secretFile: string): Promise<void> {
+  await together(
+    nginx,
+    agentWith(() => "", `keys.secret_file = "${secretFile}"`),
+  )(network, PORT);
+  // The kernel keeps all its connections in one table, and no one process may have so many.
+  await holdConnections(network, async (holder) => {
+    await nodeServer("node:net", "echo")(network, 8000 + holder);
+    return 8000 + holder;
+  });
 }
 
 const BUSY_SERVERS: Record<string, (network: Network, peers: BpfObject, secretFile: string) => Promise<unknown>> = {
@@ -135,16 +147,10 @@ const BUSY_SERVERS: Record<string, (network: Network, peers: BpfObject, secretFi
     await nodeServer("tfoctl", "echo", secretFile)(network, PORT);
     await holdConnections(network, () => PORT);
   },
-  async [KERNEL](network, _, secretFile) {
-    await together(
-      nginx,
-      agentWith(() => "", `keys.secret_file = "${secretFile}"`),
-    )(network, PORT);
-    // The kernel keeps all its connections in one table, and no one process may have so many.
-    await holdConnections(network, async (holder) => {
-      await nodeServer("node:net", "echo")(network, 8000 + holder);
-      return 8000 + holder;
-    });
+  [KERNEL]: busyKernel,
+  async [TRACKED](network, peers, secretFile) {
+    addRules(network.server, "chain input { type filter hook input priority filter; ct state invalid drop; }");
+    await busyKernel(network, peers, secretFile);
   },
 };
 
@@ -180,7 +186,10 @@ export const busyFlood: Row = {
       return figures.map((series, index) => ({
         title: `Forged SYNs answered a second by a busy server, ${Object.values(KINDS)[index]}`,
         series,
-        goals: [ENGINE, KERNEL].map((name, side) => ratio(series, name, LIMIT, { atLeast: targets[index][side] })),
+        goals: [
+          ...[ENGINE, KERNEL].map((name, side) => ratio(series, name, LIMIT, { atLeast: targets[index][side] })),
+          ratio(series, TRACKED, KERNEL),
+        ],
       }));
     } finally {
       for (const network of networks) network.lab.close();
