@@ -83,7 +83,8 @@ VERIFIED_ALONE int annex_syn(const struct server *server, const struct terms *te
 		return 0;
 	const struct packet *packet = visit->packet;
 	bool scales = packet->options.window_scale != NO_WINDOW_SCALE;
-	struct annexed_syn annexed = {
+	struct annexed_syn *annexed = &visit->packet->annexed;
+	*annexed = (struct annexed_syn){
 		.queue = queue_of(server),
 		.since = packet->now,
 		.mss = own_mss(visit),
@@ -94,12 +95,12 @@ VERIFIED_ALONE int annex_syn(const struct server *server, const struct terms *te
 		.hop_limit = reply_hop_limit(packet),
 		.tos = packet->way.tos,
 	};
-	describe_handshake(&annexed.awaited, packet, false);
-	annexed.awaited.sequence++;
-	annexed.awaited.acknowledgment = cookie + 1;
-	annexed.awaited.timestamp_echo = timestamp;
+	describe_handshake(&annexed->awaited, packet, false);
+	annexed->awaited.sequence++;
+	annexed->awaited.acknowledgment = cookie + 1;
+	annexed->awaited.timestamp_echo = timestamp;
 	note_time(&visit->load->last_annexed_syn, packet->now);
-	if (bpf_map_update_elem(&annexed_syns, &packet->flow, &annexed, BPF_ANY))
+	if (bpf_map_update_elem(&annexed_syns, &packet->flow, annexed, BPF_ANY))
 		visit->counters->events[XDP_EVENT_SYN_NOT_ANNEXED]++;
 	return 0;
 }

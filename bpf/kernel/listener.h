@@ -47,12 +47,16 @@ static __always_inline void note_overrun(const struct visit *visit, const struct
 		note_time(&visit->load->last_overrun, visit->packet->now);
 }
 
-static __always_inline struct terms terms_of(const struct visit *visit, const struct server *server)
+/* Sets `packet->terms`. */
+VERIFIED_ALONE int find_terms(const struct server *server)
 {
+	struct visit resumed, *visit = &resumed;
+	if (!server || !resume_visit(visit))
+		return 0;
 	__u32 route_window = visit->packet->way.window;
 	/* The TC program looks up no route, and must arrive at the same scale. */
 	__u32 scaling_window = server->needs_linux_cookie ? route_window : 0;
-	return (struct terms){
+	visit->packet->terms = (struct terms){
 		.mss = at_most(at_most(server->user_mss ?: 0xffff, visit->listener->mss), visit->load->firewall_mss),
 		.window = first_window(&server->room, route_window),
 		.window_scale = own_window_scale(&server->room, visit->ledger->largest_receive_buffer, scaling_window),
@@ -65,6 +69,7 @@ static __always_inline struct terms terms_of(const struct visit *visit, const st
 		.ecn = server->ecn,
 		.fast_open = server->max_pending,
 	};
+	return 0;
 }
 
 static __always_inline bool awaits_priming(const struct visit *visit, const struct server *server)
@@ -91,8 +96,14 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
 	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_ABSENT || secure_egress());
 }
 
-static __noinline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,
-					enum stateless_reason reason, __u32 result)
+/* Above any action. */
+#define GETS_COOKIE 0x100
+#define WAS_ANNEXED 0x200
+#define REUSES_FLOW 0x400
+
+/* Returns an action, or GETS_COOKIE with what that must heed. */
+static __noinline int divert_syn(struct xdp_md *context, const struct visit *visit, const struct server *server,
+				 enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
 	if (!server->syn_cookies || awaits_priming(visit, server) || (server->steered && visit->load->last_mixed_group) ||
@@ -121,21 +132,32 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		return drop(packet, DROP_BAD_CHECKSUM);
 	if (reused && !courier_may_reopen())
 		return drop(packet, DROP_DEFERRED_SYN);
+	return GETS_COOKIE | was_annexed * WAS_ANNEXED | reused * REUSES_FLOW;
+}
 
+/* Apart from `divert_syn`, since the verifier of Linux 6.1 gives up on the product of their branches. */
+VERIFIED_ALONE int send_cookie_for_kernel(struct xdp_md *context, const struct server *server, enum stateless_reason reason,
+					  __u32 result, __u32 findings)
+{
+	struct visit resumed, *visit = &resumed;
+	if (!server || !resume_visit(visit))
+		return XDP_PASS;
+	struct packet *packet = visit->packet;
+	bool was_annexed = findings & WAS_ANNEXED;
 	if (visit->ledger->egress.state == EGRESS_STATE_SKIPPED)
 		note_first_try(packet);
 	bool annexed = !was_annexed && listener_has(visit, LISTENER_FILLS_QUEUE) && enter_annex(server, ANNEX_REPEATS);
-	struct terms terms = terms_of(visit, server);
+	struct terms *terms = &packet->terms;
 	if (!server->needs_linux_cookie) {
 		/* In a group, the next SYN may be for another socket, with queues and options of its own. */
 		bool alike = server->group_size == 1 && !server->own_key_count && !needs_every_syn(visit, server);
 		/* And while the annex may have room, it must be asked. */
 		if (alike && !annexed && !was_annexed)
-			note_precedent(context, visit, &terms, reason);
-	} else if (!terms.timestamps || !packet->options.timestamp_bytes) {
-		terms.sack = terms.window_scaling = false; /* Linux's cookie keeps them in the timestamp */
+			note_precedent(context, visit, terms, reason);
+	} else if (!terms->timestamps || !packet->options.timestamp_bytes) {
+		terms->sack = terms->window_scaling = false; /* Linux's cookie keeps them in the timestamp */
 	}
-	bool ecn = agree_to(packet, &terms);
+	bool ecn = agree_to(packet, terms);
 	struct syn_cookie cookie;
 	if (server->needs_linux_cookie) {
 		note_time(&visit->load->last_syn_cookie, packet->now);
@@ -147,11 +169,21 @@ static __noinline int answer_for_kernel(struct xdp_md *context, const struct vis
 		cookie = make_syn_cookie(visit, ecn);
 	}
 	if (annexed)
-		annex_syn(server, &terms, cookie.sequence, cookie.timestamp);
-	packet->reopens = reused;
-	int action = send_syn_cookie(context, visit, cookie, &terms, ecn, reason, result);
+		annex_syn(server, terms, cookie.sequence, cookie.timestamp);
+	packet->reopens = findings & REUSES_FLOW;
+	int action = send_syn_cookie(context, visit, cookie, terms, ecn, reason, result);
 	packet->reopens = false;
 	return action;
+}
+
+static __always_inline int answer_for_kernel(struct xdp_md *context, const struct visit *visit, const struct server *server,
+					     enum stateless_reason reason, __u32 result)
+{
+	int outcome = divert_syn(context, visit, server, reason, result);
+	if (!(outcome & GETS_COOKIE))
+		return outcome;
+	find_terms(server);
+	return send_cookie_for_kernel(context, server, reason, result, outcome);
 }
 
 /* The limit that a fast open would break, or NO_RESULT once it has a seat. */

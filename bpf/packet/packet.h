@@ -190,6 +190,9 @@ struct packet {
 	struct verdict verdict __attribute__((aligned(8)));
 	struct hash hash;
 	struct reply reply;
+	/* For a kernel listener's cookie. They are off the stack, of which Linux 6.1 has little. */
+	struct terms terms;
+	struct annexed_syn annexed;
 	struct member last_member;
 	struct sip_key own_keys[2]; /* the listening socket's, while `own_key_count` of its server says so */
 	/* The standard options and then a TCPCT header extension, with room to read past either. */
