@@ -1,6 +1,6 @@
 import { once } from "node:events";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { HeldAck, MAX_HELD_ACKS } from "../../agent/abi/protection.js";
+import { HeldAck, MAX_HELD_ACKS, WATCHES_PER_LISTENER } from "../../agent/abi/protection.js";
 import { finish } from "../../agent/base/steps.js";
 import { repeatSynAcks } from "../../agent/control/protection/repeats.js";
 import { Detour } from "../../agent/drivers/detour.js";
@@ -8,11 +8,12 @@ import { ticksPerSecond } from "../../agent/linux/clock.js";
 import { largestReceiveBuffer } from "../../agent/linux/kernel-tcp.js";
 import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
+import { Exemptions } from "../../agent/xdp/exemptions.js";
 import { heldAcks } from "../../agent/xdp/held-handshakes.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { SO, type SocketOption, serveUploads, startStalled, TCP } from "../e2e/hosts/servers.js";
 import { sysctls } from "../e2e/hosts/table.js";
-import { flowKey, option, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
+import { flowKey, mappedAddress, option, type Segment, type SegmentSpec, tcpFrame } from "../kit/index.js";
 import { connect, exchange, FAMILIES, serve, waitFor } from "../support/index.js";
 import {
   ask,
@@ -48,6 +49,23 @@ it("trusts a handshake without timestamps only while few cookies are guessed", a
   // The count begins again every 128 ms.
   expect([20, 20, 20].map(proofAfter)).toContain("good");
   expect([2000, 2000, 2000].map(proofAfter)).toContain("weak");
+});
+
+it("watches nothing of a blocked source, and keeps most places from the others' second tries", async () => {
+  await start({ synCookies: "always" }, { backlog: 4096 });
+  const [view, exemptions] = [new KernelView(rig.front), new Exemptions(rig.front)];
+  const flows = Array.from({ length: 200 }, (_, source) => flowTo(4, 1 + source));
+  const acks = flows.map((flow) => ackOf(rig.run(syn(flow)).reply));
+  const spare = (blocked: boolean) =>
+    exemptions.spare(new Map([[rig.slot, flows.map(({ src }) => ({ source: mappedAddress(src), blocked }))]]));
+  onTestFinished(() => exemptions.spare(new Map()));
+  spare(true);
+  for (const segment of [...acks, ...flows.map((flow) => syn(flow))]) expect(rig.outcome(segment)).toBe("pass");
+  expect(view.watches(rig.slot)).toEqual([]);
+  spare(false);
+  for (const flow of flows) rig.run(syn(flow));
+  expect(view.watches(rig.slot)).toHaveLength(WATCHES_PER_LISTENER / 4);
+  for (const held of [...heldAcks(rig.front)]) held.release();
 });
 
 it("watches the handshakes of three sources, however many one of them makes", async () => {

@@ -1,6 +1,9 @@
 import { once } from "node:events";
-import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
+import { finish } from "../../agent/base/steps.js";
+import { UsedFlows } from "../../agent/control/protection/used-flows.js";
 import { option } from "../kit/index.js";
+import { tell } from "../support/control.js";
 import {
   type Agent,
   ANSWER,
@@ -19,7 +22,7 @@ import { kernelListener } from "./kernel-listener.js";
 // Connection tracking meets a stateless handshake at its ACK. The firewall must come to treat it as any other.
 
 const net = sharedNetwork();
-const ports = Array.from({ length: 17 }, (_, index) => 8000 + index);
+const ports = Array.from({ length: 18 }, (_, index) => 8000 + index);
 const automatic = [8100, 8101];
 let agent: Agent;
 let clients: ScriptedClients;
@@ -225,4 +228,33 @@ describe("an entry that XDP does not know of", () => {
       expect(accepted).toHaveLength(1);
     },
   );
+});
+
+it("a new listener waits for the flows that conntrack has already", () => {
+  const flow = { src: "198.19.0.77", dst: net.server.address(), sport: 5000, dport: 9000 };
+  leaveEntry(flow, "TIME_WAIT");
+  leaveEntry({ ...flow, sport: 5001 }, "SYN_RECV");
+  const view = { describeHost: vi.fn(), changeUse: vi.fn() };
+  const [flows, onRead] = [new UsedFlows(view as never, undefined, false), vi.fn()];
+  net.server.inside(() => flows.listen([flow.dport]));
+  expect(flows.awaits(flow.dport)).toBe(true);
+  net.server.inside(() => finish(flows.follow(onRead)));
+  expect([flows.awaits(flow.dport), onRead.mock.calls.length]).toEqual([false, 1]);
+  expect(view.changeUse.mock.calls).toMatchObject([[{ remotePort: 5000, localPort: 9000 }, "remember"]]);
+});
+
+it("an upgrade keeps what XDP remembers", async () => {
+  const { port, accepted } = await acceptBehind(input("PORT ct state invalid drop"));
+  const client = clients.create(4, port);
+  await client.open();
+  client.send({ flags: "A", seq: 1, ack: 1 });
+  const socket = await waitFor("the connection", () => accepted[0]);
+  client.send({ flags: "R", seq: 1 });
+  await waitFor("its end", () => socket.resume().destroyed);
+  // So that the new agent cannot learn it from there.
+  net.server.exec(["conntrack", "-F"]);
+  leaveEntry({ ...client.flow, sport: 9 }, "CLOSE");
+  await tell(agent, { command: "upgrade" });
+  await client.open({ seq: 9000 });
+  expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 1, kernel: 1 });
 });
