@@ -62,7 +62,8 @@ export const XdpDrop = enumeration("drop", {
   rx_ring_full: "The engine fell behind, and its receive ring or its inbox was full",
   oversized: "An offloaded packet was larger than 64 KiB",
   standby_member: "The frame came in on a bond's standby member, which must not send the answer",
-  deferred_syn: "A SYN that a cookie might fail found no place in the kernel's queue, and must come again",
+  deferred_syn:
+    "A SYN that a cookie might fail found no place in the kernel's queue. Its repeat has first claim on one",
 });
 
 /** The per-CPU value for each listener's slot. */

@@ -20,6 +20,7 @@ const RTA = {
   destinationPort: 29,
 } as const;
 const FRA = {
+  protocol: 22,
   mark: 10,
   markBits: 16,
   users: 20,
@@ -68,6 +69,7 @@ export interface RouteEntry extends RouteSelector {
 export type PortRange = readonly [first: number, last: number];
 
 export interface Rule extends RouteSelector {
+  readonly byProtocol: boolean;
   /** None if it does not look at that port. */
   readonly sourcePorts: readonly PortRange[];
   readonly destinationPorts: readonly PortRange[];
@@ -105,6 +107,8 @@ export interface RouteQuery {
   readonly user?: number;
   /** Only IPv4 heeds it. */
   readonly tos?: number;
+  /** For a raw socket's packet, whose protocol no rule names. The kernel cannot be asked for that, so ICMP stands in. */
+  readonly raw?: boolean;
 }
 
 function dump(type: number, ipv6: boolean, limit?: number): Buffer[] {
@@ -159,6 +163,7 @@ export function listRules(ipv6: boolean): Rule[] {
     return {
       ...selector,
       byTos: selector.byTos || found.has(FRA.dscp),
+      byProtocol: found.has(FRA.protocol),
       sourcePorts: portsOf(found.get(FRA.sourcePorts), found.get(FRA.sourcePortMask)),
       destinationPorts: portsOf(found.get(FRA.destinationPorts), found.get(FRA.destinationPortMask)),
       mark: found.get(FRA.mark)?.readUInt32LE(),
@@ -194,6 +199,8 @@ function nextHopsOf(found: Map<number, Buffer>): NextHop[] {
   return hops;
 }
 
+const ICMP_BY_LENGTH: Record<number, number> = { 4: 1, 16: 58 };
+
 const portBytes = (port: number): Uint8Array => Uint8Array.of(port >> 8, port);
 
 function askRoute(query: RouteQuery, flags: number): Buffer {
@@ -205,7 +212,7 @@ function askRoute(query: RouteQuery, flags: number): Buffer {
   const values: [number, Uint8Array | number | undefined][] = [
     [RTA.destination, destination],
     [RTA.source, local && narrowAddress(local)],
-    [RTA.protocol, Uint8Array.of(IPPROTO_TCP)],
+    [RTA.protocol, Uint8Array.of(query.raw ? ICMP_BY_LENGTH[destination.length] : IPPROTO_TCP)],
     [RTA.sourcePort, portBytes(localPort ?? 0)],
     [RTA.destinationPort, portBytes(remotePort)],
     [RTA.device, device],

@@ -65,7 +65,7 @@ interface Asker {
 export class RouteSurvey {
   private readonly ports: Range[];
   private readonly remotePorts: ReturnType<typeof remotePortsOf>;
-  private readonly heedsPorts: boolean;
+  private readonly heedsTransport: boolean;
   private readonly sources: Range[];
   private readonly remotes: Range[];
   private readonly own: Range[];
@@ -88,7 +88,9 @@ export class RouteSurvey {
       ...policies.flatMap(({ sourcePorts }) => (sourcePorts ? [sourcePorts] : [])),
     ]);
     this.remotePorts = remotePortsOf(rules);
-    this.heedsPorts = rules.some(({ sourcePorts, destinationPorts }) => sourcePorts.length + destinationPorts.length);
+    this.heedsTransport = rules.some(
+      ({ byProtocol, sourcePorts, destinationPorts }) => byProtocol || sourcePorts.length + destinationPorts.length,
+    );
     this.sources = cut(familyRange(ipv6), sourceRanges);
     this.remotes = cut(familyRange(ipv6), [...selectors.map(({ destination }) => rangeOf(destination)), ...special]);
     this.own = routes
@@ -163,8 +165,8 @@ export class RouteSurvey {
     const isNeighbour = usual.some(({ exit, gateway }) => exit === "here" && !gateway);
     const hasMarkedRival = !isNeighbour && hops.slice(usual.length).some(({ exit }) => exit === "here");
     if (!route && !hasMarkedRival) return NOTHING;
-    // The kernel routes a raw socket's packets, as the agent's are, without their ports.
-    const ofAgent = this.ask(this.heedsPorts ? { ...plain, localPort: 0, remotePort: 0 } : plain);
+    // The kernel routes a raw socket's packets, as the agent's are, without their ports or protocol.
+    const ofAgent = this.ask(this.heedsTransport ? { ...plain, localPort: 0, remotePort: 0, raw: true } : plain);
     const ofSender = JSON.stringify(route) !== JSON.stringify(ofAgent);
     const inIpsec = inlet.generic && this.isInIpsec(plain);
     return leaf({

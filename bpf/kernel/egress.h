@@ -27,6 +27,14 @@ static __always_inline bool skips_egress(const struct hop *way)
 	return way->exit <= EXIT_REDIRECT && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN;
 }
 
+/* For a way that `skips_egress`. The route's device adds the tags. */
+static __always_inline void leave_to_courier(struct hop *way)
+{
+	way->exit = EXIT_LINK;
+	way->outlet = way->key.device;
+	way->tags[0] = way->tags[1] = 0;
+}
+
 /* A verdict holds for most clients. One that repeats its SYN may be on a path that needs TC all the same. */
 static __always_inline bool goes_by_courier(const struct egress *egress, const struct packet *packet)
 {
@@ -50,9 +58,7 @@ VERIFIED_ALONE int secure_egress(void)
 		visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN] += needed;
 		return !needed;
 	}
-	way->exit = EXIT_LINK;
-	way->outlet = way->key.device;
-	way->tags[0] = way->tags[1] = 0;
+	leave_to_courier(way);
 	return true;
 }
 

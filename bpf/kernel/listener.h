@@ -21,6 +21,9 @@
 /* For a SYN whose data the guards have seen, or that the kernel will not take. */
 static __always_inline int leave_to_kernel(const struct visit *visit, __u32 result)
 {
+	/* Where every SYN goes there, a flood would only push out the flows of other addresses. */
+	if (visit->ledger->closed_flow_ms && !address_is_ceded(visit))
+		note_tried_flow();
 	note_action(visit->packet, TRACE_ACTION_KERNEL, STATELESS_REASON_NONE);
 	count_fast_open(visit, result);
 	visit->counters->syns[ANSWERED_BY_KERNEL]++;
@@ -130,8 +133,11 @@ static __noinline int divert_syn(struct xdp_md *context, const struct visit *vis
 	/* The checksum of a fragment's segment cannot be known. A wrong one gets a SYN-ACK that nobody takes. */
 	if (!is_partial(packet) && !checksums_are_good(context, packet, visit->settings->flags))
 		return drop(packet, DROP_BAD_CHECKSUM);
-	if (reused && !courier_may_reopen())
-		return drop(packet, DROP_DEFERRED_SYN);
+	if (reused && !courier_may_reopen()) {
+		visit->counters->events[XDP_EVENT_ROUTE_NOT_TAKEN]++;
+		take_place(server, 0);
+		return pass_as_plain(context, visit, result);
+	}
 	return GETS_COOKIE | was_annexed * WAS_ANNEXED | reused * REUSES_FLOW;
 }
 
@@ -171,6 +177,8 @@ VERIFIED_ALONE int send_cookie_for_kernel(struct xdp_md *context, const struct s
 	if (annexed)
 		annex_syn(server, terms, cookie.sequence, cookie.timestamp);
 	packet->reopens = findings & REUSES_FLOW;
+	if (packet->reopens && skips_egress(&packet->way))
+		leave_to_courier(&packet->way);
 	int action = send_syn_cookie(context, visit, cookie, terms, ecn, reason, result);
 	packet->reopens = false;
 	return action;
@@ -210,7 +218,6 @@ static __always_inline int admit_kernel_fast_open(struct xdp_md *context, const 
 		bool current = packet->verdict.fast_open == FAST_OPEN_VERDICT_VALID;
 		__u32 accepted = current ? FAST_OPEN_RESULT_ACCEPTED : FAST_OPEN_RESULT_ACCEPTED_OTHER_KEY;
 		remember_passed_syn(packet);
-		note_tried_flow();
 		return leave_to_kernel(visit, packet->data_bytes ? accepted : NO_RESULT);
 	}
 	if (limit != NO_RESULT)

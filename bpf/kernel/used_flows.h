@@ -99,7 +99,7 @@ static __always_inline bool has_connected(__u32 way)
 	return way >= TRIED_WAYS && way < NO_WAY;
 }
 
-/* For a verified ACK or a fast open, which the server may reset before XDP sees more. Returns whether it was known. */
+/* For a verified ACK or a SYN on its way to the kernel, after which XDP may see no more. Returns whether it was known. */
 VERIFIED_ALONE int note_tried_flow(void)
 {
 	struct visit found, *visit = &found;
@@ -112,18 +112,16 @@ VERIFIED_ALONE int note_tried_flow(void)
 	return false;
 }
 
-/* What the kernel will hold once it has the segment. A forger can make a request, but cannot acknowledge it. */
-static __always_inline enum holds holding_after(struct xdp_md *context, const struct packet *packet)
+/* A forger can make a request, but cannot acknowledge it. */
+static __always_inline bool belongs_to_connection(struct xdp_md *context, const struct packet *packet)
 {
 	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
 	if (!socket)
-		return HOLDS_NOTHING;
+		return false;
 	struct tcp_request_sock *request = bpf_skc_to_tcp_request_sock(socket);
-	enum holds holding = socket->state == BPF_TCP_LISTEN ? HOLDS_NOTHING : HOLDS_CONNECTION;
-	if (request && request->snt_isn + 1 != acknowledgment_of(packet))
-		holding = HOLDS_HANDSHAKE;
+	bool belongs = request ? request->snt_isn + 1 == acknowledgment_of(packet) : socket->state != BPF_TCP_LISTEN;
 	bpf_sk_release(socket);
-	return holding;
+	return belongs;
 }
 
 /* For any segment but a SYN. One that comes after the connection's end still prolongs its entry. */
@@ -134,10 +132,9 @@ VERIFIED_ALONE int follow_used_flow(struct xdp_md *context)
 	if (!bucket)
 		return 0;
 	struct packet *packet = visit->packet;
-	__u32 now = coarse_ms(), way = refresh_print(bucket, print_of(packet), now);
-	enum holds holding = has_connected(way) ? HOLDS_NOTHING : holding_after(context, packet);
-	if (holding == HOLDS_CONNECTION || (holding == HOLDS_HANDSHAKE && way == NO_WAY))
-		add_print(bucket, print_of(packet), now, holding == HOLDS_CONNECTION);
+	__u32 now = coarse_ms();
+	if (!has_connected(refresh_print(bucket, print_of(packet), now)) && belongs_to_connection(context, packet))
+		add_print(bucket, print_of(packet), now, true);
 	return 0;
 }
 

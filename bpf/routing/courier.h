@@ -10,6 +10,7 @@
 #define PARCELS_PER_SECOND 30000
 /* Of those for which it must first remove an entry of conntrack's, with about ten more. */
 #define REOPENINGS_PER_SECOND 4000
+#define STALL_MS 200
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -17,6 +18,8 @@ struct {
 } parcels SEC(".maps");
 
 static struct rate parcel_rate, reopening_rate;
+static __u64 last_position;
+static __u32 last_progress;
 
 VERIFIED_ALONE int courier_has_room(void)
 {
@@ -24,10 +27,23 @@ VERIFIED_ALONE int courier_has_room(void)
 	       !exceeds_rate(&parcel_rate, coarse_ms(), PARCELS_PER_SECOND);
 }
 
+/* Without these replies an ordinary host needs no agent, so they must not wait for one that is stopped. */
+static __always_inline bool courier_is_stalled(__u32 now)
+{
+	__u64 position = bpf_ringbuf_query(&parcels, BPF_RB_CONS_POS);
+	if (position != last_position || !bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA)) {
+		last_position = position;
+		last_progress = now;
+	}
+	/* Another CPU's clock reading may be just ahead. */
+	return now - last_progress + STALL_MS > 2 * STALL_MS;
+}
+
 VERIFIED_ALONE int courier_may_reopen(void)
 {
-	return bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA) < PARCEL_RING_BYTES / 2 &&
-	       !exceeds_rate(&reopening_rate, coarse_ms(), REOPENINGS_PER_SECOND);
+	__u32 now = coarse_ms();
+	return bpf_ringbuf_query(&parcels, BPF_RB_AVAIL_DATA) < PARCEL_RING_BYTES / 2 && !courier_is_stalled(now) &&
+	       !exceeds_rate(&reopening_rate, now, REOPENINGS_PER_SECOND);
 }
 
 /* A firewall may rewrite the reply, or its mark may select another route. Only the kernel's output path can tell. */
@@ -80,7 +96,7 @@ VERIFIED_ALONE int send_elsewhere(struct xdp_md *context, struct packet *packet,
 {
 	if (!packet)
 		return XDP_ABORTED;
-	if (packet->way.exit == EXIT_REDIRECT && !packet->reopens)
+	if (packet->way.exit == EXIT_REDIRECT)
 		return bpf_redirect(packet->way.outlet, 0);
 	struct parcel *parcel = bpf_ringbuf_reserve(&parcels, sizeof(*parcel), 0);
 	if (!parcel)

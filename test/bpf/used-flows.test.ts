@@ -2,11 +2,10 @@ import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { Detour } from "../../agent/drivers/detour.js";
 import { startCourier } from "../../agent/routing/courier.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import { flowKey, mappedAddress, tcpFrame } from "../kit/index.js";
+import { flowKey, mappedAddress } from "../kit/index.js";
 import { FAMILIES, waitFor } from "../support/index.js";
 import { ask, fastOpen, flowTo, net, rig, start } from "./attached-rig.js";
 import { ackOf, fastOpenSyn, syn } from "./rig.js";
-import { testRun, XdpAction } from "./test-run.js";
 
 // The SYNs whose flows conntrack may remember. ../e2e/tracking.test.ts has the firewall.
 
@@ -81,14 +80,22 @@ describe.each(FAMILIES)("over IPv%i", (family) => {
   });
 });
 
-it("SYNs beyond what the agent can see to are deferred, and get no cookie", async () => {
+it("SYNs go to the kernel once the agent has left such a cookie unsent for a while", async () => {
   await start({ synCookies: "always" });
   rig.setGauge("firewallLimitsSyns", 1);
-  const frame = tcpFrame(syn(remembered(flowTo())));
-  const before = rig.front.drops().deferred_syn;
-  const actions = net.server.inside(() => Array.from({ length: 3000 }, () => testRun(rig.front.xdp, frame).action));
-  expect(new Set(actions)).toEqual(new Set([XdpAction.drop]));
-  expect(rig.front.drops().deferred_syn).toBeGreaterThan(before);
+  const flow = remembered(flowTo());
+  expect(rig.outcome(syn(flow))).toBe("courier");
+  await waitFor("the kernel's turn", () => rig.outcome(syn(flow)) === "pass");
+  expect(rig.counters().xdp).toBeLessThan(500);
+  expect(rig.counters().route_not_taken).toBe(1);
+});
+
+it("a SYN that the kernel saw makes its flow a used one, though no request is left", async () => {
+  await start();
+  const flow = flowTo();
+  expect(rig.outcome(syn(flow))).toBe("pass");
+  await rig.listen({ mode: "kernel", port: flow.dport, synCookies: "always" });
+  expect([flow, flowTo()].map((each) => rig.outcome(syn(each, { seq: 9 })))).toEqual(["pass", "reply"]);
 });
 
 it("a flow is forgotten one timeout after its last segment", async () => {

@@ -114,7 +114,7 @@ describe("stays protected, at XDP's speed", () => {
       "a list of recent offenders": filter(ESTABLISHED, "-m recent --update --seconds 60 -j DROP"),
       "a limit on rejections": stateful("ip saddr 198.18.9.0/24 tcp dport 80 accept; limit rate 5/second reject"),
       "a limit on the log": stateful("ct state new limit rate 1/second log; tcp dport 80 accept"),
-      "a ban in both directions": filter("-s 198.18.9.1 -j DROP", "-A OUTPUT -d 198.18.9.1 -j DROP"),
+      "a block of outgoing packets to some": chain("output", "ct state invalid drop; ip daddr 198.18.9.0/24 drop"),
       "a closed port": stateful("tcp dport 22 tcp flags syn accept"),
       "marks that choose no route":
         chain("prerouting", "ct state new ct mark set 1") + chain("output", "meta mark set 2") + ONLY_TRACKED,
@@ -296,7 +296,6 @@ it.each(
   Object.entries({
     "a mark for a port that a client may have": mangle(`OUTPUT -p tcp --dport 8080 ${ELSEWHERE}`),
     "the same, in a set of ranges": chain("output", `tcp dport { 25, 1000-2000 } meta mark set ${BY_ETH1}`),
-    "a ban of the answers alone": filter(`-A OUTPUT -d 198.18.9.1 -j DROP`),
     "a TTL": chain("postrouting", "ip ttl set 255"),
     "a DSCP": "*mangle\n-A OUTPUT -p tcp --sport 80 -j DSCP --set-dscp 10",
     "an option that is stripped": chain("output", "tcp flags syn reset tcp option sack-perm"),

@@ -53,7 +53,9 @@ async function prepare(row: HostRow & { port: number }) {
 test.each(rows.map((row) => [row.name, row]))("%s", async (_name, row) => {
   const { nets, agent } = await prepare(row);
   const verdict = ({ verdictPending, whyUnprotected }) => (verdictPending ? "pending" : whyUnprotected?.cause);
-  await expect.poll(async () => verdict(await listenerOf(agent, row.port)), { timeout: 20_000 }).toBe(row.cause);
+  await expect
+    .poll(async () => verdict(await listenerOf(agent, row.port)), { timeout: 20_000 })
+    .toBe(row.showsInFlood ? undefined : row.cause);
   const [linux, tfoctl] = await Promise.all(nets.map((net) => calmAndFlooded(net, row)));
 
   const served = row.refuses ? 0 : 1 + 2 * VISITS;

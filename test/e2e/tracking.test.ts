@@ -47,16 +47,12 @@ beforeAll(async () => {
   agent = await startAgent(net.server, { toml });
 });
 
-async function untilJudged(port: number) {
+async function serveWhenJudged(port: number, answer) {
+  await serveUploads(net.server, port, { backlog: 511, answer });
   await waitFor("the verdict", async () => {
     const listener = await listenerOf(agent, port);
     return listener.protected && !listener.verdictPending;
   });
-}
-
-async function serveWhenJudged(port: number, answer) {
-  await serveUploads(net.server, port, { backlog: 511, answer });
-  await untilJudged(port);
 }
 
 async function serveBehind(rule: string, answer) {
@@ -189,15 +185,16 @@ it.each([
   },
 );
 
-it("a client whose answers the firewall drops gets no cookie", async () => {
-  const { port } = await acceptBehind("");
-  const [welcome, banned] = [clients.create(4, port), clients.create(4, port)];
-  const ban = dropAt(net.server, "output", `tcp sport ${port} ip daddr ${banned.flow.src}`);
-  onTestFinished(ban);
-  await untilJudged(port);
-  banned.send({ flags: "S" });
-  await welcome.open();
-  expect([ban.matched(), banned.segments.length]).toEqual([1, 0]);
+it("a listener that a reload adds on a port in use learns of the earlier flows too", () => {
+  const view = { describeHost: vi.fn(), changeUse: vi.fn() };
+  const flows = new UsedFlows(view as never, undefined, false);
+  const [first, second] = ["198.18.0.9:9001", "198.18.0.1:9001"].map((name) => ({ name, port: 9001 }));
+  net.server.inside(() => {
+    flows.listen([first]);
+    finish(flows.follow(() => {}));
+    flows.listen([first, second]);
+  });
+  expect([first, second].map(({ name }) => flows.awaits(name))).toEqual([false, true]);
 });
 
 describe("an entry that XDP does not know of", () => {
@@ -236,10 +233,10 @@ it("a new listener waits for the flows that conntrack has already", () => {
   leaveEntry({ ...flow, sport: 5001 }, "SYN_RECV");
   const view = { describeHost: vi.fn(), changeUse: vi.fn() };
   const [flows, onRead] = [new UsedFlows(view as never, undefined, false), vi.fn()];
-  net.server.inside(() => flows.listen([flow.dport]));
-  expect(flows.awaits(flow.dport)).toBe(true);
+  net.server.inside(() => flows.listen([{ name: "web", port: flow.dport }]));
+  expect(flows.awaits("web")).toBe(true);
   net.server.inside(() => finish(flows.follow(onRead)));
-  expect([flows.awaits(flow.dport), onRead.mock.calls.length]).toEqual([false, 1]);
+  expect([flows.awaits("web"), onRead.mock.calls.length]).toEqual([false, 1]);
   expect(view.changeUse.mock.calls).toMatchObject([[{ remotePort: 5000, localPort: 9000 }, "remember"]]);
 });
 
@@ -254,7 +251,7 @@ it("an upgrade keeps what XDP remembers", async () => {
   // So that the new agent cannot learn it from there.
   net.server.exec(["conntrack", "-F"]);
   leaveEntry({ ...client.flow, sport: 9 }, "CLOSE");
-  await tell(agent, { command: "upgrade" });
+  expect(await tell(agent, "upgrade")).toMatchObject({ code: 0 });
   await client.open({ seq: 9000 });
   expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 1, kernel: 1 });
 });

@@ -41,7 +41,9 @@ export class ScriptedClients {
     for (const frame of this.tap.drain()) {
       if (frame.readUInt16BE(12) === ETHER_TYPE.arp || parseIp(frame).protocol !== PROTOCOL.tcp) continue;
       const segment = parseTcp(frame);
-      this.#byPort.get(segment.dport)?.receive(segment);
+      const client = this.#byPort.get(segment.dport);
+      // An earlier test's server may still be sending to the same port.
+      if (client?.flow.dport === segment.sport) client.receive(segment);
     }
   }
 }

@@ -81,7 +81,7 @@ export function rushAtLimitExposure(name: string): Exposure {
 export function unknownWayExposure(name: string): Exposure {
   return {
     cause: "route",
-    reason: `Only the kernel can route the answers to some SYNs for ${name}: a connection's mark selects their route and they come from no gateway of it, as behind a balancer, or a port or a socket's option selects a route that XDP cannot take.`,
+    reason: `Only the kernel can route the answers to some SYNs for ${name}: a connection's mark selects their route and they come from no gateway of it, as behind a balancer, or a port, the protocol or a socket's option selects a route that XDP cannot take.`,
     remedy: "Select that route by the server's address instead, as with `ip rule add from`.",
   };
 }

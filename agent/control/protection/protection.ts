@@ -146,7 +146,7 @@ export class Protection {
     }
     this.hostChange.cancel();
     this.guarded = new Map(entries);
-    this.usedFlows.listen(this.ports);
+    this.usedFlows.listen(entries.map(([, { listener }]) => listener));
     if (entries.length === 0) this.stopWatching();
     else if (this.watches.length === 0) this.startWatching();
     finish(this.readHost());
@@ -174,7 +174,7 @@ export class Protection {
   }
 
   get awaitsFlows(): boolean {
-    return this.ports.some((port) => this.usedFlows.awaits(port));
+    return [...this.guarded.keys()].some((name) => this.usedFlows.awaits(name));
   }
 
   reopen(flow: SeenFlow): void {
@@ -225,10 +225,6 @@ export class Protection {
     if (!times.some((time) => time !== 0 && Math.abs((now() - time) | 0) < LAST_ACK_MS)) return;
     this.exemptions.cede(new Map(slots.map((slot) => [slot, [EVERY_ADDRESS]])));
     await sleep(LAST_ACK_MS);
-  }
-
-  private get ports(): number[] {
-    return [...this.guarded.values()].map(({ listener }) => listener.port);
   }
 
   private measure({ covered, servers }: Guarded): Partial<ListenerProtection> {
@@ -330,7 +326,7 @@ export class Protection {
     if (all.length > 0 && !this.upgrading) this.attachment.keepIngress();
     const losesRequests = this.rules.losesRequests() || all.some(({ firewall }) => firewall.readsSockets);
     const listeners = all.map(({ listener }) => listener);
-    const sockets = tryListeningSockets(this.ports);
+    const sockets = tryListeningSockets(listeners.map(({ port }) => port));
     const unprimed = this.unprimed.splice(0);
     this.cookies.describeHost(losesRequests, () => {
       for (const each of all) each.servers = this.search.find(each, sockets, unprimed);
@@ -363,7 +359,7 @@ export class Protection {
 
   private cede(): void {
     const prefixesOf = ({ listener, firewall, guard }: Guarded): Prefix[] => [
-      ...(this.usedFlows.awaits(listener.port) ? [EVERY_ADDRESS] : []),
+      ...(this.usedFlows.awaits(listener.name) ? [EVERY_ADDRESS] : []),
       ...firewall.ceded,
       ...guard.ceded(now()).map(({ address }) => ({ address, bits: 128 })),
     ];

@@ -3,11 +3,20 @@ import { listTracked, TrackedState, TrackedStatus, trackingSetting } from "../..
 import type { KernelView, SeenFlow } from "../../xdp/kernel-view.js";
 import type { TrackedEntries } from "./tracked-entries.js";
 
+/** Linux repeats a SYN-ACK for this long, and each prolongs the entry. */
+const REPEATS_SECONDS = 32;
+
+/** What is known of a listener's flows from before XDP looked. */
+interface Earlier {
+  readonly port: number;
+  state: "awaited" | "unread" | "read";
+}
+
 /** Keeps XDP's table of the flows that conntrack may remember (bpf/kernel/used_flows.h), once the host tracks any. */
 export class UsedFlows {
   private tracks = false;
-  /** By port, what is known of the flows from before XDP looked. */
-  private earlier = new Map<number, "awaited" | "unread" | "read">();
+  /** By the listener's name. */
+  private earlier = new Map<string, Earlier>();
 
   /** With `inherited`, the table is an old agent's, which still fills it. */
   constructor(
@@ -16,32 +25,35 @@ export class UsedFlows {
     private inherited: boolean,
   ) {}
 
-  listen(ports: readonly number[]): void {
-    this.earlier = new Map(ports.map((port) => [port, this.earlier.get(port) ?? this.begin()]));
+  listen(listeners: readonly { name: string; port: number }[]): void {
+    this.earlier = new Map(
+      listeners.map(({ name, port }) => [name, this.earlier.get(name) ?? { port, state: this.begin() }]),
+    );
   }
 
   /** Until then, only the kernel may answer there. */
-  awaits(port: number): boolean {
-    return this.earlier.get(port) === "awaited";
+  awaits(name: string): boolean {
+    return this.earlier.get(name)?.state === "awaited";
   }
 
   /** The old agent has left the entries of its last second's handshakes incomplete. */
   takeOver(): void {
     this.inherited = false;
-    for (const port of this.earlier.keys()) this.earlier.set(port, "unread");
+    for (const each of this.earlier.values()) each.state = "unread";
   }
 
   *follow(onRead: () => void): Steps<void> {
     if (this.earlier.size === 0 || !this.hostTracks()) return;
-    const seconds = Math.max(1, trackingSetting("tcp_timeout_time_wait"), trackingSetting("tcp_timeout_close"));
+    const timeouts = ["time_wait", "close", "syn_sent"].map((state) => trackingSetting(`tcp_timeout_${state}`));
+    const seconds = Math.max(...timeouts, REPEATS_SECONDS + trackingSetting("tcp_timeout_syn_recv"));
     this.view.describeHost({ closedFlowMs: 1000 * seconds });
-    for (const [port, state] of [...this.earlier]) {
-      if (state === "read") continue;
+    for (const each of [...this.earlier.values()]) {
+      if (each.state === "read") continue;
       try {
-        yield* this.read(port);
+        yield* this.read(each.port);
       } finally {
         // Also where the kernel refuses to list them.
-        if (this.earlier.has(port)) this.earlier.set(port, "read");
+        each.state = "read";
         onRead();
       }
     }
@@ -59,7 +71,7 @@ export class UsedFlows {
     return this.tracks;
   }
 
-  private begin(): "awaited" | "unread" | "read" {
+  private begin(): Earlier["state"] {
     if (this.inherited) return "read";
     return this.hostTracks() ? "awaited" : "unread";
   }

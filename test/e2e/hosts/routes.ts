@@ -204,4 +204,20 @@ export const ROUTES: HostRow[] = [
       net.server.ip(`route add default ${addReturnLink(net, 4)} table 100`, "rule add fwmark 7 lookup 100");
     },
   },
+  {
+    name: "a policy rule routes all of TCP, and the firewall edits the replies",
+    family: 6,
+    alone: "before",
+    floodRate: 1500,
+    cause: "route",
+    showsInFlood: true,
+    change(net) {
+      onTheWay(net, FROM_BALANCER);
+      addRules(net.server, "chain out { type filter hook output priority 0; meta l4proto tcp ip6 hoplimit set 99; }");
+      net.server.exec(
+        ["ip", "-6", "-batch", "-"],
+        `route add default ${addReturnLink(net, 6)} table 100\nrule add ipproto tcp lookup 100\n`,
+      );
+    },
+  },
 ];

@@ -39,6 +39,8 @@ export interface HostRow {
   alone?: "before" | "after";
   /** Why the listener is not protected there. */
   cause?: string;
+  /** The agent learns of that cause only from the flood. */
+  showsInFlood?: boolean;
   /** The host turns this client away, and must go on doing so. */
   refuses?: boolean;
   /** No client may be told to send more. */

@@ -199,7 +199,6 @@ class Trial {
           arrival: flow.device,
           ordinary,
           handedOver,
-          syn,
           inherited: host.inheritsMarks ? effectsNamed(syn, "mark") : [],
           routedByHost,
           alwaysHandedOver: sending.alwaysHandedOver,

@@ -1,6 +1,6 @@
 import type { Route } from "../../../linux/route.js";
 import type { Exposure } from "../exposure.js";
-import { dropsOnly, dropsWhen, effectsNamed, missedBy } from "./contrast.js";
+import { dropsOnly, effectsNamed, missedBy } from "./contrast.js";
 import type { Effect, Journey } from "./journey.js";
 import { objection } from "./objections.js";
 import { type Device, Doubt } from "./packet.js";
@@ -9,7 +9,6 @@ import { type Device, Doubt } from "./packet.js";
 export interface SynAcks {
   readonly target: string;
   readonly arrival: Device;
-  readonly syn: Journey;
   /** The kernel's. */
   readonly ordinary: Journey;
   /** XDP's, if the agent gives it to the kernel. Conntrack knows no flow for it. */
@@ -26,7 +25,7 @@ export interface SynAcks {
 }
 
 export interface SynAckVerdict {
-  /** It must pass the firewall, to be edited, marked or dropped there. */
+  /** It must pass the firewall, to be edited or marked there. */
   readonly needsFirewall: boolean;
   /** Its connection's mark routes it, which XDP can follow only for a SYN that came from that route's gateway. */
   readonly routedByConnection: boolean;
@@ -65,10 +64,7 @@ export function judgeSynAck(synAcks: SynAcks): SynAckVerdict {
   const wanted =
     synAcks.dscp === "wanted" ? effectsNamed(ordinary, "dscp").filter(({ doubt }) => doubt <= Doubt.client) : [];
   const missed = missedBy(handedOver);
-  const hasList = (journey: Journey): boolean => dropsWhen(journey, (doubt) => doubt === Doubt.client);
-  // Where clients meet a list on their way in too, it is taken to be the same.
-  const bansOnlyAnswers = hasList(ordinary) && !hasList(synAcks.syn);
-  const needsFirewall = bansOnlyAnswers || [...changes, ...wanted].some((change) => !missed(change));
+  const needsFirewall = [...changes, ...wanted].some((change) => !missed(change));
   const handsOver = needsFirewall || synAcks.alwaysHandedOver;
   // A connection's mark that only leads back to where its SYN came from needs no help: XDP answers by that gateway.
   const leadsBack = (change: Effect): boolean =>
