@@ -28,7 +28,8 @@ export const XdpEvent = enumeration("xdp_event", {
   tcpct_cookie_sent: "A TCPCT SYN was answered statelessly",
   tcpct_cookie_verified: "An ACK(SYN) carried a valid Cookie-Pair",
   reset_sent: "A segment of a connection that nobody holds was answered with a reset",
-  route_not_taken: "Too many answers had a route that XDP cannot send by, so this one went back or to the kernel",
+  route_not_taken:
+    "Too many answers needed the agent, as for a route that XDP cannot send by, so this one went back or to the kernel",
   trace_lost: "A trace record did not fit in the ring buffer",
   ack_not_held:
     "Too many verified ACKs were being followed, so this one's SYN-ACK is not repeated if the host loses it",

@@ -3,6 +3,7 @@ import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { forgedAddress } from "../../cli/lab/addresses.js";
 import { TCP } from "../e2e/hosts/servers.js";
 import { kernelListener } from "../e2e/kernel-listener.js";
+import { option } from "../kit/index.js";
 import { GREETING, ScriptedClients } from "../support/index.js";
 import {
   apartFromPriming,
@@ -159,6 +160,36 @@ test("XDP hands out and takes the cookies of a socket's own key", async () => {
   expect(
     await agent.metric("tfoctl_fast_open_total", { listener: `:${OWN_KEYS}`, result: "accepted" }),
   ).toBeGreaterThan(0);
+});
+
+test("under the unit, a ban holds on ports from before the start, and one other failure is enough", async () => {
+  const nft = (command: string) => net.server.run(`nft '${command}'`);
+  await nft("table inet t { chain c { type filter hook input priority 0; ct state established accept; }; }");
+  onTestFinished(async () => void (await nft("delete table inet t")));
+  const scripted = new ScriptedClients(net as never);
+  const [banned, other] = [7, 8].map((source) => scripted.create(4, OWN_KEYS, forgedAddress(4, source)));
+  await banned.open();
+  banned.send({ flags: "A", seq: 1, ack: 1 });
+  const tracked = async (state) => (await net.server.run(`conntrack -L -s ${banned.flow.src}`)).includes(state);
+  await waitFor("its completion", () => tracked("ASSURED"), PATIENCE_MS);
+  await net.server.run("sysctl -w net.netfilter.nf_conntrack_tcp_timeout_close=600");
+  banned.send({ flags: "R", seq: 1 });
+  await waitFor("its end", () => tracked("CLOSE"), PATIENCE_MS);
+  await nft(`add rule inet t c ip saddr { ${banned.flow.src}, ${forgedAddress(4, 9)} } counter drop`);
+  await nft(`add rule inet t c tcp dport ${OWN_KEYS} meta length 40 drop`);
+  await agent.systemctl("restart");
+
+  const judged = async () => (await agent.status()).listeners.every(({ verdictPending }) => !verdictPending);
+  await waitFor("the verdict", judged, PATIENCE_MS);
+  banned.send({ flags: "S" });
+  await waitFor("the SYN's drop", async () => /packets 1 /.test(await nft("list table inet t")), PATIENCE_MS);
+  await other.open({ options: [option.mss(1460)] });
+  const warnsAtRepeat = async () => {
+    other.send({ flags: "FA", seq: 1, ack: 1 });
+    return (await agent.log()).includes("handshakes_fail");
+  };
+  await waitFor("the warning", warnsAtRepeat, PATIENCE_MS);
+  expect(await agent.log()).not.toContain("could not follow");
 });
 
 test("in lockdown the programs still load, and that socket's clients are served", async () => {

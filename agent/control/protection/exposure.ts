@@ -115,7 +115,7 @@ export function overflowExposure(name: string): Exposure {
     cause: "overflow",
     reason: `The agent must send the SYN-ACKs for ${name} itself, and more SYNs arrive than it can answer, so the rest reach the kernel.`,
     remedy:
-      "Let XDP send them: take the port out of firewall rules that edit or mark its SYN-ACKs, route replies by the interface that their SYNs arrive on, and need no TC egress program for them.",
+      "Let XDP send them: take the port out of firewall rules that edit or mark its SYN-ACKs, route replies by the interface that their SYNs arrive on, and need no TC egress program for them. If the flood reuses the ports of real connections, this ends by itself.",
   };
 }
 

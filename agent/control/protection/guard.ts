@@ -50,7 +50,7 @@ export interface Spared {
   blocked?: boolean;
 }
 
-/** An IPv6 host may own a whole /64, and so can a forger or one that is banned. */
+/** An IPv6 host may own a whole /64. */
 const networkOf = (source: Uint8Array): string => source.subarray(0, isIpv4(source) ? 16 : 8).join();
 
 /** Makes `key` the newest, and forgets the oldest beyond `most`. */
