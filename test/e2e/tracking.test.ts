@@ -1,8 +1,9 @@
 import { once } from "node:events";
 import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { finish } from "../../agent/base/steps.js";
+import { TrackedEntries } from "../../agent/control/protection/tracked-entries.js";
 import { UsedFlows } from "../../agent/control/protection/used-flows.js";
-import { option } from "../kit/index.js";
+import { mappedAddress, option } from "../kit/index.js";
 import { tell } from "../support/control.js";
 import {
   type Agent,
@@ -117,7 +118,8 @@ describe.each(FAMILIES)("over IPv%i, on the ports of a connection that", (family
       const socket = await waitFor("the connection", () => accepted[before]);
       await client.next("an ACK", ({ ack }) => ack === 2);
       await end(client, socket);
-      await waitFor("its end", () => stateOf(client.flow) === state);
+      // The agent removes the entry of a stateless handshake that seems to have come to nothing.
+      await waitFor("its end", () => (stateOf(client.flow) ?? state) === state);
     }
     await visit();
     return { port, client, visit };
@@ -238,6 +240,16 @@ it("a new listener waits for the flows that conntrack has already", () => {
   net.server.inside(() => finish(flows.follow(onRead)));
   expect([flows.awaits("web"), onRead.mock.calls.length]).toEqual([false, 1]);
   expect(view.changeUse.mock.calls).toMatchObject([[{ remotePort: 5000, localPort: 9000 }, "remember"]]);
+});
+
+it("a connection that ends while its entry is completed leaves none open", () => {
+  const flow = { src: "198.19.0.78", dst: net.server.address(), sport: 5000, dport: 9002 };
+  leaveEntry(flow, "CLOSE");
+  const probeLater = vi.fn().mockReturnValueOnce({ state: 1, socket: 0n }).mockReturnValue({ state: 10, socket: 1n });
+  const [remote, local] = [flow.src, flow.dst].map(mappedAddress);
+  const seen = { remote, local, remotePort: flow.sport, localPort: flow.dport, interfaceIndex: 0 };
+  net.server.inside(() => new TrackedEntries({ probeLater } as never).complete(seen));
+  expect(stateOf(flow)).toBeUndefined();
 });
 
 it("an upgrade keeps what XDP remembers", async () => {

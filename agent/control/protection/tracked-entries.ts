@@ -36,13 +36,15 @@ export class TrackedEntries {
   complete(flow: SeenFlow, entry: TrackedFlow | undefined = this.find(flow)): boolean {
     if (!entry || (entry.status & TrackedStatus.replied && !LEFT_OVER.includes(entry.state))) return false;
     const [state, timeout] = OPEN_STATES[this.view.probeLater(flow)?.state ?? 0] ?? [];
-    if (state)
-      changeTracked(
-        flow,
-        { ...entry, status: entry.status | ANSWERED, state },
-        trackingSetting(`tcp_timeout_${timeout}`),
-      );
-    return state !== undefined;
+    if (!state) return false;
+    changeTracked(
+      flow,
+      { ...entry, status: entry.status | ANSWERED, state },
+      trackingSetting(`tcp_timeout_${timeout}`),
+    );
+    // Had the connection ended in between, its entry would now stay open for days.
+    if (this.view.probeLater(flow)?.socket) forgetTracked(flow, entry);
+    return true;
   }
 
   /** For a flow that has no socket. Returns whether it had an entry from before its latest handshake, which is now gone. */
