@@ -56,7 +56,8 @@ describe.each(FAMILIES)("connect() to Linux over IPv%i", (family) => {
   test("learns a narrow hop's MTU from ICMP", async () => {
     const { client, server, neighbour } = await testNetwork({ router: true });
     await serve(server, { port: 7 }, echo);
-    neighbour.host.ip(`link set ${neighbour.name} mtu 1280`);
+    // On the route: a narrow end of a veth pair would drop the server's larger segments without a word.
+    neighbour.host.ip(`route add ${server.address(family)} dev ${neighbour.name} mtu lock 1280`);
     expect(await runProgram(client, bulkEcho(server.address(family), 8e6))).toEqual([{ exact: true, pathMtu: 1280 }]);
   });
 
