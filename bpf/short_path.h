@@ -26,7 +26,7 @@ static __always_inline bool may_take_short_path(const struct visit *visit)
 static __always_inline bool is_new_to_kernel(struct xdp_md *context, const struct visit *visit)
 {
 	const struct packet *packet = visit->packet;
-	if (repeats_declined(packet) || sparing_of(visit) || reuses_flow(visit))
+	if (repeats_declined(packet) || sparing_of(visit) || source_is_barred(visit) || reuses_flow(visit))
 		return false;
 	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
 	if (!socket)

@@ -65,6 +65,7 @@ export const XdpDrop = enumeration("drop", {
   standby_member: "The frame came in on a bond's standby member, which must not send the answer",
   deferred_syn:
     "A SYN that a cookie might fail found no place in the kernel's queue. Its repeat has first claim on one",
+  barred: "A SYN that would have got a cookie, from a client to whom the firewall lets no SYN-ACK out",
 });
 
 /** The per-CPU value for each listener's slot. */

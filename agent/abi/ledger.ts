@@ -38,8 +38,9 @@ export const ListenerLoad = struct("listener_load", {
   lastLinuxCookie: u32,
   /** XDP sets this when it could not answer because the socket would not take Linux's cookie. The agent clears it. */
   wantsPriming: u32,
-  /** The agent writes these: how many entries the listener has in `ceded_prefixes` and in `spared_sources`. */
+  /** The agent writes these: how many entries the listener has in `ceded_prefixes`, `barred_prefixes` and `spared_sources`. */
   cededPrefixes: u32,
+  barredPrefixes: u32,
   sparedSources: u32,
   /** The agent writes this: the MSS that the firewall clamps a kernel listener's handshakes to, or 0. */
   firewallMss: u32,
@@ -69,7 +70,9 @@ export const ListenerLoad = struct("listener_load", {
   lastRushAtLimit: u32,
   /** As `lastSynCookie`, for one of many segments that belonged to no connection. */
   lastStrayRush: u32,
-  unused: array(u32, 5),
+  /** The agent writes this: how many entries the listener has in `challenges`. */
+  challenges: u32,
+  unused: array(u32, 3),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */

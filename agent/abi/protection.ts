@@ -5,11 +5,13 @@ import { FlowKey } from "./verdict.js";
 
 export const WATCHES_PER_LISTENER = 64;
 export const MAX_SPARED_SOURCES = 4096;
+export const MAX_CHALLENGES = 256;
 export const MAX_HELD_ACKS = 4096;
 export const MAX_ANNEXED_SYNS = 8192;
 export const PICKUP_RING_BYTES: number = 1 << 19;
 export const MAX_LOCAL_PREFIXES = 65536;
 export const MAX_CEDED_PREFIXES = 1 << 17;
+export const MAX_BARRED_PREFIXES = 65536;
 
 export const WatchStage = enumeration("watch_stage", {
   free: "Unused. Only XDP takes it, and only the agent frees one that has an outcome",
@@ -23,32 +25,6 @@ export const Proof = enumeration("proof", {
   weak: "A forger guesses such an ACK within half an hour, at the rate at which segments came",
   good: "Not within half an hour",
   sure: "Not within a day",
-});
-
-/** A sampled handshake of a kernel listener, which XDP and the agent follow until they know what became of it. */
-export const Watch = struct("watch", {
-  stage: u32,
-  /** When it reached that stage, in CLOCK_MONOTONIC milliseconds. */
-  since: u32,
-  interfaceIndex: u32,
-  flow: FlowKey,
-  /** 1 if the kernel answered the SYN, and 0 if XDP did. */
-  trial: u16,
-  /** A Proof that the source is real. */
-  proof: u16,
-});
-
-/** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
-export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
-
-/** A record of the ring buffer `pickups`: a verified ACK went to the kernel at `since`, in CLOCK_MONOTONIC milliseconds. */
-export const Pickup = struct("pickup", {
-  flow: FlowKey,
-  interfaceIndex: u32,
-  since: u32,
-  listener: u32,
-  /** 1 if the flow was in `used_flows` before. */
-  wasUsed: u32,
 });
 
 /** The value of `held_acks`: the last ACK of a stateless handshake, which the host may have lost. */
@@ -65,6 +41,43 @@ export const HeldAck = struct("held_ack", {
   outlet: u32,
   /** The next hop's MAC address and the device's, as in a frame. */
   macs: array(u16, 6),
+});
+
+/** A sampled handshake of a kernel listener, which XDP and the agent follow until they know what became of it. */
+export const Watch = struct("watch", {
+  stage: u32,
+  /** When it reached that stage, in CLOCK_MONOTONIC milliseconds. */
+  since: u32,
+  interfaceIndex: u32,
+  flow: FlowKey,
+  /** 1 if the kernel answered the SYN, and 0 if XDP did. */
+  trial: u16,
+  /** A Proof that the source is real. */
+  proof: u16,
+  /** Unless it is a trial. */
+  lastAck: HeldAck,
+});
+
+export const Answer = enumeration("answer", {
+  none: "The client has reported no duplicate",
+  right: "It has reported the challenge's byte",
+  wrong: "It has reported another",
+});
+
+/** The value of `challenges`. The agent writes the sequence number of the byte that it sends, and XDP the Answer. */
+export const Challenge = struct("challenge", { sequence: u32, answer: u32 });
+
+/** A record of the ring buffer `calls`, by which XDP wakes the agent: a watch has begun, or a socket needs priming. */
+export const Call = struct("call", { flow: FlowKey, interfaceIndex: u32, wantsPriming: u32 });
+
+/** A record of the ring buffer `pickups`: a verified ACK went to the kernel at `since`, in CLOCK_MONOTONIC milliseconds. */
+export const Pickup = struct("pickup", {
+  flow: FlowKey,
+  interfaceIndex: u32,
+  since: u32,
+  listener: u32,
+  /** 1 if the flow was in `used_flows` before. */
+  wasUsed: u32,
 });
 
 /** The value of `annexed_syns`: a SYN that got a cookie, though Linux would have had a place for it. */
@@ -84,8 +97,11 @@ export const AnnexedSyn = struct("annexed_syn", {
   tos: u8,
 });
 
-/** The key of the trie `ceded_prefixes`: the local addresses on which a listener leaves every SYN to the kernel. */
-export const CededPrefix = struct("ceded_prefix", { prefixBits: u32, listener: u32, address });
+/**
+ * The key of two tries. `ceded_prefixes` has the local addresses on which a listener leaves every SYN to the kernel, and
+ * `barred_prefixes` the clients to whom the firewall lets no SYN-ACK out.
+ */
+export const ListenerPrefix = struct("listener_prefix", { prefixBits: u32, listener: u32, address });
 
 export const Sparing = enumeration("sparing", {
   none: "Not spared",
@@ -128,7 +144,8 @@ export const Holding = enumeration("holds", {
 
 export const Use = enumeration("use", {
   keep: "Leaves `used_flows` as it is",
-  remember: "Puts the flow there, as one that has had a connection",
+  remember: "Puts the flow there, as one that has a connection",
+  remember_closed: "The same, for a connection that has ended",
   forget: "Takes it out",
 });
 
@@ -168,11 +185,13 @@ export const LEAST_COOKIE_MSS: number = SYN_COOKIE_MSS[0];
 export const protectionConstants = defines({
   WATCHES_PER_LISTENER,
   MAX_SPARED_SOURCES,
+  MAX_CHALLENGES,
   MAX_HELD_ACKS,
   MAX_ANNEXED_SYNS,
   PICKUP_RING_BYTES,
   MAX_LOCAL_PREFIXES,
   MAX_CEDED_PREFIXES,
+  MAX_BARRED_PREFIXES,
   PRIMED_SECONDS,
   LEAST_COOKIE_MSS,
   CONVINCING_SPELLS,

@@ -7,6 +7,7 @@ import {
   NETLINK_NETFILTER,
   NLM_F_DUMP,
   nested,
+  repliesTo,
   request,
   requestInSteps,
   subscribe,
@@ -172,6 +173,17 @@ function parseElements(body: Buffer): SetElement[] {
       data: found.get(ELEMENT.data),
     };
   });
+}
+
+/** As they are now. Undefined if there are more than `most`. */
+export function* listElements(table: Table, name: string, most: number): Steps<SetElement[] | undefined> {
+  const elements: SetElement[] = [];
+  const parts = [headerOf(table.familyCode), ...namesOf(table, name)];
+  for (const batch of repliesTo(NETLINK_NETFILTER, SUBSYSTEM | GET.elements, NLM_F_DUMP, parts)) {
+    if (elements.push(...batch.flatMap(parseElements)) > most) return undefined;
+    yield;
+  }
+  return elements;
 }
 
 /** Asks the kernel, so that a long set is not read. */

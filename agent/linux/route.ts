@@ -11,6 +11,7 @@ const RTA = {
   gateway: 5,
   metrics: 8,
   multipath: 9,
+  table: 15,
   mark: 16,
   via: 18,
   encapsulation: 22,
@@ -61,6 +62,7 @@ interface RouteSelector extends Selector {
 }
 
 export interface RouteEntry extends RouteSelector {
+  readonly table: number;
   /** Its destinations are the host's own addresses. */
   readonly local: boolean;
   readonly hops: readonly NextHop[];
@@ -143,7 +145,8 @@ export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefin
     .map((body) => {
       const found = attributesOf(body, HEADER_BYTES);
       const hops = body[7] === RTN.unicast ? nextHopsOf(found) : [];
-      return { ...selectorOf(body, found), local: body[7] === RTN.local, hops };
+      const table = found.get(RTA.table)?.readUInt32LE() ?? body[4];
+      return { ...selectorOf(body, found), table, local: body[7] === RTN.local, hops };
     });
 }
 

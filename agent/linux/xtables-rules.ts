@@ -12,8 +12,8 @@ const INVERTED = { in: 0x01, out: 0x02, source: 0x08, destination: 0x10, fragmen
 const DEVICE_BYTES = 16;
 /** Before a match's or a target's data: its size, name and revision. */
 const EXTENSION_BYTES = 32;
-const LEGACY_VERDICT = { drop: -1, accept: -2, return: -5 } as const;
-const VERDICT = { drop: 0, accept: 1, jump: -3, goto: -4, return: -5 } as const;
+const LEGACY_VERDICT = { drop: -1, accept: -2, queue: -4, return: -5 } as const;
+const VERDICT = { drop: 0, accept: 1, queue: 3, jump: -3, goto: -4, return: -5 } as const;
 const META = { inName: 6, outName: 7, transport: 16 } as const;
 
 function word(value: number): Buffer {
@@ -180,7 +180,7 @@ class LegacyTable {
     if (chain !== undefined) {
       return [verdict(entry[this.layout.flags] & FLAGS[this.dump.family].goto ? VERDICT.goto : VERDICT.jump, chain)];
     }
-    const name = (["drop", "accept", "return"] as const).find((each) => LEGACY_VERDICT[each] === code);
+    const name = (["drop", "accept", "queue", "return"] as const).find((each) => LEGACY_VERDICT[each] === code);
     return name ? [verdict(VERDICT[name])] : [];
   }
 }

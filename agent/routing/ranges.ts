@@ -15,6 +15,16 @@ export function rangeOf({ address, bits }: Prefix): Range {
   return { first: numberOf(address) & ~hostBits, last: numberOf(address) | hostBits };
 }
 
+/** The fewest prefixes that cover just the range. */
+export function* prefixesOf({ first, last }: Range): Generator<Prefix> {
+  for (let start = first; start <= last; ) {
+    const log2 = (value: bigint): number => value.toString(2).length - 1;
+    const hostBits = Math.min(start === 0n ? 128 : log2(start & -start), log2(last - start + 1n));
+    yield { address: addressOf(start), bits: 128 - hostBits };
+    start += 1n << BigInt(hostBits);
+  }
+}
+
 export const contains = (range: Range, value: bigint): boolean => range.first <= value && value <= range.last;
 
 const IPV4: Range = { first: 0xffff_0000_0000n, last: 0xffff_ffff_ffffn };

@@ -1,5 +1,6 @@
 import { ListenerLoad, loadIndex, MAX_LISTENERS } from "../abi/ledger.js";
-import { CededPrefix, LocalPrefix, MAX_LOCAL_PREFIXES, SparedSource, Sparing } from "../abi/protection.js";
+import { ListenerPrefix, LocalPrefix, MAX_LOCAL_PREFIXES, SparedSource, Sparing } from "../abi/protection.js";
+import { finish, type Steps } from "../base/steps.js";
 import type { Prefix } from "../wire/address.js";
 import type { Front } from "./front.js";
 import { type Entry, MirroredMap } from "./mirrored-map.js";
@@ -13,15 +14,22 @@ function entryOf(struct: { size: number; at: { address: number } }, address: Uin
   return { key, value: PRESENT };
 }
 
-/** The tables that say where a kernel listener applies, and where it leaves SYNs to the kernel. Each is by slot. */
+function prefixEntry(slot: number, { address, bits }: Prefix): Entry {
+  const { at } = ListenerPrefix;
+  return entryOf(ListenerPrefix, address, [at.prefixBits, 8 * (at.address - at.listener) + bits], [at.listener, slot]);
+}
+
+/** The tables that say where a kernel listener applies, and where it gives no cookie. Each is by slot. */
 export class Exemptions {
   private readonly local: MirroredMap;
   private readonly ceded: MirroredMap;
+  private readonly barred: MirroredMap;
   private readonly spared: MirroredMap;
 
   constructor(private readonly front: Front) {
     this.local = new MirroredMap(front.map("local_prefixes"));
     this.ceded = new MirroredMap(front.map("ceded_prefixes"));
+    this.barred = new MirroredMap(front.map("barred_prefixes"));
     this.spared = new MirroredMap(front.map("spared_sources"));
   }
 
@@ -31,27 +39,32 @@ export class Exemptions {
   }
 
   cede(prefixes: ReadonlyMap<number, readonly Prefix[]>): void {
-    const { at } = CededPrefix;
-    const slotBits = 8 * (at.address - at.listener);
-    this.replace(this.ceded, "cededPrefixes", prefixes, (slot, { address, bits }) =>
-      entryOf(CededPrefix, address, [at.prefixBits, slotBits + bits], [at.listener, slot]),
-    );
+    finish(this.replace(this.ceded, "cededPrefixes", prefixes, prefixEntry));
+  }
+
+  bar(prefixes: ReadonlyMap<number, readonly Prefix[]>): Steps<void> {
+    return this.replace(this.barred, "barredPrefixes", prefixes, prefixEntry);
   }
 
   spare(sources: ReadonlyMap<number, readonly { source: Uint8Array; blocked?: boolean }[]>): void {
-    this.replace(this.spared, "sparedSources", sources, (slot, { source, blocked }) => ({
-      ...entryOf(SparedSource, source, [SparedSource.at.listener, slot]),
-      value: Buffer.of(Sparing.code[blocked ? "blocked" : "on_trial"], 0, 0, 0),
-    }));
+    finish(
+      this.replace(this.spared, "sparedSources", sources, (slot, { source, blocked }) => ({
+        ...entryOf(SparedSource, source, [SparedSource.at.listener, slot]),
+        value: Buffer.of(Sparing.code[blocked ? "blocked" : "on_trial"], 0, 0, 0),
+      })),
+    );
   }
 
-  private replace<Item>(
+  private *replace<Item>(
     map: MirroredMap,
     count: keyof typeof ListenerLoad.at,
     items: ReadonlyMap<number, readonly Item[]>,
     entry: (slot: number, item: Item) => Entry,
-  ): void {
-    map.replace([...items].flatMap(([slot, list]) => list.map((item) => entry(slot, item))));
+  ): Steps<void> {
+    function* entries(): Generator<Entry> {
+      for (const [slot, list] of items) for (const item of list) yield entry(slot, item);
+    }
+    yield* map.replaceInSteps(entries());
     for (let slot = 0; slot < MAX_LISTENERS; slot++) {
       Atomics.store(this.front.ledger, loadIndex(slot, ListenerLoad.at[count]), items.get(slot)?.length ?? 0);
     }

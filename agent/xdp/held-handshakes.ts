@@ -3,19 +3,11 @@ import { FlowKey, NO_WINDOW_SCALE } from "../abi/verdict.js";
 import { now } from "../base/clock.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 import type { Front } from "./front.js";
-import { readFlow, type SeenFlow } from "./kernel-view.js";
+import { type LastAck, readFlow, readLastAck, type SeenFlow } from "./kernel-view.js";
 
-const MACS_BYTES = 12;
-
-/** A stateless handshake whose last ACK may have been lost. The numbers are that ACK's. */
-export interface HeldHandshake {
+/** A stateless handshake whose last ACK may have been lost. */
+export interface HeldHandshake extends LastAck {
   readonly flow: SeenFlow;
-  readonly sequence: number;
-  readonly acknowledgment: number;
-  readonly timestamps: { readonly value: number; readonly echo: number } | undefined;
-  /** The way that its SYN-ACK takes, as in HeldAck. */
-  readonly outlet: number;
-  readonly macs: Uint8Array;
   readonly repeats: number;
   countRepeat(): void;
   release(): void;
@@ -39,15 +31,10 @@ function* entriesOf(map: BpfMap, valueBytes: number, most: number): Generator<[H
   for (const key of map.keys(FlowKey.size, valueBytes, most)) {
     const value = Buffer.alloc(valueBytes);
     if (!map.get(key, value)) continue;
-    const timestamps = { value: value.readInt32LE(at.timestamp), echo: value.readInt32LE(at.timestampEcho) };
     const repeats = value.readUInt16LE(at.repeats);
     const held = {
       flow: readFlow(key, 0, value.readUInt32LE(at.interfaceIndex)),
-      sequence: value.readInt32LE(at.sequence),
-      acknowledgment: value.readInt32LE(at.acknowledgment),
-      timestamps: value.readUInt16LE(at.hasTimestamps) ? timestamps : undefined,
-      outlet: value.readUInt32LE(at.outlet),
-      macs: value.subarray(at.macs, at.macs + MACS_BYTES),
+      ...readLastAck(value),
       repeats,
       countRepeat: (): void => {
         value.writeUInt16LE(repeats + 1, at.repeats);

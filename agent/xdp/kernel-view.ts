@@ -3,6 +3,7 @@ import {
   Call,
   Egress,
   EgressState,
+  HeldAck,
   Holding,
   Probe,
   Proof,
@@ -18,6 +19,8 @@ import { readRingBuffer } from "../linux/libbpf-map.js";
 import { hasErrorCode } from "../linux/libc.js";
 import { decodeSender, type Sender } from "../routing/senders.js";
 import type { Front } from "./front.js";
+
+const MACS_BYTES = 12;
 
 /** A flow, and the device that XDP sees it on: a socket may be bound to one. */
 export interface SeenFlow extends InboundFlow {
@@ -43,8 +46,19 @@ export interface Sighting {
   readonly sender: Sender;
 }
 
+/** The ACK that ends a stateless handshake, and the way back to its client, as in HeldAck. */
+export interface LastAck {
+  readonly sequence: number;
+  readonly acknowledgment: number;
+  readonly timestamps: { readonly value: number; readonly echo: number } | undefined;
+  readonly outlet: number;
+  readonly macs: Uint8Array;
+}
+
 export interface WatchedHandshake {
   readonly flow: SeenFlow;
+  /** Unless it is a trial. */
+  readonly lastAck: LastAck;
   readonly stage: "offered" | "acknowledged" | "connected";
   /** When it reached that stage, by `now`. */
   readonly since: number;
@@ -65,12 +79,30 @@ export function readFlow(bytes: Buffer, at: number, interfaceIndex: number): See
   };
 }
 
+export function readLastAck(held: Buffer): LastAck {
+  const { at } = HeldAck;
+  const timestamps = { value: held.readInt32LE(at.timestamp), echo: held.readInt32LE(at.timestampEcho) };
+  return {
+    sequence: held.readInt32LE(at.sequence),
+    acknowledgment: held.readInt32LE(at.acknowledgment),
+    timestamps: held.readUInt16LE(at.hasTimestamps) ? timestamps : undefined,
+    outlet: held.readUInt32LE(at.outlet),
+    macs: Uint8Array.from(held.subarray(at.macs, at.macs + MACS_BYTES)),
+  };
+}
+
+export function flowKeyOf(flow: InboundFlow): Buffer {
+  const key = Buffer.alloc(FlowKey.size);
+  key.set(flow.remote, FlowKey.at.remoteAddress);
+  key.set(flow.local, FlowKey.at.localAddress);
+  key.writeUInt16BE(flow.remotePort, FlowKey.at.remotePort);
+  key.writeUInt16BE(flow.localPort, FlowKey.at.localPort);
+  return key;
+}
+
 function probeFor(flow: InboundFlow): Buffer {
-  const [frame, at] = [Buffer.alloc(Probe.size), Probe.at.flow];
-  frame.set(flow.remote, at + FlowKey.at.remoteAddress);
-  frame.set(flow.local, at + FlowKey.at.localAddress);
-  frame.writeUInt16BE(flow.remotePort, at + FlowKey.at.remotePort);
-  frame.writeUInt16BE(flow.localPort, at + FlowKey.at.localPort);
+  const frame = Buffer.alloc(Probe.size);
+  frame.set(flowKeyOf(flow), Probe.at.flow);
   return frame;
 }
 
@@ -119,7 +151,7 @@ export class KernelView {
   }
 
   /** In bpf/kernel/used_flows.h. */
-  changeUse(flow: InboundFlow, change: "remember" | "forget"): void {
+  changeUse(flow: InboundFlow, change: (typeof Use.names)[number]): void {
     const frame = probeFor(flow);
     frame[Probe.at.use] = Use.code[change];
     this.front.probe.runOn(0, frame);
@@ -136,6 +168,7 @@ export class KernelView {
       const bytes = this.ledgerBytes.subarray(start, start + Watch.size);
       found.push({
         flow: readFlow(bytes, Watch.at.flow, bytes.readUInt32LE(Watch.at.interfaceIndex)),
+        lastAck: readLastAck(bytes.subarray(Watch.at.lastAck)),
         stage,
         since: now() - ((now() - bytes.readUInt32LE(Watch.at.since)) | 0),
         trial: bytes.readUInt16LE(Watch.at.trial) !== 0,

@@ -1,3 +1,4 @@
+import { finish, type Steps } from "../base/steps.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 
 export interface Entry {
@@ -7,21 +8,32 @@ export interface Entry {
 
 /** A hash map that only the agent writes, entry by entry. One that stays as it is never goes missing on the way. */
 export class MirroredMap {
-  private readonly written = new Map<string, Entry>();
+  /** The values, by their keys in hex. */
+  private readonly written = new Map<string, Buffer>();
 
   constructor(private readonly map: BpfMap) {}
 
-  replace(entries: readonly Entry[]): void {
-    const wanted = new Map(entries.map((entry) => [entry.key.toString("hex"), entry]));
-    for (const [id, { key }] of this.written) {
+  replace(entries: Iterable<Entry>): void {
+    finish(this.replaceInSteps(entries));
+  }
+
+  *replaceInSteps(entries: Iterable<Entry>): Steps<void> {
+    const wanted = new Map<string, Entry>();
+    for (const entry of entries) {
+      wanted.set(entry.key.toString("hex"), entry);
+      yield;
+    }
+    for (const id of this.written.keys()) {
+      yield;
       if (wanted.has(id)) continue;
-      this.map.delete(key);
+      this.map.delete(Buffer.from(id, "hex"));
       this.written.delete(id);
     }
-    for (const [id, entry] of wanted) {
-      if (this.written.get(id)?.value.equals(entry.value)) continue;
-      this.map.set(entry.key, entry.value);
-      this.written.set(id, entry);
+    for (const [id, { key, value }] of wanted) {
+      yield;
+      if (this.written.get(id)?.equals(value)) continue;
+      this.map.set(key, value);
+      this.written.set(id, value);
     }
   }
 }

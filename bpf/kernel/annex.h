@@ -95,7 +95,7 @@ VERIFIED_ALONE int annex_syn(const struct server *server, const struct terms *te
 		.hop_limit = reply_hop_limit(packet),
 		.tos = packet->way.tos,
 	};
-	describe_handshake(&annexed->awaited, packet, false);
+	describe_handshake(&annexed->awaited, packet);
 	annexed->awaited.sequence++;
 	annexed->awaited.acknowledgment = cookie + 1;
 	annexed->awaited.timestamp_echo = timestamp;

@@ -17,7 +17,7 @@ struct {
 } held_acks SEC(".maps");
 
 /* The options must have been read, and the way found. */
-static __always_inline void describe_handshake(struct held_ack *held, const struct packet *packet, bool by_host)
+static __always_inline void describe_handshake(struct held_ack *held, const struct packet *packet)
 {
 	*held = (struct held_ack){
 		.interface_index = packet->interface,
@@ -29,7 +29,7 @@ static __always_inline void describe_handshake(struct held_ack *held, const stru
 		.outlet = ROUTED_BY_HOST,
 	};
 	const struct hop *way = &packet->way;
-	if (!by_host && way->exit != EXIT_HOST && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN) {
+	if (way->exit != EXIT_HOST && way->gateway.state != NEIGHBOUR_STATE_UNKNOWN) {
 		held->outlet = way->key.device;
 		__builtin_memcpy(held->macs, way->gateway.mac, ETH_ALEN);
 		__builtin_memcpy(held->macs + ETH_ALEN / 2, way->own_mac, ETH_ALEN);
@@ -37,12 +37,12 @@ static __always_inline void describe_handshake(struct held_ack *held, const stru
 }
 
 /* False if the table is full: the client then fares as after Linux's cookie. */
-VERIFIED_ALONE int hold_ack(const struct packet *packet, bool by_host)
+VERIFIED_ALONE int hold_ack(const struct packet *packet)
 {
 	if (!packet)
 		return false;
 	struct held_ack held;
-	describe_handshake(&held, packet, by_host);
+	describe_handshake(&held, packet);
 	/* Linux 6.1 takes no key from a global function's argument. */
 	struct flow_key flow = packet->flow;
 	return !bpf_map_update_elem(&held_acks, &flow, &held, BPF_ANY);

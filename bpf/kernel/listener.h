@@ -99,6 +99,14 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
 	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_ABSENT || secure_egress());
 }
 
+/* The kernel has the last word on a second try, in case the ban has just been lifted. */
+static __always_inline int turn_away(struct xdp_md *context, const struct visit *visit, const struct server *server, __u32 result)
+{
+	if (recall_try(visit->packet, true) && take_reserved_place(visit, server))
+		return pass_as_plain(context, visit, result);
+	return drop(visit->packet, DROP_BARRED);
+}
+
 /* Above any action. */
 #define GETS_COOKIE 0x100
 #define WAS_ANNEXED 0x200
@@ -109,6 +117,8 @@ static __noinline int divert_syn(struct xdp_md *context, const struct visit *vis
 				 enum stateless_reason reason, __u32 result)
 {
 	struct packet *packet = visit->packet;
+	if (source_is_barred(visit))
+		return turn_away(context, visit, server, result);
 	if (!server->syn_cookies || awaits_priming(visit, server) || (server->steered && visit->load->last_mixed_group) ||
 	    !secure_way_of(context, visit, server))
 		return pass_as_plain(context, visit, result);

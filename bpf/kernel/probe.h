@@ -43,8 +43,9 @@ static __always_inline void probe_used_flows(struct probe *probe, const struct f
 	if (!bucket)
 		return;
 	bool known = has_connected(find_print(bucket, print_of(packet)));
-	if (probe->use == USE_REMEMBER && !known)
-		add_print(bucket, print_of(packet), coarse_ms(), true);
+	bool closed = probe->use == USE_REMEMBER_CLOSED;
+	if ((probe->use == USE_REMEMBER || closed) && !known)
+		add_print(bucket, print_of(packet), stamp_of(coarse_ms(), closed), true, lifetime_in(shared));
 	if (probe->use == USE_FORGET)
 		remove_print(bucket, print_of(packet));
 	probe->used = known;

@@ -4,6 +4,7 @@
 
 #include "admission/listeners.h"
 #include "cookies/handovers.h"
+#include "kernel/challenges.h"
 #include "kernel/held_acks.h"
 #include "kernel/listener.h"
 #include "kernel/pickups.h"
@@ -83,6 +84,15 @@ static __always_inline void note_way_out(struct xdp_md *context, const struct pa
 	}
 }
 
+/* For what the agent may send to the client of this ACK. */
+static __always_inline void find_way_back(struct xdp_md *context, const struct visit *visit, const struct server *server)
+{
+	int tree = find_tree(&server->sender);
+	find_way(context, visit->packet, tree == NO_TREE ? visit->packet->ipv6 : tree);
+	if (must_pass_firewall(visit))
+		visit->packet->way.exit = EXIT_HOST;
+}
+
 static __always_inline int admit_cookie(struct xdp_md *context, const struct visit *visit, enum cookie_match match,
 					bool was_held)
 {
@@ -97,9 +107,8 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 		return drop(packet, DROP_DENIED);
 	if (!packet->data_bytes && !(packet->tcp.flags & TCP_FIN)) {
 		note_time(&visit->load->last_held_ack, packet->now);
-		int tree = find_tree(&server->sender);
-		find_way(context, packet, tree == NO_TREE ? packet->ipv6 : tree);
-		if (!hold_ack(packet, must_pass_firewall(visit)))
+		find_way_back(context, visit, server);
+		if (!hold_ack(packet))
 			visit->counters->events[XDP_EVENT_ACK_NOT_HELD]++;
 	}
 	if (server->accept_queue_full)
@@ -120,12 +129,15 @@ static __always_inline int admit_cookie(struct xdp_md *context, const struct vis
 	enum proof proof = proof_of(visit, server->needs_linux_cookie);
 	/* An ACK that the agent asked for again would count one blocked client as many. */
 	if (!was_held && free_watch(packet, watches, false) != NO_WATCH && sparing_of(visit) != SPARING_BLOCKED &&
-	    kernel_should_take(context, visit))
+	    kernel_should_take(context, visit)) {
+		find_way_back(context, visit, server);
 		begin_watch(context, packet, watches, WATCH_STAGE_ACKNOWLEDGED, proof);
+	}
 	return XDP_PASS;
 }
 
-VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
+/* `holding` is what the kernel holds for the flow, or NOT_LOOKED_UP. */
+VERIFIED_ALONE int check_for_cookie(struct xdp_md *context, int holding)
 {
 	struct visit resumed, *visit = &resumed;
 	if (!resume_visit(visit))
@@ -136,8 +148,13 @@ VERIFIED_ALONE int check_for_cookie(struct xdp_md *context)
 		release_annexed_syn(visit->packet);
 	enum cookie_match match = match_kernel_cookie(context, visit->packet, &visit->settings->syn_cookie_key,
 						      visit->load, visit->ledger->last_kernel_cookie);
+	/* The kernel would reset a client whose first segment may yet get through. */
+	if (visit->load->challenges && answers_challenge(context, visit->packet) && match != COOKIE_FIRST_SEGMENT)
+		return drop(visit->packet, DROP_EARLY_SEGMENT);
 	if (match == COOKIE_WRONG) {
-		if (kernel_holding(context, &visit->packet->flow, visit->packet->ipv6) == HOLDS_NOTHING)
+		if (holding == NOT_LOOKED_UP)
+			holding = kernel_holding(context, &visit->packet->flow, visit->packet->ipv6);
+		if (holding == HOLDS_NOTHING)
 			count_stray(visit);
 		return XDP_PASS;
 	}
@@ -174,10 +191,9 @@ static __noinline int serve_kernel_segment(struct xdp_md *context, const struct 
 	struct packet *packet = visit->packet;
 	if (packet->tcp.flags & TCP_RST && listener_has(visit, LISTENER_FAST_OPEN))
 		note_kernel_reset(context, visit);
-	if (visit->ledger->closed_flow_ms)
-		follow_used_flow(context);
+	int holding = visit->ledger->closed_flow_ms ? follow_used_flow(context) : NOT_LOOKED_UP;
 	if (!visit->load->last_syn_cookie)
 		return XDP_PASS;
 	packet->now = coarse_ms();
-	return issued_lately(visit->load->last_syn_cookie, packet->now) ? check_for_cookie(context) : XDP_PASS;
+	return issued_lately(visit->load->last_syn_cookie, packet->now) ? check_for_cookie(context, holding) : XDP_PASS;
 }

@@ -17,6 +17,9 @@
 #define NO_WAY USED_FLOW_WAYS
 /* Spares a busy connection most writes. Another CPU's clock reading may also be ahead, by less. */
 #define FRESH_MS 1000
+/* In a time. Only a connection that its client has ended may expire: XDP does not see a server reset one that is idle. */
+#define ENDED 1
+#define NOT_LOOKED_UP -1
 
 /* A flood's SYN reads only the first cache line. */
 struct used_flows {
@@ -55,30 +58,53 @@ VERIFIED_ALONE int find_print(const struct used_flows *bucket, __u32 print)
 	return NO_WAY;
 }
 
-/* The same, for a flow that has sent a segment. */
-VERIFIED_ALONE int refresh_print(struct used_flows *bucket, __u32 print, __u32 now)
+static __always_inline __u32 stamp_of(__u32 now, bool ended)
+{
+	return (now & ~ENDED) | ended;
+}
+
+/* The same, for a flow that has sent a segment. `kept` is ENDED if that cannot have begun a new connection, or else 0. */
+VERIFIED_ALONE int refresh_print(struct used_flows *bucket, __u32 print, __u32 stamp, __u32 kept)
 {
 	__u64 way = (__u32)find_print(bucket, print);
 	OPAQUE(way);
-	if (bucket && way < NO_WAY && now - bucket->times[way] >= FRESH_MS)
-		bucket->times[way] = now;
+	if (!bucket || way >= NO_WAY)
+		return NO_WAY;
+	__u32 before = bucket->times[way];
+	stamp |= before & kept;
+	if (stamp - before >= FRESH_MS || (stamp ^ before) & ENDED)
+		bucket->times[way] = stamp;
 	return way;
 }
 
-/* Takes the way that has gone longest without a segment. */
-VERIFIED_ALONE int add_print(struct used_flows *bucket, __u32 print, __u32 now, __u32 connected)
+static __always_inline __u32 age_of(__u32 time, __u32 now)
+{
+	return now + FRESH_MS - time;
+}
+
+static __always_inline __u32 lifetime_in(const struct ledger *ledger)
+{
+	return ledger->closed_flow_ms + 2 * FRESH_MS;
+}
+
+/* Takes a way that has expired, or else the one that has gone longest without a segment. */
+VERIFIED_ALONE int add_print(struct used_flows *bucket, __u32 print, __u32 stamp, __u32 connected, __u32 lifetime)
 {
 	if (!bucket)
 		return 0;
 	__u64 oldest = 0, longest = 0;
 	for (int way = connected ? TRIED_WAYS : 0; way < (connected ? USED_FLOW_WAYS : TRIED_WAYS); way++) {
-		__u32 age = bucket->prints[way] ? now + FRESH_MS - bucket->times[way] : ~0U;
+		__u32 time = bucket->times[way], age = age_of(time, stamp);
+		if (!bucket->prints[way] || (time & ENDED && age >= lifetime)) {
+			oldest = way;
+			break;
+		}
 		if (age > longest) {
 			oldest = way;
 			longest = age;
 		}
 	}
-	bucket->times[oldest] = now;
+	bucket->times[oldest] = stamp;
 	bucket->prints[oldest] = print;
 	return 0;
 }
@@ -106,36 +132,43 @@ VERIFIED_ALONE int note_tried_flow(void)
 	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
 	if (!bucket)
 		return false;
-	if (refresh_print(bucket, print_of(visit->packet), visit->packet->now) != NO_WAY)
+	__u32 print = print_of(visit->packet), stamp = stamp_of(visit->packet->now, false);
+	if (refresh_print(bucket, print, stamp, 0) != NO_WAY)
 		return true;
-	add_print(bucket, print_of(visit->packet), visit->packet->now, false);
+	add_print(bucket, print, stamp, false, lifetime_in(visit->ledger));
 	return false;
 }
 
 /* A forger can make a request, but cannot acknowledge it. */
-static __always_inline bool belongs_to_connection(struct xdp_md *context, const struct packet *packet)
+static __always_inline bool belongs_to_connection(struct bpf_sock *socket, const struct packet *packet)
 {
-	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
-	if (!socket)
-		return false;
 	struct tcp_request_sock *request = bpf_skc_to_tcp_request_sock(socket);
-	bool belongs = request ? request->snt_isn + 1 == acknowledgment_of(packet) : socket->state != BPF_TCP_LISTEN;
-	bpf_sk_release(socket);
-	return belongs;
+	return request ? request->snt_isn + 1 == acknowledgment_of(packet) : socket->state != BPF_TCP_LISTEN;
 }
 
-/* For any segment but a SYN. One that comes after the connection's end still prolongs its entry. */
+/*
+ * For any segment but a SYN. One that comes after the connection's end still prolongs its entry. Returns what the kernel
+ * holds for the flow, or NOT_LOOKED_UP.
+ */
 VERIFIED_ALONE int follow_used_flow(struct xdp_md *context)
 {
 	struct visit found, *visit = &found;
 	struct used_flows *bucket = find_maps(visit) ? bucket_of(visit->packet, visit->ledger) : NULL;
 	if (!bucket)
-		return 0;
+		return NOT_LOOKED_UP;
 	struct packet *packet = visit->packet;
-	__u32 now = coarse_ms();
-	if (!has_connected(refresh_print(bucket, print_of(packet), now)) && belongs_to_connection(context, packet))
-		add_print(bucket, print_of(packet), now, true);
-	return 0;
+	__u32 stamp = stamp_of(coarse_ms(), packet->tcp.flags & (TCP_FIN | TCP_RST));
+	if (has_connected(refresh_print(bucket, print_of(packet), stamp, ENDED)))
+		return NOT_LOOKED_UP;
+	struct bpf_sock *socket = find_socket(context, &packet->flow, packet->ipv6);
+	if (!socket)
+		return HOLDS_NOTHING;
+	enum holds holding = holding_of(socket);
+	bool belongs = belongs_to_connection(socket, packet);
+	bpf_sk_release(socket);
+	if (belongs)
+		add_print(bucket, print_of(packet), stamp, true, lifetime_in(visit->ledger));
+	return holding;
 }
 
 VERIFIED_ALONE int recall_used_flow(void)
@@ -146,7 +179,10 @@ VERIFIED_ALONE int recall_used_flow(void)
 		return false;
 	__u64 way = (__u32)find_print(bucket, print_of(visit->packet));
 	OPAQUE(way);
-	return way < NO_WAY && visit->packet->now + FRESH_MS - bucket->times[way] < visit->ledger->closed_flow_ms + 2 * FRESH_MS;
+	if (way >= NO_WAY)
+		return false;
+	__u32 time = bucket->times[way];
+	return (has_connected(way) && !(time & ENDED)) || age_of(time, visit->packet->now) < lifetime_in(visit->ledger);
 }
 
 static __always_inline bool reuses_flow(const struct visit *visit)

@@ -8,6 +8,7 @@
 
 #include "admission/pressure.h"
 #include "kernel/calls.h"
+#include "kernel/held_acks.h"
 #include "kernel/sockets.h"
 
 #define WATCH_WAYS 4
@@ -100,6 +101,7 @@ VERIFIED_ALONE int begin_watch(struct xdp_md *context, const struct packet *pack
 	watch->interface_index = context->ingress_ifindex;
 	watch->trial = stage == WATCH_STAGE_OFFERED;
 	watch->proof = proof;
+	describe_handshake(&watch->last_ack, packet);
 	advance_watch(watch, packet, stage);
 	return call_agent(context, packet, false);
 }

@@ -1,20 +1,23 @@
 import { constants } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
 import { PICKUP_RING_BYTES } from "../../agent/abi/protection.js";
 import { Protection } from "../../agent/control/protection/protection.js";
 import { Detour } from "../../agent/drivers/detour.js";
 import { RingBufferReader } from "../../agent/linux/bpf-ring.js";
+import { listTracked } from "../../agent/linux/conntrack.js";
 import { SystemError } from "../../agent/linux/libc.js";
 import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { CLIENT_MAC, mappedAddress } from "../kit/index.js";
-import { addRules, serve, sharedNetwork, subnetAddress } from "../support/index.js";
+import { addRules, dropAt, forgedAddress, serve, sharedNetwork, subnetAddress } from "../support/index.js";
 import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { stillTimers } from "./still-timers.js";
 
+vi.mock("../../agent/linux/conntrack.js", { spy: true });
 vi.mock("../../agent/linux/link.js", { spy: true });
 vi.mock("../../agent/linux/nftables.js", { spy: true });
 
@@ -103,6 +106,18 @@ it("readies the sockets for Linux's cookie before XDP turns to it", () => {
   expect([...seen, told()]).toEqual([["net.ipv4.tcp_timestamps", 0], ["net.ipv4.tcp_syncookies", 0], 1]);
 });
 
+it("a client that an outgoing rule bars gets no cookie while the rule is there, and the kernel judges its repeat", async () => {
+  const flowFrom = (source: number) => syn(newFlow(4, source));
+  const remove = dropAt(net.server, "output", `ip daddr ${forgedAddress(4, 7)}`);
+  follow();
+  await until("the ban", () => rig.gauge("barredPrefixes"));
+  const first = flowFrom(7);
+  expect([first, first, flowFrom(8)].map((each) => rig.outcome(each))).toEqual(["drop: barred", "pass", "reply"]);
+  remove();
+  await until("its end", () => !rig.gauge("barredPrefixes"));
+  expect(rig.outcome(flowFrom(7))).toBe("reply");
+});
+
 it("a reload puts TC egress on trial again", () => {
   const tc = (command: string) => void net.server.exec(["tc", ...command.split(" ")]);
   tc("qdisc add dev eth0 clsact");
@@ -139,4 +154,21 @@ it.each([
   reading.mockReset();
   pass(1000);
   await until("the rule to be seen", () => cause() === "firewall");
+});
+
+it("a listener that waits long for conntrack's flows says so", async () => {
+  onTestFinished(addRules(net.server, "chain input { type filter hook input priority 0; ct state new counter; }"));
+  net.server.exec("conntrack -I -p tcp -s 198.19.0.9 -d 198.18.0.1 --sport 9 --dport 9 --state CLOSE -t 99".split(" "));
+  let isRead = false;
+  vi.mocked(listTracked).mockImplementationOnce(function* () {
+    while (!isRead) yield [undefined, { state: 0 }];
+  } as never);
+  follow();
+  const cause = () => protection.exposures[0]?.cause;
+  expect(cause()).toBeUndefined();
+  await sleep(400);
+  net.server.inside(() => protection.forgive());
+  expect(cause()).toBe("starting");
+  isRead = true;
+  await until("the end of the reading", () => !cause());
 });

@@ -1,7 +1,9 @@
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { finish } from "../../agent/base/steps.js";
 import { setSocketOption } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { parsePrefix } from "../../agent/wire/address.js";
+import { Exemptions } from "../../agent/xdp/exemptions.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { serveUploads, TCP } from "../e2e/hosts/servers.js";
 import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
@@ -12,7 +14,7 @@ import { testRun, XdpAction } from "./test-run.js";
 
 const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
-const [DENIED, ROUTED] = [7, 8];
+const [DENIED, ROUTED, BARRED] = [7, 8, 9];
 /** A precedent lasts for one tick of the kernel's clock, so now and then a try misses it. */
 const TRIES = 30;
 
@@ -96,6 +98,15 @@ describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode",
     });
 
     if (mode === "kernel") {
+      it("one from a barred source gets no answer", () => {
+        const [exemptions, barred] = [new Exemptions(rig.front), parsePrefix(forgedAddress(family, BARRED))];
+        finish(exemptions.bar(new Map([[rig.slot, [barred]]])));
+        onTestFinished(() => finish(exemptions.bar(new Map())));
+        expect(tries(fresh).map(({ extended }) => extended)).toContain(false);
+        const firsts = tries(() => fresh({}, BARRED));
+        expect(new Set(firsts.map(({ action }) => action))).toEqual(new Set([XdpAction.drop]));
+      });
+
       it("one on the ports of an earlier connection gets no cookie at once, where the host tracks connections", () => {
         const view = new KernelView(rig.front);
         view.describeHost({ closedFlowMs: 120_000 });

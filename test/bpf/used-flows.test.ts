@@ -1,11 +1,15 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { PARCEL_RING_BYTES } from "../../agent/abi/routing.js";
 import { Detour } from "../../agent/drivers/detour.js";
+import { RingBufferReader } from "../../agent/linux/bpf-ring.js";
 import { startCourier } from "../../agent/routing/courier.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
-import { flowKey, mappedAddress } from "../kit/index.js";
+import { flowKey, mappedAddress, tcpFrame } from "../kit/index.js";
 import { FAMILIES, waitFor } from "../support/index.js";
 import { ask, fastOpen, flowTo, net, rig, start } from "./attached-rig.js";
 import { ackOf, fastOpenSyn, syn } from "./rig.js";
+import { testRun } from "./test-run.js";
 
 // The SYNs whose flows conntrack may remember. ../e2e/tracking.test.ts has the firewall.
 
@@ -30,8 +34,8 @@ function seen({ src, dst, sport, dport }) {
 
 const hasConnected = (flow) => net.server.inside(() => view.probe(seen(flow)).used);
 
-function remembered(flow) {
-  net.server.inside(() => view.changeUse(seen(flow), "remember"));
+function remembered(flow, how = "remember") {
+  net.server.inside(() => view.changeUse(seen(flow), how));
   return flow;
 }
 
@@ -98,15 +102,40 @@ it("a SYN that the kernel saw makes its flow a used one, though no request is le
   expect([flow, flowTo()].map((each) => rig.outcome(syn(each, { seq: 9 })))).toEqual(["pass", "reply"]);
 });
 
-it("a flow is forgotten one timeout after its last segment", async () => {
+it("a flow is forgotten one timeout after its last segment, if its client has ended it", async () => {
   await start({ synCookies: "always" });
   track(1);
   onTestFinished(() => track());
-  const [prolonged, quiet] = [remembered(flowTo()), remembered(flowTo())];
-  expect(rig.outcome(syn(quiet))).toBe("pass");
-  await waitFor("a cookie", () => rig.run({ ...prolonged, flags: "A" }) && rig.outcome(syn(quiet)) === "reply");
+  const [closed, reset, prolonged, reopened, idle] = Array.from({ length: 5 }, () => remembered(flowTo()));
+  const closedBefore = remembered(flowTo(), "remember_closed");
+  for (const flow of [closed, prolonged, reopened]) for (const flags of ["FA", "A"]) rig.run({ ...flow, flags });
+  rig.run({ ...reset, flags: "R" });
+  expect(rig.outcome(syn(reopened))).toBe("pass");
+  const tried = flowTo();
+  rig.run(ackOf(rig.run(syn(tried)).reply));
+  await sleep(1100);
   rig.run({ ...prolonged, flags: "A" });
-  expect(rig.outcome(syn(prolonged))).toBe("pass");
+  const outcomes = (...flows) => flows.map((flow) => rig.outcome(syn(flow, { seq: 9 })));
+  expect(outcomes(prolonged, reopened, idle)).toEqual(Array(3).fill("pass"));
+  expect(outcomes(closed, reset, closedBefore, tried)).toEqual(Array(4).fill("reply"));
+});
+
+it("beyond the agent's rate for such cookies, the kernel answers", async () => {
+  await start({ synCookies: "always" });
+  rig.setGauge("firewallLimitsSyns", 1);
+  const courier = new RingBufferReader(rig.front.map("parcels"), PARCEL_RING_BYTES);
+  onTestFinished(() => courier.close());
+  const frame = tcpFrame(syn(remembered(flowTo())));
+  // The ring stays empty, so only the rate can turn one away.
+  const sendMany = () => {
+    for (let count = 0; count < 1000; count++) {
+      courier.read(() => {}, Infinity);
+      testRun(rig.front.xdp, frame);
+    }
+    return rig.counters().route_not_taken;
+  };
+  await waitFor("the kernel's turn", () => net.server.inside(sendMany));
+  expect(rig.counters().xdp).toBeGreaterThan(100);
 });
 
 it("nothing is remembered on a host that tracks no connection", async () => {

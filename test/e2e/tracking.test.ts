@@ -239,7 +239,7 @@ it("a new listener waits for the flows that conntrack has already", () => {
   expect(flows.awaits("web")).toBe(true);
   net.server.inside(() => finish(flows.follow(onRead)));
   expect([flows.awaits("web"), onRead.mock.calls.length]).toEqual([false, 1]);
-  expect(view.changeUse.mock.calls).toMatchObject([[{ remotePort: 5000, localPort: 9000 }, "remember"]]);
+  expect(view.changeUse.mock.calls).toMatchObject([[{ remotePort: 5000, localPort: 9000 }, "remember_closed"]]);
 });
 
 it("a connection that ends while its entry is completed leaves none open", () => {

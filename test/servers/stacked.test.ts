@@ -1,4 +1,5 @@
-import { beforeAll, describe, expect, test } from "vitest";
+import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { FAMILIES, forgedAddress, ScriptedClients, startFlood } from "../support/index.js";
 import {
   BOTH_LISTENERS,
   beginDownloads,
@@ -8,6 +9,7 @@ import {
   type GuestAgent,
   NGINX_LISTEN,
   PATIENCE_MS,
+  PORTS,
   sharedGuest,
   startGuestAgent,
   startGuestNginx,
@@ -166,4 +168,35 @@ describe.each([
 test.each(LINKS)("$what keeps Fast Open in a flood", async (link) => {
   await plugInto(link);
   await expectServiceInFlood(net, agent);
+});
+
+test.each(LINKS.slice(3))("$what carries the cookie that the agent sends to a client on reused ports", async (link) => {
+  await plugInto(link);
+  // Behind a limit that all clients share, such a SYN gets no place in the kernel's queue.
+  const rules = "tcp dport 81 ct state invalid drop; tcp flags syn limit rate over 1000/second drop;";
+  await net.server.run(`nft 'table inet t { chain c { type filter hook input priority 0; ${rules} }; }'
+    sysctl -w net.netfilter.nf_conntrack_tcp_timeout_close=600`);
+  onTestFinished(async () => void (await net.server.run("nft delete table inet t; conntrack -F")));
+  const byXdp = () => agent.metric("tfoctl_syns_total", { listener: ":81", answered_by: "xdp" });
+  const before = await byXdp();
+  const flood = await startFlood(net, { kind: "syn", port: PORTS.kernel, rate: 100, seconds: 300, source: 1 });
+  onTestFinished(async () => void (await flood.stop()));
+  await waitFor("XDP's answers", async () => (await byXdp()) > before + 200, PATIENCE_MS);
+
+  // These repeat no SYN, which XDP itself would answer.
+  const clients = new ScriptedClients(net as never);
+  for (const family of FAMILIES) {
+    const client = clients.create(family, PORTS.kernel, forgedAddress(family, 9 + LINKS.indexOf(link)));
+    const entry = () => net.server.run(`conntrack -L -f ipv${family} -s ${client.flow.src} 2>/dev/null`);
+    const untilEntry = (word: string) => waitFor(word, async () => (await entry()).includes(word), PATIENCE_MS);
+    await client.open();
+    client.send({ flags: "A", seq: 1, ack: 1 });
+    await untilEntry("ASSURED");
+    client.send({ flags: "R", seq: 1 });
+    await untilEntry("CLOSE ");
+    await client.open();
+    expect(await entry()).toBe("");
+    client.send({ flags: "PA", seq: 1, ack: 1, data: "GET / HTTP/1.0\r\n\r\n" });
+    expect(await client.read(12)).toContain("HTTP/1.1 200");
+  }
 });

@@ -71,3 +71,21 @@ test.each([
 ])("the last guard steps aside: %s", (_name, words, gapMs, seconds, family = 4) =>
   expect(cededSeconds(words, gapMs, family)).toBe(seconds),
 );
+
+test.each([
+  ["a guess", { proof: "weak" }, "admitted"],
+  ["its server's reset", { proof: "sure" }, "in_doubt"],
+])(
+  "a failure that may have been %s counts once, as a sure one, when its client has answered",
+  (_name, first, admission) => {
+    const guard = new Guard();
+    for (const time of [0, 10]) {
+      const outcome = { flow: { local, remote: mappedAddress(`2001:db8:f:${time}::1`) }, result: "failed", time };
+      guard.weigh({ ...outcome, ...first }, admission);
+      guard.weigh({ ...outcome, proof: "sure" }, "admitted");
+    }
+    expect(guard.ceded(10)).toEqual([]);
+    guard.review(600);
+    expect(guard.ceded(600)).toMatchObject([{ condemned: false }]);
+  },
+);

@@ -13,6 +13,7 @@ export const EXPOSURE_CAUSES = [
   "overflow",
   "sockets",
   "headers",
+  "starting",
 ] as const;
 
 /** Why a listener is not protected: a flood reaches the kernel there, as it would without the agent. */
@@ -116,6 +117,14 @@ export function overflowExposure(name: string): Exposure {
     reason: `The agent must send the SYN-ACKs for ${name} itself, and more SYNs arrive than it can answer, so the rest reach the kernel.`,
     remedy:
       "Let XDP send them: take the port out of firewall rules that edit or mark its SYN-ACKs, route replies by the interface that their SYNs arrive on, and need no TC egress program for them. If the flood reuses the ports of real connections, this ends by itself.",
+  };
+}
+
+export function startingExposure(name: string): Exposure {
+  return {
+    cause: "starting",
+    reason: `The agent is still reading the earlier connections to ${name} from connection tracking.`,
+    remedy: "Wait: this ends by itself.",
   };
 }
 

@@ -93,19 +93,20 @@ export class Guard {
       remember(this.spared, formatAddress(flow.remote), { source: flow.remote, record, failedAt: time }, MOST_SPARED);
   }
 
-  /** For a failure that it has heard. One that Linux alone would have had too is no evidence. */
+  /** For a failure that it has heard, and again if more is learnt of it. One that Linux alone would have had too is no evidence. */
   weigh({ flow, time, proof }: HandshakeOutcome, admission: Admission): void {
     const [record, admitted] = [this.recordOf(flow.local), admission === "admitted"];
     const spared = this.spared.get(formatAddress(flow.remote));
     if (spared) spared.blocked = admission === "blocked";
     if (admission === "blocked" || time <= record.lastSuccess) return;
     const source = admitted && proof !== "weak" ? flow.remote.join() : networkOf(flow.remote);
-    const earlier = record.failures.find((each) => each.source === source);
+    const isEarlier = (each: Failure): boolean =>
+      each.source === source || (each.time === time && each.source === networkOf(flow.remote));
+    const earlier = record.failures.find(isEarlier);
     // A client's retransmissions must not put the verdict off.
-    if (earlier?.proof === "sure" && time - earlier.time < LONE.quietMs) return;
-    record.failures = [...record.failures.filter((each) => each !== earlier), { source, time, proof, admitted }].slice(
-      -CROWD.any,
-    );
+    if (earlier?.proof === "sure" && (earlier.admitted || !admitted) && time - earlier.time < LONE.quietMs) return;
+    const others = record.failures.filter((each) => !isEarlier(each));
+    record.failures = [...others, { source, time, proof, admitted }].slice(-CROWD.any);
     if (isCrowd(record.failures, time)) this.condemn(record, time, false);
   }
 

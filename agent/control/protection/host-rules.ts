@@ -10,9 +10,11 @@ import type { SeenFlow } from "../../xdp/kernel-view.js";
 import { type Coverable, coverageOf, localPrefixes } from "./coverage.js";
 import { outletsOf } from "./egress.js";
 import { type Admission, admissionOf } from "./firewall/admission.js";
+import { BarredClients } from "./firewall/barred.js";
 import { HostExits } from "./firewall/exits.js";
 import type { LegacyTables } from "./firewall/legacy.js";
 import { hasNatChains } from "./firewall/nat.js";
+import type { Owner } from "./firewall/packet.js";
 import { arrivalsOf, Firewall, type FirewallReport, firewallSettings, ownersOf } from "./firewall/report.js";
 
 type Sockets = readonly ListeningSocket[] | undefined;
@@ -52,6 +54,9 @@ export class HostRules {
   private readonly firewall = new Firewall();
   private unannounced = "";
   private hasNatChains = false;
+  /** As of the last reading. A change of either leads to another. */
+  private exits = new HostExits([]);
+  private sockets: Sockets;
 
   constructor(
     private readonly attachment: Pick<Attachment, "interfaces">,
@@ -81,7 +86,7 @@ export class HostRules {
   /** By the rules and the routes as they are now. */
   *judgeClient(flow: SeenFlow, amidStrays: boolean): Steps<Admission> {
     try {
-      const links = listLinks();
+      const { links } = this.exits;
       const arrivals = arrivalsOf(this.attachment.interfaces.present, links);
       const hooked = links.find(({ index }) => index === flow.interfaceIndex);
       const above = arrivals.filter(({ name, beneath = [] }) => hooked && [name, ...beneath].includes(hooked.name));
@@ -98,6 +103,20 @@ export class HostRules {
     }
   }
 
+  /** One for each family. */
+  barredClients(): BarredClients[] {
+    const { exits } = this;
+    const [book, arrivals] = [
+      this.firewall.open(this.legacy.chains),
+      arrivalsOf(this.attachment.interfaces.present, exits.links),
+    ];
+    return [false, true].map((ipv6) => new BarredClients(book, ipv6, exits.of(ipv6), arrivals));
+  }
+
+  ownersOn(port: number): Owner[] {
+    return ownersOf(port, this.sockets);
+  }
+
   private *survey(listeners: readonly Coverable[]): Steps<Survey> {
     const local = listeners.some(({ wildcard }) => wildcard) ? localPrefixes() : [];
     const sockets = tryListeningSockets(listeners.map(({ port }) => port));
@@ -106,13 +125,15 @@ export class HostRules {
     if (this.legacy.looksChanged()) this.legacy.read();
     yield;
     const [served, exits] = [this.attachment.interfaces.present, new HostExits(listLinks())];
+    this.exits = exits;
+    this.sockets = sockets;
     this.outlets = outletsOf(served, exits);
     const judge = this.firewall.read(served, exits, this.legacy.chains);
     const findings: Finding[] = [];
     for (const listener of listeners) {
       const covered = coverageOf(listener, local);
       // Rules that changed while they were read have been announced, and are read again.
-      const report = yield* judge(listener.port, covered, ownersOf(listener.port, sockets));
+      const report = yield* judge(listener.port, covered, this.ownersOn(listener.port));
       this.unread ||= !report;
       findings.push({ covered, report });
     }

@@ -18,6 +18,8 @@ import { Exemptions } from "../../xdp/exemptions.js";
 import { KernelView, type SeenFlow } from "../../xdp/kernel-view.js";
 import type { SlottedListener } from "../../xdp/settings.js";
 import type { Sysctls } from "../sysctls.js";
+import { Bars } from "./bars.js";
+import { Challenges } from "./challenges.js";
 import { formatPrefix } from "./coverage.js";
 import { EgressTrials } from "./egress.js";
 import {
@@ -25,6 +27,7 @@ import {
   type Exposure,
   failedHandshakeExposure,
   overflowExposure,
+  startingExposure,
   synCookieExposure,
 } from "./exposure.js";
 import { LegacyTables } from "./firewall/legacy.js";
@@ -47,10 +50,14 @@ const ROUND_MS = 1000;
 const WATCH_MS = 50;
 /** Reading legacy tables that look unchanged takes one part in this many of the time, at most. */
 const REREADING_SHARE = 200;
+/** The same for the lists of outgoing bans, which can be long. */
+const BARRING_SHARE = 50;
 /** Linux's cookies that are on their way back are read wrongly once tcp_timestamps is put back. */
 const LAST_ACK_MS = 500;
 /** How long a status waits for a change of the host to be judged. */
 const CATCH_UP_MS = 500;
+/** A shorter wait for conntrack's flows is a part of the start, and is over before a status is given. */
+const BRIEF_MS = 0.8 * CATCH_UP_MS;
 const MOST_LISTED = 1024;
 const MOST_ZONES = 8;
 /** Work that clients wait for may take one part in this many of the time. */
@@ -87,6 +94,7 @@ export class Protection {
   private readonly usedFlows: UsedFlows;
   private readonly entries: TrackedEntries;
   private readonly samples: Samples;
+  private readonly bars: Bars;
   private pickups: Pickups | undefined;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
@@ -100,9 +108,14 @@ export class Protection {
   private readonly settling = new Pacer(() => this.attempt(() => this.settle()), WATCH_MS);
   private readonly weighing = new Pacer(() => this.inSteps(this.weighFailures()), 0, URGENT_SHARE);
   private readonly remembering = new Pacer(
-    () => this.inSteps(this.usedFlows.follow(() => this.closed || this.cede())),
+    () => this.inSteps(this.usedFlows.follow(() => this.closed || this.publish())),
     0,
     URGENT_SHARE,
+  );
+  private readonly barring = new Pacer(
+    () => this.inSteps(this.bars.follow([...this.guarded.values()])),
+    0,
+    BARRING_SHARE,
   );
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));
@@ -125,7 +138,8 @@ export class Protection {
     this.cookies = new LinuxCookies(this.view, sysctls);
     this.egress = new EgressTrials(this.view, log);
     this.rules = new HostRules(attachment, this.legacy);
-    this.samples = new Samples(this.view, this.entries, this.rules);
+    this.samples = new Samples(this.view, this.entries, this.rules, new Challenges(this.view, detour));
+    this.bars = new Bars(this.rules, this.exemptions);
     this.search = new ServerSearch(attachment, this.view, routes, this.cookies);
   }
 
@@ -199,6 +213,7 @@ export class Protection {
     this.attempt(() => this.goRound());
     const done = Promise.all([this.hostChange.done(), this.awaitsFlows && this.remembering.done()]).then(() => false);
     this.behind = (await Promise.race([done, sleep(CATCH_UP_MS, true, { ref: false })])) || undefined;
+    if (this.awaitsFlows) this.attempt(() => this.publish());
   }
 
   /** The function that it returns takes a listener's name. */
@@ -252,6 +267,7 @@ export class Protection {
       this.tracking.ask();
       this.routes.glance();
       if (this.rules.unread) this.hostChange.ask();
+      if (this.bars.volatile) this.barring.ask();
       if (!this.glanceAtLegacy()) this.rereading.ask();
     }, ROUND_MS).unref();
     this.pickups = new Pickups(this.view, this.entries);
@@ -319,6 +335,7 @@ export class Protection {
     this.entries.zones = [...new Set(all.flatMap(({ firewall }) => firewall.zones))].slice(0, MOST_ZONES);
     this.cede();
     this.exemptions.setLocal(local);
+    this.barring.ask();
   }
 
   private goRound(): void {
@@ -378,14 +395,15 @@ export class Protection {
 
   private announce(each: Guarded): void {
     const [condemned] = each.guard.ceded(now());
+    const listener = each.listener.name;
     const exposure =
       each.firewall.exposure ??
       (condemned && failedHandshakeExposure(formatAddress(condemned.address), condemned.translated)) ??
       this.trouble ??
       each.servers.trouble ??
-      (each.overflow.lasts(now()) ? overflowExposure(each.listener.name) : undefined) ??
+      (this.usedFlows.awaits(listener, BRIEF_MS) ? startingExposure(listener) : undefined) ??
+      (each.overflow.lasts(now()) ? overflowExposure(listener) : undefined) ??
       deviceExposure(this.attachment.interfaces.faults);
-    const listener = each.listener.name;
     if (exposure && exposure.reason !== each.announced?.reason) {
       this.log.warn({ listener, ...exposure }, "a listener is not protected");
     }

@@ -1,14 +1,10 @@
-import { STATELESS_WINDOW } from "../../abi/verdict.js";
 import type { Steps } from "../../base/steps.js";
 import type { Detour } from "../../drivers/detour.js";
-import { endpointsOf } from "../../wire/endpoints.js";
-import { LinkHeader } from "../../wire/link.js";
-import { memoryOf } from "../../wire/memory.js";
 import { ABSENT } from "../../wire/options.js";
-import { ACK, ECE, Header, SYN } from "../../wire/segment.js";
-import { writeHeaders } from "../../wire/write-frame.js";
+import { ACK, ECE, SYN } from "../../wire/segment.js";
 import { annexedSyns, type HeldHandshake, heldAcks, type Offer } from "../../xdp/held-handshakes.js";
 import type { KernelView } from "../../xdp/kernel-view.js";
+import { frameFor, headerFor } from "./client-frames.js";
 
 /** Of one ACK, as tcp_synack_retries. The client's answer is a new ACK, so only silence uses these up. */
 const MOST_REPEATS = 5;
@@ -17,9 +13,6 @@ const MOST_REPEATS = 5;
  * The first is beyond a spell of bpf/kernel/egress.h, whose trial a repeat must not sway.
  */
 const ANNEX_AGES_MS = [1050, 3000, 7000, 9000];
-/** For a client that has been reached before. It also satisfies a peer that checks for its neighbour (RFC 5082). */
-const HOP_LIMIT = 255;
-const FRAME_BYTES = 128;
 
 /** Repeats the SYN-ACK of each handshake that has made no connection, so that the client sends its last ACK again. */
 export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
@@ -41,19 +34,12 @@ export function* repeatSynAcks(view: KernelView, sender: Detour): Steps<void> {
 }
 
 /** A client that has agreed the options already needs no `offer`: it only acknowledges this (RFC 9293 section 3.10.7.4). */
-function synAckFor({ flow, sequence, acknowledgment, timestamps, macs }: HeldHandshake, offer?: Offer): Uint8Array {
-  const header = new Header();
-  header.start(acknowledgment - 1, sequence, SYN | ACK | (offer?.ecn ? ECE : 0));
-  header.window = offer?.window ?? STATELESS_WINDOW;
+function synAckFor(held: HeldHandshake, offer?: Offer): Uint8Array {
+  const header = headerFor(held, held.acknowledgment - 1, SYN | ACK | (offer?.ecn ? ECE : 0));
+  header.window = offer?.window ?? header.window;
   header.ecn = offer?.tos ?? 0; // it is written as the whole byte
   header.options.mss = offer?.mss ?? ABSENT;
   header.options.windowScale = offer?.windowScale ?? ABSENT;
   header.options.sackPermitted = offer?.sack ?? false;
-  if (timestamps) header.options.setTimestamps(timestamps.echo, timestamps.value);
-  const link = Object.assign(new LinkHeader(), { hopLimit: offer?.hopLimit ?? HOP_LIMIT });
-  const endpoints = endpointsOf(flow.remote, flow.remotePort, flow.local, flow.localPort);
-  const frame = memoryOf(new Uint8Array(FRAME_BYTES));
-  const end = writeHeaders(frame, 0, { link, endpoints }, header, 0);
-  frame.bytes.set(macs);
-  return frame.bytes.subarray(0, end);
+  return frameFor(held.flow, held, header, { hopLimit: offer?.hopLimit });
 }

@@ -1,3 +1,4 @@
+import { now } from "../../base/clock.js";
 import type { Steps } from "../../base/steps.js";
 import { listTracked, TrackedState, TrackedStatus, trackingSetting } from "../../linux/conntrack.js";
 import type { KernelView, SeenFlow } from "../../xdp/kernel-view.js";
@@ -9,6 +10,7 @@ const REPEATS_SECONDS = 32;
 /** What is known of a listener's flows from before XDP looked. */
 interface Earlier {
   readonly port: number;
+  readonly since: number;
   state: "awaited" | "unread" | "read";
 }
 
@@ -27,13 +29,14 @@ export class UsedFlows {
 
   listen(listeners: readonly { name: string; port: number }[]): void {
     this.earlier = new Map(
-      listeners.map(({ name, port }) => [name, this.earlier.get(name) ?? { port, state: this.begin() }]),
+      listeners.map(({ name, port }) => [name, this.earlier.get(name) ?? { port, since: now(), state: this.begin() }]),
     );
   }
 
-  /** Until then, only the kernel may answer there. */
-  awaits(name: string): boolean {
-    return this.earlier.get(name)?.state === "awaited";
+  /** Whether a listener has waited that long for its earlier flows. Until they are read, only the kernel may answer there. */
+  awaits(name: string, forMs = 0): boolean {
+    const earlier = this.earlier.get(name);
+    return earlier?.state === "awaited" && now() - earlier.since >= forMs;
   }
 
   /** The old agent has left the entries of its last second's handshakes incomplete. */
@@ -82,7 +85,8 @@ export class UsedFlows {
       if (entry.state >= TrackedState.established) {
         const isReal =
           entry.status & TrackedStatus.replied || this.entries.complete({ ...flow, interfaceIndex: 0 }, entry);
-        if (isReal) this.view.changeUse(flow, "remember");
+        if (isReal)
+          this.view.changeUse(flow, entry.state === TrackedState.established ? "remember" : "remember_closed");
       }
       yield;
     }

@@ -1,3 +1,4 @@
+import type { Steps } from "../../../base/steps.js";
 import type { Link } from "../../../linux/link.js";
 import {
   findRoute,
@@ -8,13 +9,16 @@ import {
   type Rule,
   routeVariants,
 } from "../../../linux/route.js";
+import { familyRange, rangeOf } from "../../../routing/ranges.js";
 import { MAX_ROUTES } from "../../../routing/routes.js";
 import { type Prefix, parsePrefix } from "../../../wire/address.js";
+import { AddressSet } from "./address-set.js";
 import type { Device } from "./packet.js";
 
 /** Stand-ins for a client that only a default route leads to (RFC 5737, RFC 3849). */
 const FAR_CLIENTS = ["203.0.113.1", "2001:db8:ffff:ffff::1"].map((text) => (parsePrefix(text) as Prefix).address);
 const MOST_CLIENTS = 32;
+const LOOPBACK = 1;
 
 /** The far client, with the first few bits of that prefix. */
 function clientIn({ address, bits }: Prefix, ipv6: boolean): Uint8Array {
@@ -38,7 +42,8 @@ export class Exits {
   /** A packet's DSCP may choose its route. */
   readonly heedsDscp: boolean;
   private readonly rules: readonly Rule[];
-  private readonly tooMany: boolean;
+  /** Undefined if there are too many. */
+  private readonly routes: readonly RouteEntry[] | undefined;
   private readonly tunnels: readonly number[];
   /** A client for each default route that leads into a tunnel, in whichever table. */
   private readonly tunnelled: readonly Uint8Array[];
@@ -46,7 +51,10 @@ export class Exits {
   private readonly heedsSource: boolean;
   private readonly steered = new Map<string, Route[]>();
 
-  constructor(links: readonly Link[], ipv6: boolean) {
+  constructor(
+    links: readonly Link[],
+    private readonly ipv6: boolean,
+  ) {
     const [routes, rules] = [listRoutes(ipv6, MAX_ROUTES), listRules(ipv6)];
     const bitsOf = ({ bits }: Prefix): number => bits - (ipv6 ? 0 : 96);
     // A VPN takes the default route's place with two halves, or with IPv6's 2000::/3.
@@ -58,7 +66,7 @@ export class Exits {
     const far = routes?.filter((route) => isDefault(route) || route.hops.some(({ gateway }) => gateway)) ?? [];
     this.devices = (routes ? linksOf(far) : links).map((link) => deviceOf(link, links));
     this.rules = rules;
-    this.tooMany = !routes;
+    this.routes = routes;
     this.heedsDscp = [...rules, ...(routes ?? [])].some(({ byTos }) => byTos);
     this.tunnels = links.filter(({ ethernet }) => !ethernet).map(({ index }) => index);
     const tunnelled = far.filter((route) => isDefault(route) && this.entersTunnel(route));
@@ -73,7 +81,7 @@ export class Exits {
 
   /** Whether the agent gives these replies to the kernel, for the sake of a tunnel or of very many routes. */
   byHost(from: Prefix, localPort: number): boolean {
-    if (this.tooMany || this.tunnelled.length === 0) return this.tooMany;
+    if (!this.routes || this.tunnelled.length === 0) return !this.routes;
     if (this.heedsSource && from.bits < 128) return true;
     const local = this.heedsSource ? from.address : undefined;
     const leadsIn = (remote: Uint8Array): boolean =>
@@ -81,6 +89,30 @@ export class Exits {
         this.entersTunnel(findRoute({ local, localPort, remote, ...variant })),
       );
     return this.tunnelled.some(leadsIn);
+  }
+
+  /** The addresses that a route of any table may lead to by such a device. */
+  *clientsBy(isChosen: (device: number) => boolean): Steps<AddressSet> {
+    if (!this.routes) {
+      const isWayOut = ({ index }: Device): boolean => index !== LOOPBACK && isChosen(index);
+      return new AddressSet(this.devices.some(isWayOut) ? familyRange(this.ipv6) : undefined);
+    }
+    const tables = new Map<number, AddressSet>();
+    const routes = this.routes.map((route) => ({ route, chosen: route.hops.some(({ device }) => isChosen(device)) }));
+    // The longest prefix decides, and of equal ones any may.
+    routes.sort(
+      (one, other) => one.route.destination.bits - other.route.destination.bits || +one.chosen - +other.chosen,
+    );
+    for (const { route, chosen } of routes) {
+      const table = tables.get(route.table) ?? new AddressSet();
+      tables.set(route.table, table);
+      const isForAll = !route.byTos && route.source.bits === (this.ipv6 ? 0 : 96);
+      if (chosen || isForAll) table.put(rangeOf(route.destination), chosen);
+      yield;
+    }
+    const clients = new AddressSet();
+    for (const table of tables.values()) yield* clients.add(table);
+    return clients;
   }
 
   /** Whether a routing rule tells a packet with this mark from one without. */

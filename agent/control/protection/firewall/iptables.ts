@@ -24,8 +24,17 @@ const HASH_LIMIT = { firstMode: 16, mode: 272, bySource: 4 | 8 } as const;
 /** It begins with the mask. */
 const CONNECTION_LIMIT = { flags: 20, byDestination: 2 } as const;
 const OWNER = { asked: 16, inverted: 17, user: 1, group: 2, socket: 4 } as const;
-const ADDRESS_RANGE = { last: 16, flags: 64, bySource: 1, inverted: 0x10 } as const;
-const IP_SET = { dimensions: 2, flags: 3, inverted: 1, bySource: 2 } as const;
+const ADDRESS_RANGE = {
+  last: 16,
+  destination: 32,
+  flags: 64,
+  bySource: 1,
+  byDestination: 2,
+  inverted: 0x10,
+  invertedDestination: 0x20,
+} as const;
+/** In the later revisions, the tests of an element's counters follow. */
+const IP_SET = { dimensions: 2, flags: 3, counters: 4, inverted: 1, bySource: 2 } as const;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
 const OPTION_MSS = 2;
@@ -139,6 +148,24 @@ function matchIpSet(info: Buffer, { client, outbound }: Packet): Answer {
   return invertIf((info[IP_SET.flags] & IP_SET.inverted) !== 0, holds ?? Doubt.client);
 }
 
+/** Of an `iprange` match that asks for the destination alone. */
+export function destinationRangeOf(
+  info: Buffer,
+  width: number,
+): { first: Buffer; last: Buffer; inverted: boolean } | undefined {
+  const { destination, last, flags, byDestination, invertedDestination } = ADDRESS_RANGE;
+  if ((info[flags] & ~invertedDestination) !== byDestination) return undefined;
+  const address = (at: number): Buffer => info.subarray(at, at + width);
+  return { first: address(destination), last: address(destination + last), inverted: info[flags] !== byDestination };
+}
+
+/** The same, of a `set` match. */
+export function destinationSetOf(info: Buffer): { index: number; inverted: boolean } | undefined {
+  const isPlain = info[IP_SET.dimensions] === 1 && info.subarray(IP_SET.counters).every((byte) => byte === 0);
+  if (!isPlain || info[IP_SET.flags] & ~IP_SET.inverted) return undefined;
+  return { index: info.readUInt16LE(), inverted: info[IP_SET.flags] !== 0 };
+}
+
 const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   tcp: matchTcp,
   multiport: matchPorts,
@@ -192,6 +219,13 @@ export function actionOfTarget(target: string, info: Buffer, packet: Packet): Ta
   if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return { name: "nat" };
   if (target === "DSCP" || target === "TOS") return { name: "dscp" };
   if (["TTL", "HL", "ECN", "TCPOPTSTRIP"].includes(target)) return { name: "edit" };
-  const name = { REJECT: "drop", TPROXY: "tproxy", SYNPROXY: "synproxy", NOTRACK: "notrack", SET: "lists" }[target];
+  const name = {
+    REJECT: "drop",
+    TPROXY: "tproxy",
+    SYNPROXY: "synproxy",
+    NOTRACK: "notrack",
+    NFQUEUE: "queue",
+    SET: "lists",
+  }[target];
   return name === undefined ? undefined : { name };
 }

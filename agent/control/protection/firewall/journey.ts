@@ -8,7 +8,7 @@ const INBOUND: readonly Hook[] = ["ingress", "prerouting", "input"];
 const OUTBOUND: readonly Hook[] = ["output", "postrouting", "egress"];
 const CONNTRACK_PRIORITY = -200;
 /** After this many rules in one base chain, no chain is entered a second time. */
-const MOST_STEPS = 200_000;
+export const MOST_STEPS = 200_000;
 const RULES_PER_STEP = 32;
 /** The same in all packets whose journeys are compared. */
 const OF_THE_FLOW: readonly (keyof Packet)[] = ["client", "local", "port", "device"];
@@ -151,17 +151,21 @@ class ChainWalk {
   }
 }
 
-export function* travel(book: Rulebook, packet: Packet, tests?: AddressTests): Steps<Journey> {
-  const { ruleset } = book;
+/** In the order in which it meets them. */
+export function chainsFor(ruleset: Ruleset, packet: Packet): BaseChain[] {
   const hooks = packet.outbound ? OUTBOUND : INBOUND;
   const passed = [packet.device.name, ...(packet.device.beneath ?? [])];
-  const chains = ruleset.baseChains
+  return ruleset.baseChains
     .filter(({ hook, table }) => hooks.includes(hook) && table.family !== (isIpv6(packet) ? "ip" : "ip6"))
     .filter(({ devices }) => devices?.some((name) => passed.includes(name)) ?? true)
     .sort((one, other) => hooks.indexOf(one.hook) - hooks.indexOf(other.hook) || one.priority - other.priority);
+}
+
+export function* travel(book: Rulebook, packet: Packet, tests?: AddressTests): Steps<Journey> {
+  const { ruleset } = book;
   const effects: Effect[] = [];
   let { state } = packet;
-  for (const chain of chains) {
+  for (const chain of chainsFor(ruleset, packet)) {
     if (chain.nat && state !== TrackingState.new) continue;
     const early = chain.hook === "ingress" || (chain.hook === "prerouting" && chain.priority < CONNTRACK_PRIORITY);
     const run = book.runner(chain.table, { ...packet, state: early ? TrackingState.invalid : state }, tests);

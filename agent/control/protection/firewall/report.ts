@@ -9,7 +9,7 @@ import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
 import { liesOn } from "../../../xdp/interfaces.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
-import { countsEverybody, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
+import { countsEverybody, dropsOf, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
@@ -32,6 +32,8 @@ export interface FirewallReport {
   readonly mss: number;
   /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
   readonly editsSynAcks: boolean;
+  /** They may drop the kernel's SYN-ACK to some clients. */
+  readonly dropsSynAcks: boolean;
   /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
   readonly routedByConnection: boolean;
   /** All clients share a limit on SYNs or connections, which a flood would use up. */
@@ -47,6 +49,7 @@ export const NO_OBJECTION: FirewallReport = {
   exposure: undefined,
   mss: 0,
   editsSynAcks: false,
+  dropsSynAcks: false,
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
@@ -72,6 +75,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     exposure: reports.find(({ exposure }) => exposure)?.exposure,
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
+    dropsSynAcks: reports.some(({ dropsSynAcks }) => dropsSynAcks),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
@@ -205,7 +209,8 @@ class Trial {
           dscp: exits.heedsDscp ? "needed" : optionalDscp,
           routesChosenBy: (mark) => this.askRoutes(`mark ${mark}`, (local) => exits.chosenBy(mark, local, flow.port)),
         });
-        reports.push({ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall }, ...clampsIn(ordinary));
+        const dropsSynAcks = dropsOf(ordinary).length > 0;
+        reports.push({ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall, dropsSynAcks }, ...clampsIn(ordinary));
       }
     }
     return reports;

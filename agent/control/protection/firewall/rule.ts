@@ -37,7 +37,14 @@ import { lookUp } from "./sets.js";
 // those of linux/netfilter/nf_tables.h.
 
 const REGISTER_BYTES = 80;
-const VERDICTS: Record<number, string> = { 0: "drop", 1: "accept", [-3]: "jump", [-4]: "goto", [-5]: "return" };
+const VERDICTS: Record<number, string> = {
+  0: "drop",
+  1: "accept",
+  3: "queue",
+  [-3]: "jump",
+  [-4]: "goto",
+  [-5]: "return",
+};
 const META = {
   protocol: 1,
   mark: 3,
@@ -50,8 +57,8 @@ const META = {
   transport: 16,
   classId: 23,
 } as const;
-const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack"]);
-const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload", "queue"]);
+const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack", "queue"]);
+const WITHOUT_EFFECT = new Set(["counter", "log", "last", "dup", "flow_offload"]);
 const TRACKING = { state: 0, direction: 1, status: 2, mark: 3, labels: 13, zone: 17 } as const;
 const METERS: Record<string, number> = {
   limit: Doubt.sharedRate,
