@@ -38,6 +38,7 @@ const FORWARD_LACP = "type bridge_slave group_fwd_mask 4 learning off";
 
 const net = sharedGuest({ kernel: "6.1", nics: Array(8).fill({ model: "virtio-net-pci" }) });
 let agent: GuestAgent;
+let unusedSource = 2;
 
 const bond = (name, options, members) => [
   `link add ${name} type bond miimon 100 ${options}`,
@@ -170,7 +171,9 @@ test.each(LINKS)("$what keeps Fast Open in a flood", async (link) => {
   await expectServiceInFlood(net, agent);
 });
 
-test.each(LINKS.slice(3))("$what carries the cookie that the agent sends to a client on reused ports", async (link) => {
+const VLANS = LINKS.slice(3).flatMap((link) => FAMILIES.map((family) => ({ ...link, family })));
+
+test.each(VLANS)("$what carries the agent's cookie for reused ports over IPv$family", async ({ family, ...link }) => {
   await plugInto(link);
   // Behind a limit that all clients share, such a SYN gets no place in the kernel's queue.
   const rules = "tcp dport 81 ct state invalid drop; tcp flags syn limit rate over 1000/second drop;";
@@ -179,24 +182,21 @@ test.each(LINKS.slice(3))("$what carries the cookie that the agent sends to a cl
   onTestFinished(async () => void (await net.server.run("nft delete table inet t; conntrack -F")));
   const byXdp = () => agent.metric("tfoctl_syns_total", { listener: ":81", answered_by: "xdp" });
   const before = await byXdp();
-  const flood = await startFlood(net, { kind: "syn", port: PORTS.kernel, rate: 100, seconds: 300, source: 1 });
+  const flood = await startFlood(net, { kind: "syn", port: PORTS.kernel, family, rate: 100, seconds: 300, source: 1 });
   onTestFinished(async () => void (await flood.stop()));
   await waitFor("XDP's answers", async () => (await byXdp()) > before + 200, PATIENCE_MS);
 
-  // These repeat no SYN, which XDP itself would answer.
-  const clients = new ScriptedClients(net as never);
-  for (const family of FAMILIES) {
-    const client = clients.create(family, PORTS.kernel, forgedAddress(family, 9 + LINKS.indexOf(link)));
-    const entry = () => net.server.run(`conntrack -L -f ipv${family} -s ${client.flow.src} 2>/dev/null`);
-    const untilEntry = (word: string) => waitFor(word, async () => (await entry()).includes(word), PATIENCE_MS);
-    await client.open();
-    client.send({ flags: "A", seq: 1, ack: 1 });
-    await untilEntry("ASSURED");
-    client.send({ flags: "R", seq: 1 });
-    await untilEntry("CLOSE ");
-    await client.open();
-    expect(await entry()).toBe("");
-    client.send({ flags: "PA", seq: 1, ack: 1, data: "GET / HTTP/1.0\r\n\r\n" });
-    expect(await client.read(12)).toContain("HTTP/1.1 200");
-  }
+  // This repeats no SYN, which XDP itself would answer.
+  const client = new ScriptedClients(net as never).create(family, PORTS.kernel, forgedAddress(family, unusedSource++));
+  const entry = () => net.server.run(`conntrack -L -f ipv${family} -s ${client.flow.src} 2>/dev/null`);
+  const untilEntry = (word: string) => waitFor(word, async () => (await entry()).includes(word), PATIENCE_MS);
+  await client.open();
+  client.send({ flags: "A", seq: 1, ack: 1 });
+  await untilEntry("ASSURED");
+  client.send({ flags: "R", seq: 1 });
+  await untilEntry("CLOSE ");
+  await client.open();
+  expect(await entry()).toBe("");
+  client.send({ flags: "PA", seq: 1, ack: 1, data: "GET / HTTP/1.0\r\n\r\n" });
+  expect(await client.read(12)).toContain("HTTP/1.1 200");
 });
