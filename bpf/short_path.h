@@ -9,6 +9,7 @@
 #include "admission/repeated_syns.h"
 #include "engine/flows.h"
 #include "kernel/exemptions.h"
+#include "kernel/learned_mtus.h"
 #include "kernel/sockets.h"
 #include "kernel/used_flows.h"
 #include "kernel/welcome.h"
@@ -77,6 +78,7 @@ VERIFIED_ALONE int take_short_path(struct xdp_md *context)
 	if (!pressure || (listener_has(visit, LISTENER_KERNEL) && needs_more_than_cookie(visit)))
 		return TAKES_LONG_PATH;
 
+	heed_learned_mtu(visit);
 	bool ecn = apply_terms(packet, &precedent->terms);
 	return send_syn_cookie(context, visit, make_syn_cookie(visit, ecn), &precedent->terms, ecn, pressure,
 			       result_without_cookie(packet));

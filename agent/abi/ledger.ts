@@ -72,7 +72,9 @@ export const ListenerLoad = struct("listener_load", {
   lastStrayRush: u32,
   /** The agent writes this: how many entries the listener has in `challenges`. */
   challenges: u32,
-  unused: array(u32, 3),
+  /** The agent sets this while the firewall strips the timestamps of a kernel listener's segments, either way. */
+  firewallStripsTimestamps: u32,
+  unused: array(u32, 2),
 });
 
 /** One memory-mapped value that XDP and every worker share, so that no limit costs a system call. */
@@ -95,6 +97,9 @@ export const Ledger = struct("ledger", {
   lastKernelCookie: u32,
   /** The agent writes this once the host tracks connections: how long it remembers one that has closed. */
   closedFlowMs: u32,
+  /** The agent writes this: how many entries `learned_mtus` has. */
+  learnedMtus: u32,
+  unused: u32,
   usedFlowKey: array(u64, 2),
   egress: Egress,
   watches: array(Watch, MAX_LISTENERS * WATCHES_PER_LISTENER),

@@ -6,6 +6,9 @@ import { FlowKey } from "./verdict.js";
 export const WATCHES_PER_LISTENER = 64;
 export const MAX_SPARED_SOURCES = 4096;
 export const MAX_CHALLENGES = 256;
+export const MAX_LEARNED_MTUS = 8192;
+/** Those below are for servers, so the agent judges the firewall only for the others. */
+export const LEAST_CLIENT_PORT = 1024;
 export const MAX_HELD_ACKS = 4096;
 export const MAX_ANNEXED_SYNS = 8192;
 export const PICKUP_RING_BYTES: number = 1 << 19;
@@ -186,6 +189,8 @@ export const protectionConstants = defines({
   WATCHES_PER_LISTENER,
   MAX_SPARED_SOURCES,
   MAX_CHALLENGES,
+  MAX_LEARNED_MTUS,
+  LEAST_CLIENT_PORT,
   MAX_HELD_ACKS,
   MAX_ANNEXED_SYNS,
   PICKUP_RING_BYTES,

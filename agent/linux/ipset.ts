@@ -1,4 +1,4 @@
-import type { Steps } from "../base/steps.js";
+import { type Steps, visitEach } from "../base/steps.js";
 import { SystemError } from "./libc.js";
 import { widenAddress } from "./link.js";
 import {
@@ -79,10 +79,11 @@ export function* listIpset(index: number, most: number): Steps<IpsetMember[] | u
       const [type, header] = [textOf(found.get(ATTRIBUTE.type)), attributesOf(found.get(ATTRIBUTE.data))];
       if ((type && !OF_ADDRESSES.includes(type)) || header.has(DATA.bitmask)) return undefined;
       netmask ??= header.get(DATA.netmask)?.[0];
-      for (const [, bytes] of attributeList(found.get(ATTRIBUTE.members))) {
-        if (members.push(memberOf(bytes, netmask)) > most) return undefined;
-        yield;
-      }
+      yield* visitEach(attributeList(found.get(ATTRIBUTE.members)), ([, each]) =>
+        members.push(memberOf(each, netmask)),
+      );
+      if (members.length > most) return undefined;
+      yield;
     }
   }
   return members;

@@ -114,7 +114,11 @@ const IPV4_MAPPED_PREFIX = Uint8Array.of(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xf
 
 /** The kernel's 4 or 16 bytes as the project's 16. */
 export function widenAddress(address: Uint8Array): Uint8Array {
-  return Uint8Array.from(address.length === 4 ? [...IPV4_MAPPED_PREFIX, ...address] : address);
+  if (address.length !== 4) return new Uint8Array(address);
+  const wide = new Uint8Array(16);
+  wide.set(IPV4_MAPPED_PREFIX);
+  wide.set(address, IPV4_MAPPED_PREFIX.length);
+  return wide;
 }
 
 /** The reverse of `widenAddress`. */

@@ -13,7 +13,7 @@ const FAMILIES = [
 const REQUEST_BYTES = 56;
 const MESSAGE_BYTES = 72;
 const INET_DIAG = { trafficClass: 6, v6Only: 11, classId: 17, cgroupId: 21 } as const;
-const MESSAGE = { port: 4, address: 8, cookie: 44, uid: 64, inode: 68 } as const;
+const MESSAGE = { port: 4, address: 8, device: 40, cookie: 44, uid: 64, inode: 68 } as const;
 const FILTER = { attribute: 1, jump: 1, portEquals: 11 } as const;
 
 export interface ListeningSocket {
@@ -21,6 +21,8 @@ export interface ListeningSocket {
   readonly port: number;
   /** An IPv6 socket that takes IPv4 as well. */
   readonly dualStack: boolean;
+  /** The index of the device that it is bound to, or 0. */
+  readonly device: number;
   /** Names it in /proc/PID/fd. */
   readonly inode: number;
   /** Unlike the inode, never given to another socket until the next boot. */
@@ -57,6 +59,7 @@ export function listeningSockets(ports?: readonly number[]): ListeningSocket[] {
         address: widenAddress(message.subarray(MESSAGE.address, MESSAGE.address + addressBytes)),
         port: message.readUInt16BE(MESSAGE.port),
         dualStack: found.get(INET_DIAG.v6Only)?.[0] === 0,
+        device: message.readUInt32LE(MESSAGE.device),
         inode: message.readUInt32LE(MESSAGE.inode),
         cookie: message.toString("hex", MESSAGE.cookie, MESSAGE.cookie + 8),
         uid: message.readUInt32LE(MESSAGE.uid),

@@ -31,11 +31,12 @@ const SET = {
   interval: 4,
   keyBytes: 5,
   changesItself: 0x30,
+  objectKind: 15,
   expression: 17,
   expressions: 18,
 } as const;
 const ELEMENT = { key: 1, data: 2, flags: 3, keyEnd: 10, endsInterval: 1, catchesAll: 2 } as const;
-const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 5: "netdev", 10: "ip6" };
+const FAMILIES: Record<number, Table["family"]> = { 1: "inet", 2: "ip", 5: "netdev", 7: "bridge", 10: "ip6" };
 const HOOK = { number: 1, priority: 2, device: 3, devices: 4 } as const;
 const DEVICE_HOOKS: Record<number, Hook> = { 0: "ingress", 1: "egress" };
 export const HOOKS: Record<number, Hook> = { 5: "ingress", 0: "prerouting", 1: "input", 3: "output", 4: "postrouting" };
@@ -44,7 +45,7 @@ export type Hook = "ingress" | "prerouting" | "input" | "output" | "postrouting"
 export type Attributes = ReadonlyMap<number, Buffer>;
 
 export interface Table {
-  readonly family: "inet" | "ip" | "ip6" | "netdev";
+  readonly family: "inet" | "ip" | "ip6" | "netdev" | "bridge";
   readonly familyCode: number;
   readonly name: string;
   /** A table of legacy iptables brings its rules along. */
@@ -72,6 +73,15 @@ export interface Rule {
   readonly handle: number;
   /** Decoded at each use: they take many times the room of their bytes. */
   readonly expressions: readonly Expression[];
+}
+
+interface SetDescription {
+  readonly intervals: boolean;
+  readonly changesItself: boolean;
+  readonly keyBytes: number;
+  /** Of a map to named objects. */
+  readonly objectKind: number | undefined;
+  readonly attached: readonly string[];
 }
 
 export interface SetElement {
@@ -225,10 +235,7 @@ export class Ruleset {
     return this.fetched.get(id) as Rule[];
   }
 
-  describeSet(
-    table: Table,
-    name: string,
-  ): { intervals: boolean; changesItself: boolean; keyBytes: number; attached: string[] } {
+  describeSet(table: Table, name: string): SetDescription {
     return this.fetch(GET.set, table, name, ([body]) => {
       const found = attributesOf(body, HEADER_BYTES);
       const flags = numberIn(found, SET.flags) ?? 0;
@@ -236,6 +243,7 @@ export class Ruleset {
         intervals: (flags & SET.interval) !== 0,
         changesItself: (flags & SET.changesItself) !== 0,
         keyBytes: numberIn(found, SET.keyBytes) ?? 0,
+        objectKind: numberIn(found, SET.objectKind),
         attached: attachedIn(found, SET.expression, SET.expressions),
       };
     });

@@ -1,6 +1,16 @@
+import type { Steps } from "../base/steps.js";
 import { hasErrorCode, type Watch } from "./libc.js";
 import { narrowAddress, widenAddress } from "./link.js";
-import { attribute, attributesOf, NETLINK_ROUTE, NLM_F_DUMP, request, subscribe } from "./netlink.js";
+import {
+  attribute,
+  attributesOf,
+  NETLINK_ROUTE,
+  NLM_F_DUMP,
+  request,
+  requestInSteps,
+  STRICT_DUMP,
+  subscribe,
+} from "./netlink.js";
 import { AF_INET, AF_INET6, familyOf, IPPROTO_TCP } from "./socket.js";
 
 const RTM = { getRoute: 26, getRule: 34 } as const;
@@ -148,6 +158,20 @@ export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefin
       const table = found.get(RTA.table)?.readUInt32LE() ?? body[4];
       return { ...selectorOf(body, found), table, local: body[7] === RTN.local, hops };
     });
+}
+
+/** Of the first `limit` destinations for which ICMP has made an exception from their route. */
+export function* listLearnedMtus(ipv6: boolean, limit: number): Steps<{ address: Uint8Array; mtu: number }[]> {
+  const header = Buffer.alloc(HEADER_BYTES);
+  header[0] = ipv6 ? AF_INET6 : AF_INET;
+  header.writeUInt32LE(RTM_F_CLONED, 8);
+  const bodies = yield* requestInSteps(NETLINK_ROUTE, RTM.getRoute, NLM_F_DUMP | STRICT_DUMP, [header], limit);
+  return bodies.flatMap((body) => {
+    const found = attributesOf(body, HEADER_BYTES);
+    const [address, mtu] = [found.get(RTA.destination), attributesOf(found.get(RTA.metrics)).get(RTAX.mtu)];
+    const isException = body[0] === header[0] && body.readUInt32LE(8) & RTM_F_CLONED;
+    return isException && address && mtu ? { address: widenAddress(address), mtu: mtu.readUInt32LE() } : [];
+  });
 }
 
 function portsOf(range: Buffer | undefined, maskBytes: Buffer | undefined): PortRange[] {

@@ -12,7 +12,8 @@ export const addressOf = (value: bigint): Uint8Array => Buffer.from(value.toStri
 
 export function rangeOf({ address, bits }: Prefix): Range {
   const hostBits = (1n << BigInt(128 - bits)) - 1n;
-  return { first: numberOf(address) & ~hostBits, last: numberOf(address) | hostBits };
+  const first = numberOf(address) & ~hostBits;
+  return { first, last: first | hostBits };
 }
 
 /** The fewest prefixes that cover just the range. */

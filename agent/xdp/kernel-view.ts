@@ -208,7 +208,9 @@ export class KernelView {
   }
 
   describeHost(
-    facts: Partial<Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests" | "closedFlowMs", number>>,
+    facts: Partial<
+      Record<"ticksPerSecond" | "largestReceiveBuffer" | "hostLosesRequests" | "closedFlowMs" | "learnedMtus", number>
+    >,
   ): void {
     for (const [name, value] of Object.entries(facts))
       this.front.ledger[Ledger.at[name as keyof typeof facts] >> 2] = value;

@@ -1,4 +1,4 @@
-import { finish, type Steps } from "../base/steps.js";
+import { finish, type Steps, visitEach } from "../base/steps.js";
 import type { BpfMap } from "../linux/libbpf-map.js";
 
 export interface Entry {
@@ -19,21 +19,16 @@ export class MirroredMap {
 
   *replaceInSteps(entries: Iterable<Entry>): Steps<void> {
     const wanted = new Map<string, Entry>();
-    for (const entry of entries) {
-      wanted.set(entry.key.toString("hex"), entry);
-      yield;
-    }
-    for (const id of this.written.keys()) {
-      yield;
-      if (wanted.has(id)) continue;
+    yield* visitEach(entries, (entry) => wanted.set(entry.key.toString("hex"), entry));
+    yield* visitEach(this.written.keys(), (id) => {
+      if (wanted.has(id)) return;
       this.map.delete(Buffer.from(id, "hex"));
       this.written.delete(id);
-    }
-    for (const [id, { key, value }] of wanted) {
-      yield;
-      if (this.written.get(id)?.equals(value)) continue;
+    });
+    yield* visitEach(wanted, ([id, { key, value }]) => {
+      if (this.written.get(id)?.equals(value)) return;
       this.map.set(key, value);
       this.written.set(id, value);
-    }
+    });
   }
 }

@@ -11,6 +11,7 @@
 #include "kernel/fast_opens.h"
 #include "kernel/groups.h"
 #include "kernel/guards.h"
+#include "kernel/learned_mtus.h"
 #include "kernel/linux_cookie.h"
 #include "kernel/used_flows.h"
 #include "kernel/watches.h"
@@ -99,10 +100,14 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
 	return secure_way(visit) && (visit->ledger->egress.state == EGRESS_STATE_ABSENT || secure_egress());
 }
 
-/* The kernel has the last word on a second try, in case the ban has just been lifted. */
+/*
+ * The kernel has the last word on a second try, in case the ban has just been lifted. A request whose SYN-ACK is dropped
+ * lasts only a second, so these may go past the reserve. A full queue has nothing left to lose.
+ */
 static __always_inline int turn_away(struct xdp_md *context, const struct visit *visit, const struct server *server, __u32 result)
 {
-	if (recall_try(visit->packet, true) && take_reserved_place(visit, server))
+	bool may_be_free = recall_try(visit->packet, true) || bpf_ntohs(visit->packet->flow.remote_port) < LEAST_CLIENT_PORT;
+	if (may_be_free && (server->half_open >= server->backlog || take_place(server, server->backlog / 64 + 1)))
 		return pass_as_plain(context, visit, result);
 	return drop(visit->packet, DROP_BARRED);
 }
@@ -170,9 +175,10 @@ VERIFIED_ALONE int send_cookie_for_kernel(struct xdp_md *context, const struct s
 		/* And while the annex may have room, it must be asked. */
 		if (alike && !annexed && !was_annexed)
 			note_precedent(context, visit, terms, reason);
-	} else if (!terms->timestamps || !packet->options.timestamp_bytes) {
-		terms->sack = terms->window_scaling = false; /* Linux's cookie keeps them in the timestamp */
+	} else if (!terms->timestamps || !packet->options.timestamp_bytes || visit->load->firewall_strips_timestamps) {
+		terms->timestamps = terms->sack = terms->window_scaling = false; /* Linux's cookie keeps those two in the first */
 	}
+	heed_learned_mtu(visit);
 	bool ecn = agree_to(packet, terms);
 	struct syn_cookie cookie;
 	if (server->needs_linux_cookie) {

@@ -12,7 +12,15 @@ import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { CLIENT_MAC, mappedAddress } from "../kit/index.js";
-import { addRules, dropAt, forgedAddress, serve, sharedNetwork, subnetAddress } from "../support/index.js";
+import {
+  addRules,
+  dropAt,
+  forgedAddress,
+  serve,
+  sharedNetwork,
+  subnetAddress,
+  teachPathMtu,
+} from "../support/index.js";
 import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { stillTimers } from "./still-timers.js";
@@ -110,12 +118,34 @@ it("a client that an outgoing rule bars gets no cookie while the rule is there, 
   const flowFrom = (source: number) => syn(newFlow(4, source));
   const remove = dropAt(net.server, "output", `ip daddr ${forgedAddress(4, 7)}`);
   follow();
-  await until("the ban", () => rig.gauge("barredPrefixes"));
   const first = flowFrom(7);
   expect([first, first, flowFrom(8)].map((each) => rig.outcome(each))).toEqual(["drop: barred", "pass", "reply"]);
+  // The rules were not judged for such a port.
+  expect(rig.outcome({ ...flowFrom(7), sport: 1023 })).toBe("pass");
   remove();
   await until("its end", () => !rig.gauge("barredPrefixes"));
   expect(rig.outcome(flowFrom(7))).toBe("reply");
+});
+
+it("a list that the client's own SYN writes does not bar it", () => {
+  const rules = `set seen { type ipv4_addr; flags dynamic; }
+    chain in { type filter hook input priority 0; meta l4proto tcp add @seen { ip saddr }; }
+    chain out { type filter hook output priority 0; meta l4proto tcp ip daddr != @seen drop; }`;
+  onTestFinished(addRules(net.server, rules));
+  follow();
+  expect(rig.outcome(syn(newFlow(4, 9)))).toBe("reply");
+});
+
+it("follows the path MTUs that the kernel learns and forgets", async () => {
+  const offered = () => {
+    pass(1000);
+    return [20, 21].map((source) => rig.run(syn(newFlow(4, source))).reply.mss).join();
+  };
+  follow();
+  await teachPathMtu(net, forgedAddress(4, 20), 1300);
+  await until("the lower MSS", () => offered() === "1260,1460");
+  net.server.ip("route flush cache");
+  await until("the usual one", () => offered() === "1460,1460");
 });
 
 it("a reload puts TC egress on trial again", () => {

@@ -1,5 +1,6 @@
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { finish } from "../../agent/base/steps.js";
+import { LearnedMtus } from "../../agent/control/protection/learned-mtus.js";
 import { setSocketOption } from "../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { parsePrefix } from "../../agent/wire/address.js";
@@ -7,14 +8,23 @@ import { Exemptions } from "../../agent/xdp/exemptions.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
 import { serveUploads, TCP } from "../e2e/hosts/servers.js";
 import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
-import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap, waitFor } from "../support/index.js";
+import {
+  FAMILIES,
+  forgedAddress,
+  serve,
+  sharedNetwork,
+  subnetAddress,
+  Tap,
+  teachPathMtu,
+  waitFor,
+} from "../support/index.js";
 import { ackOf, cookieFor, fastOpenSyn, LINUX_OPTIONS, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { testRun, XdpAction } from "./test-run.js";
 
 const net = sharedNetwork();
 const rig = sharedRig(() => net.server);
-const [DENIED, ROUTED, BARRED] = [7, 8, 9];
+const [DENIED, ROUTED, BARRED, NARROW] = [7, 8, 9, 10];
 /** A precedent lasts for one tick of the kernel's clock, so now and then a try misses it. */
 const TRIES = 30;
 
@@ -105,6 +115,21 @@ describe.each(["engine", "kernel"] as const)("behind a flood's SYN, in %s mode",
         expect(tries(fresh).map(({ extended }) => extended)).toContain(false);
         const firsts = tries(() => fresh({}, BARRED));
         expect(new Set(firsts.map(({ action }) => action))).toEqual(new Set([XdpAction.drop]));
+      });
+
+      it("one from behind a narrow path gets that path's MSS, and hands it on to nobody", async () => {
+        await teachPathMtu(net, forgedAddress(family, NARROW), 1300);
+        const view = new KernelView(rig.front);
+        net.server.inside(() => finish(new LearnedMtus(view).follow()));
+        onTestFinished(() => view.describeHost({ learnedMtus: 0 }));
+        const headers = family === 4 ? 40 : 60;
+        const narrow = tries(() => fresh({}, NARROW));
+        expect(narrow.map(({ extended }) => extended)).toContain(false);
+        expect(new Set(narrow.map(({ frame }) => parseTcp(frame).mss))).toEqual(new Set([1300 - headers]));
+        const others = Array.from({ length: TRIES }, () =>
+          net.server.inside(() => rig.behind(frameOf(fresh({}, NARROW)), () => run(fresh())).value),
+        );
+        expect(new Set(others.map(({ frame }) => parseTcp(frame).mss))).toEqual(new Set([1500 - headers]));
       });
 
       it("one on the ports of an earlier connection gets no cookie at once, where the host tracks connections", () => {

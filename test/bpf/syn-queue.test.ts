@@ -1,8 +1,11 @@
 import { setTimeout } from "node:timers/promises";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished } from "vitest";
+import { finish } from "../../agent/base/steps.js";
+import { parsePrefix } from "../../agent/wire/address.js";
+import { Exemptions } from "../../agent/xdp/exemptions.js";
 import type { SlottedListener } from "../../agent/xdp/settings.js";
 import { type Segment, tcpFrame } from "../kit/index.js";
-import { waitFor } from "../support/index.js";
+import { forgedAddress, waitFor } from "../support/index.js";
 import { ask, fastOpen, flowTo, net, queues, rig, send, start, tap } from "./attached-rig.js";
 import { ackOf, fastOpenSyn, syn } from "./rig.js";
 import { testRun, XdpAction } from "./test-run.js";
@@ -95,6 +98,24 @@ describe("a SYN queue of 16", () => {
     expect(rig.counters()).toMatchObject({ [result]: 40 - accepted, kernel: 13 + accepted });
     expect(queues()).toEqual({ halfOpen: 13, pending: accepted });
   });
+});
+
+it("a barred client's repeat may go past the reserve, and to a full queue, in case its ban has been lifted", async () => {
+  await start({ fillSynQueue: true }, { backlog: 128 });
+  const [exemptions, src] = [new Exemptions(rig.front), forgedAddress(4, 99)];
+  finish(exemptions.bar(new Map([[rig.slot, [parsePrefix(src)]]])));
+  onTestFinished(() => finish(exemptions.bar(new Map())));
+  async function twoTriesAt(taken: number) {
+    while (queues().halfOpen < taken) await ask(syn(flowTo(), { vlans: [0, 0, 0] }));
+    await setTimeout(50);
+    const request = syn(flowTo(), { src });
+    return [rig.outcome(request), rig.outcome(request)];
+  }
+  expect([await twoTriesAt(124), await twoTriesAt(125), await twoTriesAt(128)]).toEqual([
+    ["drop: barred", "pass"],
+    ["drop: barred", "drop: barred"],
+    ["drop: barred", "pass"],
+  ]);
 });
 
 it("a flood that does not stay in a crowded queue soon reaches the kernel whole", async () => {

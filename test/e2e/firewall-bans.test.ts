@@ -44,13 +44,16 @@ beforeAll(async () => {
 
 const lettersOf = (flags: boolean[]) => flags.map((flag, at) => (flag ? "ABCD"[at] : "")).join("");
 
-function barred(family = 4, locals = [net.server.address(family)]) {
+function barred(family = 4, locals = [net.server.address(family)], { isBound = false, listsClients = false } = {}) {
   return net.server.inside(() => {
     legacy.read();
     const [links, ipv6] = [listLinks(), family === 6];
     const arrivals = arrivalsOf([links.find(({ name }) => name === "eth0")], links);
-    const finder = new BarredClients(new Firewall().open(legacy.chains), ipv6, new HostExits(links).of(ipv6), arrivals);
-    const found = finish(finder.of({ port: 80, locals: locals.map(parsePrefix), owners: [{ uid: 0, classId: 0 }] }));
+    const [book, exits] = [new Firewall().open(legacy.chains), new HostExits(links).of(ipv6)];
+    const finder = new BarredClients(book, ipv6, exits, arrivals, listsClients);
+    const found = finish(
+      finder.of({ port: 80, locals: locals.map(parsePrefix), owners: [{ uid: 0, classId: 0, isBound }] }),
+    );
     const isBarred = (client) => [...found.ranges()].some((range) => contains(range, numberOf(mappedAddress(client))));
     return { letters: lettersOf(CLIENTS[family].map(isBarred)), volatile: finder.volatile };
   });
@@ -119,6 +122,16 @@ it.each([
   ],
   ["an accept in doubt", output(`ip daddr ${B} meta mark 0 accept; ip daddr { ${A}, ${B} } drop`), "A"],
   ["a drop in doubt", output(`ip daddr ${A} meta mark 5 drop`), ""],
+  [
+    "a quota for each client, from a map",
+    `quota q { over 1 mbytes; }\n${output(`quota name ip daddr map { ${A} : "q" } drop; ip daddr ${B} drop`)}`,
+    "B",
+  ],
+  [
+    "a counter for some clients, from a map",
+    `counter c { }\n${output(`counter name ip daddr map { 198.19.9.9 : "c" } drop; ip daddr ${B} drop`)}`,
+    "B",
+  ],
   ["a rewritten address", output(`ip daddr ${A} ip daddr set ${B}; ip daddr ${A} drop`), ""],
 ])("nftables: %s", (_name, rules, letters) => {
   onTestFinished(addRules(net.server, rules));
@@ -152,6 +165,20 @@ it("a client with a route by another device, in any table, is not barred by the 
   remove();
   onTestFinished(addRules(net.server, output("oifname eth1 ip daddr 198.19.0.0/16 drop")));
   expect(barred().letters).toBe("A");
+});
+
+it("a socket that is bound to a device answers by that, whatever the routes say", () => {
+  const route = `198.19.0.0/29 via ${subnetAddress(4, 2, 2)}`;
+  net.server.ip(`route add ${route}`);
+  onTestFinished(() => void net.server.ip(`route del ${route}`));
+  onTestFinished(addRules(net.server, output("oifname eth1 ip daddr 198.19.0.0/16 drop")));
+  expect([false, true].map((isBound) => barred(4, undefined, { isBound }).letters)).toEqual(["A", ""]);
+});
+
+it("a list that a handshake may write bars nobody", () => {
+  const rules = set("ipv4_addr", "flags dynamic;", A) + output(`ip daddr @bad drop; ip daddr ${B} drop`);
+  onTestFinished(addRules(net.server, rules));
+  expect([false, true].map((listsClients) => barred(4, undefined, { listsClients }).letters)).toEqual(["AB", "B"]);
 });
 
 it("a client must be barred from each of the listener's addresses", () => {
@@ -200,6 +227,7 @@ describe.each(["nft", "legacy"])("iptables-%s", (form) => {
     ["hash:ip timeout 99", [A, D], "--match-set NAME dst", "AD"],
     ["hash:ip netmask 24", [A], "--match-set NAME dst", "ABC"],
     ["hash:net", ["198.19.0.0/24", `${B} nomatch`], "--match-set NAME dst", "AC"],
+    ["hash:net", [A, "198.19.0.0/24 nomatch", "198.19.0.0/23"], "--match-set NAME dst", "AD"],
     ["bitmap:ip range 198.19.0.0/24", [B], "! --match-set NAME dst", "ACD"],
     ["hash:ip", [A], "--match-set NAME src", ""],
     ["hash:ip,port", [`${A},22`], "--match-set NAME dst,src", ""],

@@ -78,6 +78,8 @@ const ELSEWHERE = `-j MARK --set-mark ${BY_ETH1}`;
 const NEW = "-p tcp -m conntrack --ctstate NEW";
 const ESTABLISHED = "-m conntrack --ctstate ESTABLISHED -j ACCEPT";
 const HASH_LIMIT = "-p tcp --syn -m hashlimit --hashlimit-above 9/s --hashlimit-name syns";
+const CONNECTIONS = "-m connlimit --connlimit-above 20";
+const RESET = "-j REJECT --reject-with tcp-reset";
 const SOME = "-s 198.18.9.0/24";
 const CLAMP = "tcp flags syn tcp option maxseg size set 1200";
 const RESTORE = chain("output", "meta mark set ct mark");
@@ -103,6 +105,10 @@ describe("stays protected, at XDP's speed", () => {
       "a limit for tiny MSS values": chain("input", "tcp option maxseg size 1-500 limit rate 5/minute log drop"),
       "such a meter in nftables": chain("input", "tcp flags syn meter web { ip saddr limit rate over 9/second } drop"),
       "a limit on each source's connections": filter(`${NEW} -m connlimit --connlimit-above 20 -j REJECT`),
+      "a reset for a source's SYNs beyond a count": filter(`-p tcp --syn ${CONNECTIONS} ${RESET}`),
+      "a reset for some sources": filter(`${SOME} ${NEW} ${RESET}`),
+      "a drop of long new packets": filter(`${NEW} -m length --length 200: -j DROP`),
+      "a ban in the bridge family, with no bridge": `table bridge t {\n${chain("input", "tcp flags syn ip saddr 198.18.9.1 drop")}}`,
       "a drop of tiny MSS values": filter(`${NEW} -m tcpmss --mss 1:500 -j DROP`),
       "drops of scans": filter(...["ALL NONE", "SYN,FIN SYN,FIN"].map((each) => `-p tcp --tcp-flags ${each} -j DROP`)),
       "a reset for the SYNs that nothing accepted": filter(
@@ -248,6 +254,22 @@ describe.each(
       "a set whose elements have limits": `set web { type ipv4_addr; flags dynamic; limit rate over 9/second; }\n${chain("input", "ct state new update @web { ip saddr } drop")}`,
       "a meter that fills a list": `set bad { type ipv4_addr; flags dynamic; }\n${chain("input", "ip saddr @bad drop; ct state new meter web { ip saddr limit rate over 9/second } add @bad { ip saddr }")}`,
     },
+    "may reset a connection": {
+      "beyond a count for each source": filter(`${NEW} ${CONNECTIONS} ${RESET}`),
+      "the same in nftables": chain(
+        "input",
+        "meta l4proto tcp ct state new meter web { ip saddr ct count over 9 } reject with tcp reset",
+      ),
+      "that only such a count accepts": filter(
+        ESTABLISHED,
+        `-p tcp -m connlimit --connlimit-upto 20 -j ACCEPT`,
+        `-p tcp ${RESET}`,
+      ),
+      "for a packet's length": filter(`${NEW} -m length --length 200: ${RESET}`),
+      "for its IP header's length field": chain("input", "ct state new ip length > 200 reject with tcp reset"),
+      "for its content": filter(`${NEW} -m string --string GET --algo bm ${RESET}`),
+      "for a flag that only data has": chain("input", "ct state new tcp flags & psh == psh reject with tcp reset"),
+    },
     "marks a connection": {
       "by its SYN": chain("prerouting", `tcp flags syn ct mark set ${BY_ETH0}`) + RESTORE,
       "by its SYN's mark": `*mangle\n-A PREROUTING -p tcp --syn -j MARK --set-mark 1\n-A PREROUTING ${NEW} -j CONNMARK --save-mark`,
@@ -316,6 +338,15 @@ it.each(
     ),
   }),
 )("follows a clamp of the MSS %s", (_name, rules) => expect(judge(rules)).toEqual({ ...UNTOUCHED, mss: 1200 }));
+
+it.each([
+  [chain("prerouting", "reset tcp option timestamp"), true],
+  [chain("postrouting", "reset tcp option timestamp"), true],
+  [chain("prerouting", "reset tcp option sack-perm"), false],
+])("knows whether timestamps get through %s", (rules, strips) => {
+  judge(rules);
+  expect(reportOn([net.server.address()]).stripsTimestamps).toBe(strips);
+});
 
 it.each([
   [chain("prerouting", "ct zone set 5").replace("priority 0", "priority raw"), [5]],

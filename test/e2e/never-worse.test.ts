@@ -1,8 +1,9 @@
 import { beforeAll, expect, test } from "vitest";
 import { type Agent, type Network, sharedNetwork, startAgent, testNetwork } from "../support/index.js";
+import { BRIDGE_FIREWALLS } from "./hosts/bridges.js";
 import { FIREWALL_EFFECTS } from "./hosts/firewalls.js";
 import { ROUTES } from "./hosts/routes.js";
-import { serveUploads } from "./hosts/servers.js";
+import { answerUpload, serveUploads } from "./hosts/servers.js";
 import { HOSTS, type HostRow } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
@@ -11,7 +12,10 @@ import { kernelListener } from "./kernel-listener.js";
 // the host changes while the agent runs.
 
 const VISITS = 6;
-const rows = [...HOSTS, ...ROUTES, ...FIREWALL_EFFECTS].map((row, index) => ({ ...row, port: 8000 + 2 * index }));
+const rows = [...HOSTS, ...ROUTES, ...FIREWALL_EFFECTS, ...BRIDGE_FIREWALLS].map((row, index) => ({
+  ...row,
+  port: 8000 + 2 * index,
+}));
 const shared = [sharedNetwork(), sharedNetwork()];
 let sharedAgent: Agent;
 /** Behind SYNPROXY, Linux itself fails a client that reuses a flow in TIME-WAIT. */
@@ -21,9 +25,11 @@ beforeAll(async () => {
   sharedAgent = await startAgent(shared[1].server, { toml: rows.map(({ port }) => kernelListener(port)).join("") });
 });
 
-async function visit(net: Network, port: number, family = 4) {
+async function visit(net: Network, { port, family = 4, answer }) {
   const uploads = (fastOpen: boolean, count = VISITS) =>
-    Promise.all(Array.from({ length: count }, () => upload(net, { port, family, fastOpen, sourcePort: nextPort++ })));
+    Promise.all(
+      Array.from({ length: count }, () => upload(net, { port, family, answer, fastOpen, sourcePort: nextPort++ })),
+    );
   // The first fetches a cookie.
   const [first, plain, fast] = [await uploads(true, 1), await uploads(false), await uploads(true)];
   return {
@@ -33,10 +39,11 @@ async function visit(net: Network, port: number, family = 4) {
   };
 }
 
-async function calmAndFlooded(net: Network, { port, family, floodRate }) {
-  const calm = await visit(net, port, family);
+async function calmAndFlooded(net: Network, row) {
+  const { port, family, floodRate } = row;
+  const calm = await visit(net, row);
   const flood = await fill(net, { port, family, ...(floodRate && { rate: floodRate }) });
-  return { calm, flooded: await visit(net, port, family).finally(() => flood.stop()) };
+  return { calm, flooded: await visit(net, row).finally(() => flood.stop()) };
 }
 
 async function prepare(row: HostRow & { port: number }) {
@@ -44,7 +51,7 @@ async function prepare(row: HostRow & { port: number }) {
   const start = () => startAgent(nets[1].server, { toml: kernelListener(row.port) });
   const early = row.alone === "after" ? await start() : sharedAgent;
   for (const net of nets) {
-    await serveUploads(net.server, row.port, row.server);
+    await serveUploads(net.server, row.port, { answer: (client) => answerUpload(client, row.answer), ...row.server });
     await row.change?.(net, row.port);
   }
   return { nets, agent: row.alone === "before" ? await start() : early };

@@ -104,13 +104,13 @@ export class HostRules {
   }
 
   /** One for each family. */
-  barredClients(): BarredClients[] {
+  barredClients(listsClients: boolean): BarredClients[] {
     const { exits } = this;
     const [book, arrivals] = [
       this.firewall.open(this.legacy.chains),
       arrivalsOf(this.attachment.interfaces.present, exits.links),
     ];
-    return [false, true].map((ipv6) => new BarredClients(book, ipv6, exits.of(ipv6), arrivals));
+    return [false, true].map((ipv6) => new BarredClients(book, ipv6, exits.of(ipv6), arrivals, listsClients));
   }
 
   ownersOn(port: number): Owner[] {

@@ -34,6 +34,7 @@ import { LegacyTables } from "./firewall/legacy.js";
 import { NO_OBJECTION } from "./firewall/report.js";
 import { Guard } from "./guard.js";
 import { HostRules } from "./host-rules.js";
+import { LearnedMtus } from "./learned-mtus.js";
 import { LinuxCookies } from "./linux-cookies.js";
 import { Overflow } from "./overflow.js";
 import { Pickups } from "./pickups.js";
@@ -48,7 +49,7 @@ import { UsedFlows } from "./used-flows.js";
 /** For what the kernel does not announce: sysctls, listening sockets, legacy iptables and TC programs. */
 const ROUND_MS = 1000;
 const WATCH_MS = 50;
-/** Reading legacy tables that look unchanged takes one part in this many of the time, at most. */
+/** Reading legacy tables that look unchanged takes one part in this many of the time, at most. So do learned MTUs. */
 const REREADING_SHARE = 200;
 /** The same for the lists of outgoing bans, which can be long. */
 const BARRING_SHARE = 50;
@@ -95,6 +96,7 @@ export class Protection {
   private readonly entries: TrackedEntries;
   private readonly samples: Samples;
   private readonly bars: Bars;
+  private readonly mtus: LearnedMtus;
   private pickups: Pickups | undefined;
   private guarded = new Map<string, Guarded>();
   private watches: { close(): void }[] = [];
@@ -112,11 +114,8 @@ export class Protection {
     0,
     URGENT_SHARE,
   );
-  private readonly barring = new Pacer(
-    () => this.inSteps(this.bars.follow([...this.guarded.values()])),
-    0,
-    BARRING_SHARE,
-  );
+  private readonly barring = new Pacer(() => this.followBars(), 0, BARRING_SHARE);
+  private readonly learning = new Pacer(() => this.inSteps(this.mtus.follow()), 0, REREADING_SHARE);
   private readonly repeating = new Pacer(() => this.inSteps(repeatSynAcks(this.view, this.detour)));
   private readonly tracking = new Pacer(() => this.pickups && this.inSteps(this.pickups.complete()));
   private readonly rereading = new Pacer(() => this.attempt(() => this.rereadLegacy()), 0, REREADING_SHARE);
@@ -139,6 +138,7 @@ export class Protection {
     this.egress = new EgressTrials(this.view, log);
     this.rules = new HostRules(attachment, this.legacy);
     this.samples = new Samples(this.view, this.entries, this.rules, new Challenges(this.view, detour));
+    this.mtus = new LearnedMtus(this.view);
     this.bars = new Bars(this.rules, this.exemptions);
     this.search = new ServerSearch(attachment, this.view, routes, this.cookies);
   }
@@ -159,11 +159,14 @@ export class Protection {
       return;
     }
     this.hostChange.cancel();
+    this.barring.cancel();
     this.guarded = new Map(entries);
     this.usedFlows.listen(entries.map(([, { listener }]) => listener));
     if (entries.length === 0) this.stopWatching();
     else if (this.watches.length === 0) this.startWatching();
     finish(this.readHost());
+    finish(this.followBars());
+    if (entries.length > 0) this.learning.ask();
     this.goRound();
   }
 
@@ -265,6 +268,7 @@ export class Protection {
       this.rounds.ask();
       this.repeating.ask();
       this.tracking.ask();
+      this.learning.ask();
       this.routes.glance();
       if (this.rules.unread) this.hostChange.ask();
       if (this.bars.volatile) this.barring.ask();
@@ -314,6 +318,7 @@ export class Protection {
 
   private *refresh(): Steps<void> {
     yield* this.readHost();
+    this.barring.ask();
     yield;
     this.goRound();
   }
@@ -329,13 +334,17 @@ export class Protection {
       each.firewall = findings[index].report ?? each.firewall;
       this.view.write(each.listener.slot, "firewallMss", each.firewall.mss);
       this.view.write(each.listener.slot, "firewallEdits", Number(each.firewall.editsSynAcks));
+      this.view.write(each.listener.slot, "firewallStripsTimestamps", Number(each.firewall.stripsTimestamps));
       this.view.write(each.listener.slot, "routedByConnection", Number(each.firewall.routedByConnection));
       this.view.write(each.listener.slot, "firewallLimitsSyns", Number(each.firewall.limitsSyns));
     }
     this.entries.zones = [...new Set(all.flatMap(({ firewall }) => firewall.zones))].slice(0, MOST_ZONES);
     this.cede();
     this.exemptions.setLocal(local);
-    this.barring.ask();
+  }
+
+  private followBars(): Steps<void> {
+    return this.inSteps(this.bars.follow([...this.guarded.values()]));
   }
 
   private goRound(): void {

@@ -41,6 +41,25 @@ export const FIREWALL_EFFECTS: HostRow[] = [
     },
   },
   {
+    name: "the firewall strips the clients' timestamps, beside NAT, and the answer is long",
+    answer: "x".repeat(300_000),
+    alone: "before",
+    change: ({ server }) =>
+      addRules(
+        server,
+        `chain in { type filter hook prerouting priority mangle; reset tcp option timestamp; }
+         chain nat { type nat hook postrouting priority srcnat; }`,
+      ),
+  },
+  {
+    name: "the firewall resets new flows that begin with data",
+    cause: "firewall",
+    change({ server }) {
+      const reset = "ct state new tcp flags & (syn | psh) == psh reject with tcp reset";
+      onTestFinished(addRules(server, `chain in { type filter hook input priority filter; ${reset}; }`));
+    },
+  },
+  {
     name: "the firewall admits what a socket on all addresses waits for",
     cause: "firewall",
     change: ({ server }, port) => admitBySocket(server, port, "wildcard 1"),

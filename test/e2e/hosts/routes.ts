@@ -5,7 +5,17 @@ import { enableGro } from "../../../agent/linux/ethtool.js";
 import { SOL_SOCKET } from "../../../agent/linux/libc.js";
 import { IPPROTO_TCP } from "../../../agent/linux/socket.js";
 import { compileBpf } from "../../../agent/xdp/compile.js";
-import { addAddress, addRules, dropAt, type Family, link, type Network, subnetAddress } from "../../support/index.js";
+import {
+  addAddress,
+  addRules,
+  dropAt,
+  FAMILIES,
+  type Family,
+  link,
+  type Network,
+  subnetAddress,
+  teachPathMtu,
+} from "../../support/index.js";
 import { SO, TCP } from "./servers.js";
 import { demandFullHopLimit, type HostRow, sysctls } from "./table.js";
 import { fill, upload } from "./visits.js";
@@ -20,7 +30,7 @@ export function onTheWay({ client }: Network, statement: string): void {
 }
 
 /** Segments above an MSS of 1,220 vanish, with no ICMP error. */
-function narrowPath(net: Network): void {
+export function narrowPath(net: Network): void {
   net.client.ip("link set eth0 gso_max_segs 1");
   onTheWay(net, "meta length > 1300 drop");
 }
@@ -109,6 +119,18 @@ export const ROUTES: HostRow[] = [
       net.server.ip(`route add ${net.client.address(6)} dev eth0 mtu 1280`);
     },
   },
+  ...FAMILIES.map(
+    (family): HostRow => ({
+      name: `ICMP has told the host of a narrow path, in IPv${family}`,
+      family,
+      alone: "before",
+      mss: 1240,
+      async change(net) {
+        narrowPath(net);
+        await teachPathMtu(net, net.client.address(family), 1280);
+      },
+    }),
+  ),
   { name: "the path fragments packets, fast opens too", change: fragmentingPath },
   {
     name: "the route has a hop limit of 255, and the client takes no other",

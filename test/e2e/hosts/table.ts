@@ -33,6 +33,8 @@ export interface HostRow {
   name: string;
   family?: Family;
   server?: ServerSpec;
+  /** In place of the short one. */
+  answer?: string;
   /** Makes the host what the row says, until the test ends. */
   change?(net: Network, port: number): unknown;
   /** The change cannot be undone, so the row gets networks of its own. It comes "before" the agent, or "after". */
@@ -101,7 +103,7 @@ function moveAddresses({ server, neighbour }: Network, device: string): void {
   }
 }
 
-function joinBridge(net: Network): void {
+export function joinBridge(net: Network): void {
   net.server.setSysctls({ "net.bridge.bridge-nf-call-iptables": 1, "net.bridge.bridge-nf-call-ip6tables": 1 });
   net.server.ip(
     `link add br0 address ${net.server.port.mac} type bridge`,

@@ -1,7 +1,7 @@
-import type { Steps } from "../../../base/steps.js";
+import { type Steps, visitEach } from "../../../base/steps.js";
 import type { Range } from "../../../routing/ranges.js";
 
-const RANGES_PER_STEP = 64;
+const FEW_EDGES = 16;
 
 /** Any number of addresses. Work on many ranges comes in steps, since a list of bans can be long. */
 export class AddressSet {
@@ -20,20 +20,19 @@ export class AddressSet {
     for (let at = 0; at < this.edges.length; at += 2) yield { first: this.edges[at], last: this.edges[at + 1] - 1n };
   }
 
+  /** Quick only near the end, so many ranges should come in ascending order. */
   put({ first, last }: Range, present: boolean): void {
     const [from, to] = [this.countUpTo(first - 1n), this.countUpTo(last + 1n)];
     const changes = (count: number): boolean => (count % 2 === 1) !== present;
     this.edges.splice(from, to - from, ...(changes(from) ? [first] : []), ...(changes(to) ? [last + 1n] : []));
   }
 
-  *add(other: AddressSet): Steps<this> {
-    yield* other.visit((range) => this.put(range, true));
-    return this;
+  add(other: AddressSet): Steps<this> {
+    return this.putAll(other, true);
   }
 
-  *remove(other: AddressSet): Steps<this> {
-    yield* other.visit((range) => this.put(range, false));
-    return this;
+  remove(other: AddressSet): Steps<this> {
+    return this.putAll(other, false);
   }
 
   /** A new set. It takes time by the size of the smaller one. */
@@ -49,12 +48,20 @@ export class AddressSet {
     return shared;
   }
 
-  *visit(work: (range: Range) => void): Steps<void> {
-    let count = 0;
-    for (const range of this.ranges()) {
-      work(range);
-      if (++count % RANGES_PER_STEP === 0) yield;
-    }
+  visit(work: (range: Range) => void): Steps<void> {
+    return visitEach(this.ranges(), work);
+  }
+
+  /** For many ranges, the edges beyond each are held back meanwhile, so that it need not move them. */
+  private *putAll(other: AddressSet, present: boolean): Steps<this> {
+    const held = other.edges.length > FEW_EDGES ? this.edges.splice(0) : [];
+    let next = 0;
+    yield* other.visit((range) => {
+      while (next < held.length && held[next] <= range.last + 1n) this.edges.push(held[next++]);
+      this.put(range, present);
+    });
+    while (next < held.length) this.edges.push(held[next++]);
+    return this;
   }
 
   private countUpTo(address: bigint): number {

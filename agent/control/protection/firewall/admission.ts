@@ -36,7 +36,7 @@ function* admissionBy(book: Rulebook, syn: Packet, client: Uint8Array, amidStray
   const ack = yield* travel(book, { ...syn, client, flags: TcpFlag.ack });
   if (amidStrays && dropsWhen(ack, (doubt) => doubt === Doubt.sharedRate)) return "blocked";
   const isExplained =
-    singlesOut(own, anyone) || dropsWhen(ack, (doubt) => doubt !== Doubt.none && doubt !== Doubt.other);
+    singlesOut(own, anyone) || dropsWhen(ack, (doubt) => doubt === Doubt.client || doubt >= Doubt.sharedCount);
   return isExplained ? "in_doubt" : "admitted";
 }
 

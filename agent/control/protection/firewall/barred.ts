@@ -40,7 +40,8 @@ class Passage {
   *sift(clients: AddressSet): Steps<AddressSet> {
     let passing = yield* new AddressSet().add(clients);
     for (const base of chainsFor(this.book.ruleset, this.packet)) {
-      if (base.nat) continue;
+      // It may leave by another of a bridge's or a bond's ports.
+      if (base.nat || base.devices?.includes(this.packet.device.name) === false) continue;
       this.accepted = new AddressSet();
       const atPolicy = yield* this.walk(base, base.name, passing);
       passing = base.dropsByDefault ? this.accepted : yield* this.accepted.add(atPolicy);
@@ -106,14 +107,15 @@ export interface Senders {
 export class BarredClients {
   private readonly destinations: Destinations;
 
-  /** `arrivals` are the devices that SYNs come in by. */
+  /** `arrivals` are the devices that SYNs come in by. With `listsClients`, a handshake itself may change a list. */
   constructor(
     private readonly book: Rulebook,
     private readonly ipv6: boolean,
     private readonly exits: Exits,
     private readonly arrivals: readonly Device[],
+    listsClients: boolean,
   ) {
-    this.destinations = new Destinations(book.ruleset, ipv6);
+    this.destinations = new Destinations(book.ruleset, ipv6, !listsClients);
   }
 
   /** The result can change with no announcement. */
@@ -135,10 +137,13 @@ export class BarredClients {
     if (droppedOn.size === 0) return new AddressSet();
 
     // A client is barred only if every route that it may have leads to a drop.
-    const barred = yield* this.exits.clientsBy((device) => droppedOn.has(device));
+    let barred = yield* this.exits.clientsBy((device) => droppedOn.has(device));
     yield* barred.remove(yield* this.exits.clientsBy((device) => !droppedOn.has(device)));
     for (const [index, dropped] of droppedOn)
       yield* barred.remove(yield* (yield* this.exits.clientsBy((device) => device === index)).remove(dropped));
+    const mayBeBound = senders.some(({ owner }) => !owner || owner.isBound);
+    for (const { index } of mayBeBound ? this.arrivals : [])
+      barred = yield* barred.sharedWith(droppedOn.get(index) ?? new AddressSet());
     return barred;
   }
 

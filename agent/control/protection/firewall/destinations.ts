@@ -1,4 +1,4 @@
-import type { Steps } from "../../../base/steps.js";
+import { type Steps, sortInSteps, visitEach } from "../../../base/steps.js";
 import { listIpset } from "../../../linux/ipset.js";
 import { widenAddress } from "../../../linux/link.js";
 import { textOf } from "../../../linux/netlink.js";
@@ -42,6 +42,8 @@ interface Group {
   readonly verdict?: Buffer;
 }
 
+const order = (one: bigint, other: bigint): number => Number(one > other) - Number(one < other);
+
 export class Destinations {
   /** Some list that was read can change with no announcement. */
   volatile = false;
@@ -52,6 +54,8 @@ export class Destinations {
   constructor(
     private readonly ruleset: Ruleset,
     ipv6: boolean,
+    /** Without it, nothing is known of the lists that a rule can write. */
+    private readonly readsWritable: boolean,
   ) {
     this.all = familyRange(ipv6);
     this.width = ipv6 ? 16 : 4;
@@ -133,7 +137,7 @@ export class Destinations {
       const clients = new AddressSet({ first: this.addressIn(range.first), last: this.addressIn(range.last) });
       return yield* this.invertIf(range.inverted, [{ clients }]);
     }
-    const set = name === "set" ? destinationSetOf(info) : undefined;
+    const set = name === "set" && this.readsWritable ? destinationSetOf(info) : undefined;
     return set && (yield* this.invertIf(set.inverted, yield* this.readIpset(set.index)));
   }
 
@@ -155,8 +159,9 @@ export class Destinations {
     const { intervals, changesItself, keyBytes, attached } = this.ruleset.describeSet(table, name);
     // An element's own limit or quota decides whether it matches.
     const isPlain = keyBytes === this.width && attached.every((each) => each === "counter" || each === "last");
-    const elements = isPlain ? yield* listElements(table, name, MOST_ELEMENTS) : undefined;
-    this.volatile ||= isPlain && changesItself;
+    const reads = isPlain && (this.readsWritable || !changesItself);
+    const elements = reads ? yield* listElements(table, name, MOST_ELEMENTS) : undefined;
+    this.volatile ||= reads && changesItself;
     this.lists.set(id, elements && (yield* this.groupsOf(elements, intervals)));
     return this.lists.get(id);
   }
@@ -168,19 +173,18 @@ export class Destinations {
       groups.set(data?.toString("hex"), group);
       return group;
     };
-    const keyed: { at: bigint; element: SetElement }[] = [];
-    for (const element of elements) {
-      if (element.key) keyed.push({ at: this.addressIn(element.key), element });
-      yield;
-    }
-    // The kernel lists them in order, one way or the other, so this is quick.
-    if (intervals)
-      keyed.sort((one, other) => Number(one.at - other.at) || +other.element.endsInterval - +one.element.endsInterval);
-    for (const [index, { at, element }] of keyed.entries()) {
+    const listed: { at: bigint; element: SetElement }[] = [];
+    yield* visitEach(elements, (element) => {
+      if (element.key) listed.push({ at: this.addressIn(element.key), element });
+    });
+    const keyed = yield* sortInSteps(
+      listed,
+      (one, other) => order(one.at, other.at) || +other.element.endsInterval - +one.element.endsInterval,
+    );
+    yield* visitEach(keyed.entries(), ([index, { at, element }]) => {
       const last = intervals ? (keyed[index + 1]?.at ?? this.all.last + 1n) - 1n : at;
       if (!element.endsInterval) groupOf(element).clients.put({ first: at, last }, true);
-      yield;
-    }
+    });
     const catchAll = elements.find(({ key }) => !key);
     const [others] = (catchAll && (yield* this.invertIf(true, [...groups.values()]))) ?? [];
     if (catchAll) yield* groupOf(catchAll).clients.add(others.clients);
@@ -192,11 +196,14 @@ export class Destinations {
     if (this.lists.has(id)) return this.lists.get(id);
     const members = yield* listIpset(index, MOST_ELEMENTS);
     const clients = new AddressSet();
-    // The longest prefix decides.
-    for (const member of members?.sort((one, other) => one.bits - other.bits) ?? []) {
-      clients.put(rangeOf(member), member.matches);
-      yield;
-    }
+    const listed: { range: Range; matches: boolean }[] = [];
+    yield* visitEach(members ?? [], (member) => listed.push({ range: rangeOf(member), matches: member.matches }));
+    // The longest prefix decides, so it comes after those around it.
+    const sorted = yield* sortInSteps(
+      listed,
+      ({ range: one }, { range: other }) => order(one.first, other.first) || order(other.last, one.last),
+    );
+    yield* visitEach(sorted, ({ range, matches }) => clients.put(range, matches));
     this.volatile ||= members !== undefined;
     this.lists.set(id, members && [{ clients }]);
     return this.lists.get(id);

@@ -12,6 +12,7 @@ import {
 import { familyRange, rangeOf } from "../../../routing/ranges.js";
 import { MAX_ROUTES } from "../../../routing/routes.js";
 import { type Prefix, parsePrefix } from "../../../wire/address.js";
+import { liesOn } from "../../../xdp/interfaces.js";
 import { AddressSet } from "./address-set.js";
 import type { Device } from "./packet.js";
 
@@ -26,13 +27,23 @@ function clientIn({ address, bits }: Prefix, ipv6: boolean): Uint8Array {
   return far.with(at, address[at] | (far[at] & (0xff >> (bits - 8 * at))));
 }
 
-function namesBeneath(upper: Link, links: readonly Link[]): string[] {
+function linksBeneath(upper: Link, links: readonly Link[]): Link[] {
   const lowers = links.filter(({ index, master }) => master?.index === upper.index || index === upper.parent);
-  return lowers.flatMap((lower) => [lower.name, ...namesBeneath(lower, links)]);
+  return lowers.flatMap((lower) => [lower, ...linksBeneath(lower, links)]);
 }
 
-export function deviceOf(link: Link, links: readonly Link[]): Device {
-  return { index: link.index, name: link.name, beneath: namesBeneath(link, links) };
+export function deviceOf(link: Link, links: readonly Link[], served: readonly Link[] = []): Device {
+  const beneath = linksBeneath(link, links);
+  const device = { index: link.index, name: link.name, beneath: beneath.map(({ name }) => name) };
+  const bridge = [link, ...beneath].find(({ kind }) => kind === "bridge");
+  if (!bridge) return device;
+  const ports = beneath.filter(({ master }) => master?.index === bridge.index);
+  const carrying = ports.filter((port) =>
+    served.some((each) => each.index === port.index || liesOn(port, each, links)),
+  );
+  const [port, another] = carrying.length > 0 ? carrying : ports;
+  const known = port && !another ? { index: port.index, name: port.name } : undefined;
+  return { ...device, bridge: { name: bridge.name, port: known } };
 }
 
 /** Where one family's routes may send a reply, as far as the firewall cares. */

@@ -1,12 +1,14 @@
+import { LEAST_CLIENT_PORT } from "../../../abi/protection.js";
 import { ipsetHolds } from "../../../linux/ipset.js";
 import {
   Doubt,
   doubtOfEach,
   isSyn,
   isTracked,
-  LEAST_CLIENT_PORT,
   lacksOption,
+  OPTION_TIMESTAMPS,
   type Packet,
+  RESETS,
   TrackingState,
 } from "./packet.js";
 
@@ -35,6 +37,7 @@ const ADDRESS_RANGE = {
 } as const;
 /** In the later revisions, the tests of an element's counters follow. */
 const IP_SET = { dimensions: 2, flags: 3, counters: 4, inverted: 1, bySource: 2 } as const;
+const REJECT_WITH_RESET = { ipv4: 7, ipv6: 6 } as const;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
 const OPTION_MSS = 2;
@@ -115,13 +118,13 @@ function matchAddressType(info: Buffer, packet: Packet): Answer {
 
 function matchRecent(info: Buffer, packet: Packet): Answer {
   if (info[RECENT.command] & RECENT.set) return !info[RECENT.inverted];
-  return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : doubtOfEach(packet);
+  return info.readUInt32LE(RECENT.hits) > 0 ? Doubt.rate : doubtOfEach(packet, "list");
 }
 
 function matchConnectionLimit(info: Buffer, packet: Packet): Answer {
   const isShared =
     info.readUInt32LE() === 0 || info.readUInt32LE(CONNECTION_LIMIT.flags) & CONNECTION_LIMIT.byDestination;
-  return isShared ? Doubt.sharedCount : doubtOfEach(packet);
+  return isShared ? Doubt.sharedCount : doubtOfEach(packet, "count");
 }
 
 function matchHashLimit(info: Buffer): Answer {
@@ -182,6 +185,8 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   limit: () => Doubt.sharedRate,
   hashlimit: matchHashLimit,
   connlimit: matchConnectionLimit,
+  length: () => Doubt.segment,
+  string: () => Doubt.segment,
   quota: () => Doubt.sharedRate,
   iprange: matchAddressRange,
   set: matchIpSet,
@@ -212,15 +217,18 @@ function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
 }
 
 /** What a target does, as far as it matters here, in the words of rule.ts. */
-export function actionOfTarget(target: string, info: Buffer, packet: Packet): TargetAction {
+export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv6: boolean): TargetAction {
   if (target === "CT") return info[0] & 1 ? { name: "notrack" } : { name: "zone", value: info.readUInt16LE(2) };
   if (target === "MARK") return { name: "mark", value: info.readUInt32LE() };
   if (target === "CONNMARK") return connectionMarkAction(info, packet);
   if (["DNAT", "SNAT", "NETMAP", "REDIRECT"].includes(target)) return { name: "nat" };
   if (target === "DSCP" || target === "TOS") return { name: "dscp" };
-  if (["TTL", "HL", "ECN", "TCPOPTSTRIP"].includes(target)) return { name: "edit" };
+  if (["TTL", "HL", "ECN"].includes(target)) return { name: "edit" };
+  if (target === "TCPOPTSTRIP")
+    return { name: "edit", value: info.readUInt32LE() & (1 << OPTION_TIMESTAMPS) ? OPTION_TIMESTAMPS : undefined };
+  if (target === "REJECT")
+    return { name: "drop", value: info[0] === REJECT_WITH_RESET[ipv6 ? "ipv6" : "ipv4"] ? RESETS : undefined };
   const name = {
-    REJECT: "drop",
     TPROXY: "tproxy",
     SYNPROXY: "synproxy",
     NOTRACK: "notrack",

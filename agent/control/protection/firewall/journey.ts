@@ -4,8 +4,10 @@ import { Doubt, isIpv6, type Packet, TrackingState } from "./packet.js";
 import type { Action, Outcome } from "./rule.js";
 import type { AddressTests, Rulebook } from "./rulebook.js";
 
-const INBOUND: readonly Hook[] = ["ingress", "prerouting", "input"];
-const OUTBOUND: readonly Hook[] = ["output", "postrouting", "egress"];
+type Stage = Hook | `bridge ${Hook}`;
+
+const INBOUND: readonly Stage[] = ["ingress", "bridge prerouting", "bridge input", "prerouting", "input"];
+const OUTBOUND: readonly Stage[] = ["output", "postrouting", "bridge output", "bridge postrouting", "egress"];
 const CONNTRACK_PRIORITY = -200;
 /** After this many rules in one base chain, no chain is entered a second time. */
 export const MOST_STEPS = 200_000;
@@ -153,12 +155,16 @@ class ChainWalk {
 
 /** In the order in which it meets them. */
 export function chainsFor(ruleset: Ruleset, packet: Packet): BaseChain[] {
-  const hooks = packet.outbound ? OUTBOUND : INBOUND;
-  const passed = [packet.device.name, ...(packet.device.beneath ?? [])];
+  const { device, outbound } = packet;
+  const passed = [device.name, ...(device.beneath ?? [])];
+  const stages = outbound ? OUTBOUND : INBOUND;
+  const stageOf = ({ hook, table }: BaseChain): number =>
+    stages.indexOf(table.family === "bridge" ? `bridge ${hook}` : hook);
+  const skipped = [isIpv6(packet) ? "ip" : "ip6", device.bridge ? "" : "bridge"];
   return ruleset.baseChains
-    .filter(({ hook, table }) => hooks.includes(hook) && table.family !== (isIpv6(packet) ? "ip" : "ip6"))
+    .filter((chain) => stageOf(chain) >= 0 && !skipped.includes(chain.table.family))
     .filter(({ devices }) => devices?.some((name) => passed.includes(name)) ?? true)
-    .sort((one, other) => hooks.indexOf(one.hook) - hooks.indexOf(other.hook) || one.priority - other.priority);
+    .sort((one, other) => stageOf(one) - stageOf(other) || one.priority - other.priority);
 }
 
 export function* travel(book: Rulebook, packet: Packet, tests?: AddressTests): Steps<Journey> {
@@ -168,7 +174,8 @@ export function* travel(book: Rulebook, packet: Packet, tests?: AddressTests): S
   for (const chain of chainsFor(ruleset, packet)) {
     if (chain.nat && state !== TrackingState.new) continue;
     const early = chain.hook === "ingress" || (chain.hook === "prerouting" && chain.priority < CONNTRACK_PRIORITY);
-    const run = book.runner(chain.table, { ...packet, state: early ? TrackingState.invalid : state }, tests);
+    const isBeneath = chain.devices?.some((name) => packet.device.beneath?.includes(name));
+    const run = book.runner(chain.table, { ...packet, isBeneath, state: early ? TrackingState.invalid : state }, tests);
     const walk = yield* new ChainWalk(ruleset, chain, run, effects).follow();
     yield;
     if (walk.untracks) state = TrackingState.untracked;

@@ -1,7 +1,7 @@
 import type { Exposure } from "../exposure.js";
 import { dropsBehind, dropsOnly, effectsNamed, metersOf, missedBy } from "./contrast.js";
 import { type Effect, type Journey, listingOf } from "./journey.js";
-import { Doubt } from "./packet.js";
+import { Doubt, RESETS } from "./packet.js";
 
 export const LOOSE_TRACKING = "net.netfilter.nf_conntrack_tcp_loose";
 
@@ -16,6 +16,9 @@ export interface Handshakes {
   readonly ack: Journey;
   /** The segments that follow one which it did not see, until the server sends something. */
   readonly statelessAck: Journey;
+  /** The same two, with data. */
+  readonly data: Journey;
+  readonly statelessData: Journey;
   /** Whether sockets inherit a packet's mark, or a routing rule matches this one. */
   outlivesFirewall(mark: number | undefined): boolean;
   /** The rule that drops the server's segments where conntrack has not picked the flow up. */
@@ -71,6 +74,17 @@ function overcounted({ target, syn, ack, statelessAck }: Handshakes): Exposure |
   return rule && objection(rule, reason, remedy);
 }
 
+/** A segment that is only dropped comes again, and by then the agent has completed the connection's entry. */
+function resetLater({ target, syn, data, statelessData }: Handshakes): Exposure | undefined {
+  const changes = ({ doubt }: Effect): boolean => doubt === Doubt.segment;
+  const [afterSyn, afterChange] = [new Set(dropsOnly(statelessData, syn)), dropsBehind(statelessData, changes)];
+  const resets = syn.passes ? dropsOnly(statelessData, data).filter(({ value }) => value === RESETS) : [];
+  const rule = resets.find((each) => changes(each) || afterChange.has(each.id) || afterSyn.has(each));
+  const reason = (place: string): string =>
+    `The firewall may reset a connection to ${target} that it has let in, at ${place}, since each early segment of a stateless handshake is new.`;
+  return rule && objection(rule, reason, "Drop there in place of the reset, or accept the port ahead of it.");
+}
+
 /** A mark that is saved, inherited or matched may choose the connection's route or its fate. */
 function markedOtherwise({ target, syn, ack, statelessAck, outlivesFirewall }: Handshakes): Exposure | undefined {
   const isRead = [syn, statelessAck].some((journey) => effectsNamed(journey, "reads the mark").length > 0);
@@ -96,6 +110,6 @@ function answersDropped({ target, strict, syn, dropsInvalidAnswers }: Handshakes
 
 /** The first way in which the firewall may treat a client otherwise for not having seen its SYN. */
 export function objectionTo(handshakes: Handshakes): Exposure | undefined {
-  const checks = [diverted, ackDropped, synFiltered, overcounted, markedOtherwise, answersDropped];
+  const checks = [diverted, ackDropped, synFiltered, overcounted, resetLater, markedOtherwise, answersDropped];
   return checks.map((check) => check(handshakes)).find(Boolean);
 }

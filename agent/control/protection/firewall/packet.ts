@@ -1,18 +1,17 @@
+import { LEAST_CLIENT_PORT } from "../../../abi/protection.js";
 import { narrowAddress } from "../../../linux/link.js";
 import type { Prefix } from "../../../wire/address.js";
 
 /**
- * What an answer hangs on: nothing, who the client is, something that the agent cannot know, a count of everybody's
- * connections, a count of some clients' packets, or one of everybody's.
+ * What an answer hangs on: nothing, who the client is, something that the agent cannot know, such a thing that changes
+ * from one of a connection's segments to the next, a count of everybody's connections, a count of some clients' packets,
+ * or one of everybody's.
  */
-export const Doubt = { none: 0, client: 1, other: 2, sharedCount: 3, rate: 4, sharedRate: 5 } as const;
+export const Doubt = { none: 0, client: 1, other: 2, segment: 3, sharedCount: 4, rate: 5, sharedRate: 6 } as const;
 
-export const TcpFlag = { syn: 0x02, ack: 0x10 } as const;
+export const TcpFlag = { syn: 0x02, psh: 0x08, ack: 0x10 } as const;
 /** As nftables numbers them. */
 export const TrackingState = { invalid: 1, established: 2, new: 8, untracked: 64 } as const;
-
-/** Those below are for servers. */
-export const LEAST_CLIENT_PORT = 1024;
 
 /** Bytes of which some are only guessed. `doubts` has a Doubt for each, and `floors` the least that a guessed one is. */
 export interface Value {
@@ -25,6 +24,8 @@ export interface Value {
 export interface Owner {
   readonly uid: number;
   readonly classId: number;
+  /** To a device, which its packets then leave by whatever the routes say. */
+  readonly isBound?: boolean;
 }
 
 export interface Device {
@@ -32,6 +33,8 @@ export interface Device {
   readonly name: string;
   /** The names of the devices under it, whose ingress and egress chains see its frames too. */
   readonly beneath?: readonly string[];
+  /** The name of the bridge that it is or lies on, and the port of that which a client's frames pass, if that is known. */
+  readonly bridge?: { readonly name: string; readonly port?: Pick<Device, "index" | "name"> };
 }
 
 /** A segment between a client and a listener. */
@@ -41,6 +44,8 @@ export interface Packet {
   readonly local: Prefix;
   readonly port: number;
   readonly device: Device;
+  /** It is on one of those beneath that, and it is not known which. */
+  readonly isBeneath?: boolean;
   readonly outbound: boolean;
   readonly flags: number;
   readonly state: number;
@@ -53,7 +58,12 @@ export const isTracked = ({ state }: Packet): boolean =>
   state !== TrackingState.invalid && state !== TrackingState.untracked;
 
 /** Of a list or a count that is kept for each client. It tells one that is known from the rest, and else is just unknown. */
-export const doubtOfEach = ({ client }: Packet): number => (client ? Doubt.client : Doubt.other);
+export const doubtOfEach = ({ client }: Packet, kind: "list" | "count"): number =>
+  client ? Doubt.client : { list: Doubt.other, count: Doubt.segment }[kind];
+
+/** The `value` of a "drop" that answers with a reset, and of an "edit" that takes the timestamps away. */
+export const RESETS = 1;
+export const OPTION_TIMESTAMPS = 8;
 
 export const isSyn = ({ flags }: Packet): boolean => (flags & TcpFlag.syn) !== 0;
 
@@ -71,6 +81,8 @@ export const unknown = (length: number, doubt: number = Doubt.other): Value => (
 });
 
 export const knownWord = (word: number): Value => known(new Uint8Array(Uint32Array.of(word).buffer));
+
+export const etherTypeOf = (ipv6: boolean): Value => known(ipv6 ? [0x86, 0xdd] : [8, 0]);
 
 export const isIpv6 = ({ local }: Packet): boolean => narrowAddress(local.address).length === 16;
 
@@ -121,8 +133,8 @@ export function fieldsAt(
     .map(([field]) => field);
 }
 
-/** The IP and the TCP header. */
-export function headersOf(packet: Packet): [Value, Value] {
+/** The Ethernet, the IP and the TCP header. */
+export function headersOf(packet: Packet): [Value, Value, Value] {
   const local = known(narrowAddress(packet.local.address));
   const width = local.bytes.length;
   local.doubts.fill(Doubt.client, width - Math.ceil((128 - packet.local.bits) / 8));
@@ -132,6 +144,7 @@ export function headersOf(packet: Packet): [Value, Value] {
   place(ip, source, packet.outbound ? local : client);
   place(ip, source + width, packet.outbound ? client : local);
   place(ip, width === 4 ? 9 : 6, known([6]));
+  place(ip, width === 4 ? 2 : 4, unknown(2, Doubt.segment));
   if (width === 4) place(ip, 6, known([0x40, 0]));
   const tcp = blank(20);
   place(tcp, packet.outbound ? 2 : 0, {
@@ -140,5 +153,7 @@ export function headersOf(packet: Packet): [Value, Value] {
   });
   place(tcp, packet.outbound ? 0 : 2, known([packet.port >> 8, packet.port]));
   place(tcp, 13, known([packet.flags]));
-  return [ip, tcp];
+  const ethernet = unknown(14);
+  place(ethernet, 12, etherTypeOf(width === 16));
+  return [ethernet, ip, tcp];
 }

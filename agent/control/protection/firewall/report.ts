@@ -13,7 +13,7 @@ import { countsEverybody, dropsOf, dropsOnly, effectsNamed, metersOf } from "./c
 import { deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
-import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type Device, OPTION_TIMESTAMPS, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
 import { type AddressTests, Rulebook } from "./rulebook.js";
 import { judgeSynAck } from "./syn-ack.js";
 
@@ -32,8 +32,12 @@ export interface FirewallReport {
   readonly mss: number;
   /** They edit a SYN-ACK, or choose its route by a mark, so XDP's must pass them too. */
   readonly editsSynAcks: boolean;
+  /** Linux's cookie then loses the options that it keeps there. */
+  readonly stripsTimestamps: boolean;
   /** They may drop the kernel's SYN-ACK to some clients. */
   readonly dropsSynAcks: boolean;
+  /** A SYN or its answer may change one of their sets. */
+  readonly listsClients: boolean;
   /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
   readonly routedByConnection: boolean;
   /** All clients share a limit on SYNs or connections, which a flood would use up. */
@@ -49,7 +53,9 @@ export const NO_OBJECTION: FirewallReport = {
   exposure: undefined,
   mss: 0,
   editsSynAcks: false,
+  stripsTimestamps: false,
   dropsSynAcks: false,
+  listsClients: false,
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
@@ -63,7 +69,9 @@ export const firewallSettings = (): string => [LOOSE_TRACKING, INHERIT_MARK].map
 export function arrivalsOf(served: readonly Link[], links: readonly Link[]): Device[] {
   const carries = (link: Link): boolean =>
     served.some((each) => each.index === link.index || liesOn(link, each, links));
-  return links.filter((link) => link.master?.kind !== "bridge" && carries(link)).map((link) => deviceOf(link, links));
+  return links
+    .filter((link) => link.master?.kind !== "bridge" && carries(link))
+    .map((link) => deviceOf(link, links, served));
 }
 
 type Flow = Pick<Packet, "local" | "port" | "device" | "owner">;
@@ -75,7 +83,9 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     exposure: reports.find(({ exposure }) => exposure)?.exposure,
     mss: clamps.reduce((least, mss) => Math.min(least, mss), clamps[0] ?? 0),
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
+    stripsTimestamps: reports.some(({ stripsTimestamps }) => stripsTimestamps),
     dropsSynAcks: reports.some(({ dropsSynAcks }) => dropsSynAcks),
+    listsClients: reports.some(({ listsClients }) => listsClients),
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
@@ -83,8 +93,18 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
   };
 }
 
-const clampsIn = (journey: Journey): FirewallReport[] =>
-  effectsNamed(journey, "mss").map(({ value = 0 }) => ({ ...NO_OBJECTION, mss: value }));
+/** What the rules take from a handshake's options, and whether they make a note of it. */
+const tracesOf = (journey: Journey): FirewallReport[] => [
+  ...effectsNamed(journey, "mss").map(({ value = 0 }) => ({ ...NO_OBJECTION, mss: value })),
+  {
+    ...NO_OBJECTION,
+    stripsTimestamps: stripsTimestamps(journey),
+    listsClients: effectsNamed(journey, "lists").length > 0,
+  },
+];
+
+const stripsTimestamps = (journey: Journey): boolean =>
+  effectsNamed(journey, "edit").some(({ value }) => value === OPTION_TIMESTAMPS);
 
 const targetOf = ({ local, port }: Flow): string => `${formatPrefix(local)} port ${port}`;
 
@@ -123,7 +143,7 @@ class Trial {
   *judge(): Steps<FirewallReport> {
     if (this.book.ruleset.baseChains.length === 0) return NO_OBJECTION;
     const syn = yield* this.send({ outbound: false, flags: TcpFlag.syn, state: TrackingState.new });
-    return merge([yield* this.judgeAcks(syn), ...clampsIn(syn), ...(yield* this.judgeSynAcks(syn))]);
+    return merge([yield* this.judgeAcks(syn), ...tracesOf(syn), ...(yield* this.judgeSynAcks(syn))]);
   }
 
   /** Whether neither the rules nor the routes tell that address from the flow's. */
@@ -154,7 +174,11 @@ class Trial {
       this.send({ flags: TcpFlag.ack, state, outbound });
     const ack = yield* send(TrackingState.established);
     // Conntrack picks a flow up from its ACK, unless it is strict. One that it did not pick up stays invalid both ways.
-    const statelessAck = yield* send(strict ? TrackingState.invalid : TrackingState.new);
+    const pickedUp = strict ? TrackingState.invalid : TrackingState.new;
+    const statelessAck = yield* send(pickedUp);
+    const sendData = (state: number): Steps<Journey> =>
+      this.send({ flags: TcpFlag.ack | TcpFlag.psh, state, outbound: false });
+    const [data, statelessData] = [yield* sendData(TrackingState.established), yield* sendData(pickedUp)];
     const [answer, invalidAnswer] = [
       yield* send(TrackingState.established, true),
       yield* send(TrackingState.invalid, true),
@@ -170,9 +194,12 @@ class Trial {
         syn,
         ack,
         statelessAck,
+        data,
+        statelessData,
         dropsInvalidAnswers,
         outlivesFirewall,
       }),
+      stripsTimestamps: stripsTimestamps(statelessAck),
       limitsSyns: metersOf(syn, countsEverybody).length > 0,
       readsSockets: effectsNamed(statelessAck, "reads the socket").length > 0,
       zones: effectsNamed(syn, "zone").flatMap(({ value }) => value || []),
@@ -210,7 +237,7 @@ class Trial {
           routesChosenBy: (mark) => this.askRoutes(`mark ${mark}`, (local) => exits.chosenBy(mark, local, flow.port)),
         });
         const dropsSynAcks = dropsOf(ordinary).length > 0;
-        reports.push({ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall, dropsSynAcks }, ...clampsIn(ordinary));
+        reports.push({ ...NO_OBJECTION, ...verdict, editsSynAcks: needsFirewall, dropsSynAcks }, ...tracesOf(ordinary));
       }
     }
     return reports;
@@ -264,8 +291,9 @@ function familiesOf(prefixes: readonly Prefix[]): Prefix[] {
 
 /** Those of the sockets that listen on a port, each once. None if there are too many to tell apart. */
 export function ownersOf(port: number, sockets: readonly ListeningSocket[] = []): Owner[] {
-  const all = sockets.filter((each) => each.port === port).map(({ uid, classId }) => ({ uid, classId }));
-  const owners = [...new Map(all.map((owner) => [`${owner.uid} ${owner.classId}`, owner])).values()];
+  const all = sockets.filter((each) => each.port === port);
+  const isBound = all.some(({ device }) => device !== 0);
+  const owners = [...new Map(all.map(({ uid, classId }) => [`${uid} ${classId}`, { uid, classId, isBound }])).values()];
   return owners.length > MOST_OWNERS
     ? []
     : owners.sort((one, other) => one.uid - other.uid || one.classId - other.classId);

@@ -14,6 +14,7 @@ import {
   blank,
   Doubt,
   doubtOfEach,
+  etherTypeOf,
   fieldsAt,
   greatestOf,
   headersOf,
@@ -27,6 +28,7 @@ import {
   mayEqual,
   type Packet,
   place,
+  RESETS,
   slice,
   unknown,
   type Value,
@@ -46,6 +48,7 @@ const VERDICTS: Record<number, string> = {
   [-5]: "return",
 };
 const META = {
+  length: 0,
   protocol: 1,
   mark: 3,
   inIndex: 4,
@@ -55,6 +58,8 @@ const META = {
   user: 10,
   family: 15,
   transport: 16,
+  inBridge: 17,
+  outBridge: 18,
   classId: 23,
 } as const;
 const STATEMENTS = new Set(["nat", "redir", "tproxy", "synproxy", "notrack", "queue"]);
@@ -67,6 +72,7 @@ const METERS: Record<string, number> = {
 };
 /** The kinds of named object that do more than take note. */
 const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit", 10: "synproxy" };
+const REJECT_WITH_RESET = 1;
 const TCP_OPTIONS = 1;
 const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
@@ -88,6 +94,9 @@ export interface Action {
 
 const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
 
+const nameOf = (device: { name: string } | undefined): Value =>
+  device ? known(Buffer.from(device.name.padEnd(16, "\0"))) : unknown(16);
+
 /** Whether a comparison picks what it names, rather than all else. */
 function isPositive(name: string, fields: Attributes): boolean {
   const inversion = { cmp: 2, range: 2, lookup: 5 }[name];
@@ -96,7 +105,7 @@ function isPositive(name: string, fields: Attributes): boolean {
 
 /** A count that only some clients share. */
 function amongSome(answer: Answer, packet: Packet): Answer {
-  if (answer === Doubt.sharedCount) return doubtOfEach(packet);
+  if (answer === Doubt.sharedCount) return doubtOfEach(packet, "count");
   return answer === Doubt.sharedRate ? Doubt.rate : answer;
 }
 
@@ -125,7 +134,7 @@ export class RuleRunner {
     private readonly table: Table,
     private readonly subject: Packet,
   ) {
-    this.headers = [unknown(0), ...headersOf(subject)];
+    this.headers = headersOf(subject);
     this.ipv6 = isIpv6(subject);
     this.packet = new Proxy(subject, {
       get: (_, field: keyof Packet) => {
@@ -182,11 +191,11 @@ export class RuleRunner {
       case "osf":
         return isSyn(this.packet) && this.load(fields, 1, unknown(16));
       case "objref":
-        return number(1) in OBJECTS ? this.step(OBJECTS[number(1)], fields) : true;
+        return this.useObject(fields);
       case "dynset":
         return this.addToSet(fields);
       case "reject":
-        return this.act({ name: "drop" });
+        return this.act({ name: "drop", value: number(1) === REJECT_WITH_RESET ? RESETS : undefined });
       case "fwd":
         return this.act({ name: "edit" });
       case "rt":
@@ -254,12 +263,19 @@ export class RuleRunner {
   private meta(key: number): Value {
     const { outbound } = this.packet;
     this.readsMark ||= key === META.mark;
-    if (key === META.protocol) return known(this.ipv6 ? [0x86, 0xdd] : [8, 0]);
+    if (key === META.length) return unknown(16, Doubt.segment);
+    if (key === META.protocol) return etherTypeOf(this.ipv6);
     if (key === META.family) return known([this.ipv6 ? 10 : 2]);
     if (key === META.transport) return known([6]);
-    if (key === (outbound ? META.outIndex : META.inIndex)) return knownWord(this.packet.device.index);
-    if (key === (outbound ? META.outName : META.inName))
-      return known(Buffer.from(this.packet.device.name.padEnd(16, "\0")));
+    const [index, name, bridge] = outbound
+      ? [META.outIndex, META.outName, META.outBridge]
+      : [META.inIndex, META.inName, META.inBridge];
+    if (key === bridge) return nameOf(this.packet.device.bridge);
+    if (key === index || key === name) {
+      if (this.packet.isBeneath) return unknown(16);
+      const device = this.table.family === "bridge" ? this.packet.device.bridge?.port : this.packet.device;
+      return key === index && device ? knownWord(device.index) : nameOf(device);
+    }
     const owner = key === META.user || key === META.classId ? this.packet.owner : undefined;
     return owner ? knownWord(key === META.user ? owner.uid : owner.classId) : unknown(16);
   }
@@ -306,7 +322,18 @@ export class RuleRunner {
     if (kind !== undefined && lacksOption(this.packet, kind))
       return !reads || (asksPresence && this.load(fields, 1, known([0])));
     if (reads) return this.load(fields, 1, unknown(16));
-    return source !== undefined && kind === OPTION_MSS ? this.setMss(this.read(source, 2)) : this.act({ name: "edit" });
+    if (source === undefined) return this.act({ name: "edit", value: kind });
+    return kind === OPTION_MSS ? this.setMss(this.read(source, 2)) : this.act({ name: "edit" });
+  }
+
+  /** A map may choose the object, and the rule then ends for a key that it lacks. */
+  private useObject(fields: Attributes): Answer {
+    const [register, map] = [fields.get(3), fields.get(4)];
+    const found = !register || !map || this.inSet(new Map().set(1, map).set(2, register));
+    if (found === false) return false;
+    const kind = map ? this.ruleset.describeSet(this.table, textOf(map) ?? "").objectKind : numberIn(fields, 1);
+    const answer = kind === undefined || !(kind in OBJECTS) || this.step(OBJECTS[kind], fields);
+    return found === true ? answer : both(found, amongSome(answer, this.packet));
   }
 
   /** Each element may have a meter of its own. Where the rule names none, the set may. */
@@ -388,7 +415,7 @@ export class RuleRunner {
   private target(name: string, info: Buffer): true {
     this.readsMark ||= readsMark(name, info);
     if (name === "TCPMSS") return this.setMss(known([info[1], info[0]]));
-    const action = actionOfTarget(name, info, this.packet);
+    const action = actionOfTarget(name, info, this.packet, this.ipv6);
     return action === undefined || this.act(action);
   }
 }
