@@ -3,7 +3,7 @@ import { type Agent, type Network, sharedNetwork, startAgent, testNetwork } from
 import { BRIDGE_FIREWALLS } from "./hosts/bridges.js";
 import { FIREWALL_EFFECTS } from "./hosts/firewalls.js";
 import { ROUTES } from "./hosts/routes.js";
-import { answerUpload, serveUploads } from "./hosts/servers.js";
+import { serveUploads } from "./hosts/servers.js";
 import { HOSTS, type HostRow } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
@@ -25,25 +25,23 @@ beforeAll(async () => {
   sharedAgent = await startAgent(shared[1].server, { toml: rows.map(({ port }) => kernelListener(port)).join("") });
 });
 
-async function visit(net: Network, { port, family = 4, answer }) {
+async function visit(net: Network, port: number, family = 4) {
   const uploads = (fastOpen: boolean, count = VISITS) =>
-    Promise.all(
-      Array.from({ length: count }, () => upload(net, { port, family, answer, fastOpen, sourcePort: nextPort++ })),
-    );
+    Promise.all(Array.from({ length: count }, () => upload(net, { port, family, fastOpen, sourcePort: nextPort++ })));
   // The first fetches a cookie.
   const [first, plain, fast] = [await uploads(true, 1), await uploads(false), await uploads(true)];
   return {
     served: [...first, ...plain, ...fast].filter(Boolean).length,
     mss: Math.max(...plain.map((each) => each?.sendMss ?? 0)),
+    scaled: plain.some((each) => each?.windowScale !== undefined),
     fastOpened: fast.filter((each) => each?.synDataAcked).length,
   };
 }
 
-async function calmAndFlooded(net: Network, row) {
-  const { port, family, floodRate } = row;
-  const calm = await visit(net, row);
+async function calmAndFlooded(net: Network, { port, family, floodRate }) {
+  const calm = await visit(net, port, family);
   const flood = await fill(net, { port, family, ...(floodRate && { rate: floodRate }) });
-  return { calm, flooded: await visit(net, row).finally(() => flood.stop()) };
+  return { calm, flooded: await visit(net, port, family).finally(() => flood.stop()) };
 }
 
 async function prepare(row: HostRow & { port: number }) {
@@ -51,7 +49,7 @@ async function prepare(row: HostRow & { port: number }) {
   const start = () => startAgent(nets[1].server, { toml: kernelListener(row.port) });
   const early = row.alone === "after" ? await start() : sharedAgent;
   for (const net of nets) {
-    await serveUploads(net.server, row.port, { answer: (client) => answerUpload(client, row.answer), ...row.server });
+    await serveUploads(net.server, row.port, row.server);
     await row.change?.(net, row.port);
   }
   return { nets, agent: row.alone === "before" ? await start() : early };
@@ -73,6 +71,7 @@ test.each(rows.map((row) => [row.name, row]))("%s", async (_name, row) => {
   expect(tfoctl.calm.fastOpened).toBeGreaterThanOrEqual(linux.calm.fastOpened);
   for (const { calm, flooded } of [linux, tfoctl])
     expect(Math.max(calm.mss, flooded.mss)).toBeLessThanOrEqual(row.mss ?? 1460);
+  if (row.unscaled) expect([linux.flooded.scaled, tfoctl.flooded.scaled]).toEqual([false, false]);
 
   const listener = await listenerOf(agent, row.port);
   expect([listener.protected, listener.whyUnprotected?.cause]).toEqual([!row.cause, row.cause]);

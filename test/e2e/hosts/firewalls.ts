@@ -41,8 +41,8 @@ export const FIREWALL_EFFECTS: HostRow[] = [
     },
   },
   {
-    name: "the firewall strips the clients' timestamps, beside NAT, and the answer is long",
-    answer: "x".repeat(300_000),
+    name: "the firewall strips the clients' timestamps, beside NAT",
+    unscaled: true,
     alone: "before",
     change: ({ server }) =>
       addRules(

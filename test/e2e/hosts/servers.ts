@@ -45,12 +45,12 @@ export interface ServerSpec {
   prepare?(...descriptors: number[]): void;
 }
 
-export function answerUpload(connection: Socket, answer: string = ANSWER): void {
+function answerUpload(connection: Socket): void {
   const chunks: Buffer[] = [];
   connection.on("error", () => {});
   connection.on("data", (chunk) => {
     chunks.push(chunk);
-    if (Buffer.concat(chunks).equals(UPLOAD)) connection.end(answer);
+    if (Buffer.concat(chunks).equals(UPLOAD)) connection.end(ANSWER);
   });
 }
 

@@ -33,8 +33,6 @@ export interface HostRow {
   name: string;
   family?: Family;
   server?: ServerSpec;
-  /** In place of the short one. */
-  answer?: string;
   /** Makes the host what the row says, until the test ends. */
   change?(net: Network, port: number): unknown;
   /** The change cannot be undone, so the row gets networks of its own. It comes "before" the agent, or "after". */
@@ -47,6 +45,8 @@ export interface HostRow {
   refuses?: boolean;
   /** No client may be told to send more. */
   mss?: number;
+  /** A cookie cannot keep the window scale, so a client that agreed to one would be misread. */
+  unscaled?: boolean;
   /** Lower where the agent sends each reply itself: while it waits for a core, the flood goes to the kernel. */
   floodRate?: number;
 }

@@ -16,9 +16,9 @@ import { UPLOAD } from "./servers.js";
 const ENOUGH_TO_FILL = 1000;
 
 /** One upload. Undefined if it got no answer. */
-export function upload({ client, server }: Network, { answer = ANSWER, ...options }) {
+export function upload({ client, server }: Network, options) {
   return exchange(client, server, { data: UPLOAD, timeoutMs: 5000, ...options }).then(
-    (result) => (String(result.response) === answer ? result : undefined),
+    (result) => (String(result.response) === ANSWER ? result : undefined),
     () => undefined,
   );
 }
