@@ -11,6 +11,7 @@ import {
 } from "./netlink.js";
 
 const IFLA_VLAN = { id: 1, protocol: 5 } as const;
+const IFLA_BR_VLAN_FILTERING = 7;
 const IFLA_IPTUN = { link: 1, local: 2, remote: 3, flags: 8, protocol: 9, external: 19 } as const;
 const IPPROTO_IPIP = 4;
 const IPPROTO_IPV6 = 41;
@@ -32,6 +33,9 @@ export function vlanTagOf({ details }: Link): number {
   const type = details.get(IFLA_VLAN.protocol)?.readUInt16BE() ?? 0;
   return type * 0x10000 + (details.get(IFLA_VLAN.id)?.readUInt16LE() ?? 0);
 }
+
+export const handlesVlans = ({ kind, details }: Link): boolean =>
+  kind === "vlan" || (kind === "bridge" && Boolean(details.get(IFLA_BR_VLAN_FILTERING)?.[0]));
 
 /** A device that takes IP packets straight out of IP packets. */
 export interface IpTunnel {

@@ -75,6 +75,8 @@ export interface Rule {
   readonly expressions: readonly Expression[];
 }
 
+export const setId = ({ family, name }: Table, set: string): string => `${family} ${name} ${set}`;
+
 interface SetDescription {
   readonly intervals: boolean;
   readonly changesItself: boolean;

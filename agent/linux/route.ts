@@ -1,4 +1,4 @@
-import type { Steps } from "../base/steps.js";
+import { type Steps, visitEach } from "../base/steps.js";
 import { hasErrorCode, type Watch } from "./libc.js";
 import { narrowAddress, widenAddress } from "./link.js";
 import {
@@ -6,13 +6,15 @@ import {
   attributesOf,
   NETLINK_ROUTE,
   NLM_F_DUMP,
+  repliesTo,
   request,
-  requestInSteps,
   STRICT_DUMP,
   subscribe,
 } from "./netlink.js";
 import { AF_INET, AF_INET6, familyOf, IPPROTO_TCP } from "./socket.js";
 
+/** IPv4 lists an exception again for each route that shares its next hop. */
+const MOST_EXCEPTIONS = 1 << 17;
 const RTM = { getRoute: 26, getRule: 34 } as const;
 const RTA = {
   destination: 1,
@@ -160,18 +162,32 @@ export function listRoutes(ipv6: boolean, limit: number): RouteEntry[] | undefin
     });
 }
 
+interface LearnedMtu {
+  readonly address: Uint8Array;
+  readonly mtu: number;
+}
+
 /** Of the first `limit` destinations for which ICMP has made an exception from their route. */
-export function* listLearnedMtus(ipv6: boolean, limit: number): Steps<{ address: Uint8Array; mtu: number }[]> {
+export function* listLearnedMtus(ipv6: boolean, limit: number): Steps<LearnedMtu[]> {
   const header = Buffer.alloc(HEADER_BYTES);
   header[0] = ipv6 ? AF_INET6 : AF_INET;
   header.writeUInt32LE(RTM_F_CLONED, 8);
-  const bodies = yield* requestInSteps(NETLINK_ROUTE, RTM.getRoute, NLM_F_DUMP | STRICT_DUMP, [header], limit);
-  return bodies.flatMap((body) => {
-    const found = attributesOf(body, HEADER_BYTES);
-    const [address, mtu] = [found.get(RTA.destination), attributesOf(found.get(RTA.metrics)).get(RTAX.mtu)];
-    const isException = body[0] === header[0] && body.readUInt32LE(8) & RTM_F_CLONED;
-    return isException && address && mtu ? { address: widenAddress(address), mtu: mtu.readUInt32LE() } : [];
-  });
+  const found = new Map<string, LearnedMtu>();
+  let count = 0;
+  for (const batch of repliesTo(NETLINK_ROUTE, RTM.getRoute, NLM_F_DUMP | STRICT_DUMP, [header])) {
+    yield* visitEach(batch, (body) => {
+      const attributes = attributesOf(body, HEADER_BYTES);
+      const address = attributes.get(RTA.destination);
+      const mtu = attributesOf(attributes.get(RTA.metrics)).get(RTAX.mtu)?.readUInt32LE();
+      if (!address || !mtu || body[0] !== header[0] || !(body.readUInt32LE(8) & RTM_F_CLONED)) return;
+      const id = address.toString("hex");
+      if (mtu < (found.get(id)?.mtu ?? Infinity)) found.set(id, { address: widenAddress(address), mtu });
+    });
+    count += batch.length;
+    if (found.size >= limit || count >= MOST_EXCEPTIONS) break;
+    yield;
+  }
+  return [...found.values()].slice(0, limit);
 }
 
 function portsOf(range: Buffer | undefined, maskBytes: Buffer | undefined): PortRange[] {

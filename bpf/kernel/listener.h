@@ -106,8 +106,10 @@ static __always_inline bool secure_way_of(struct xdp_md *context, const struct v
  */
 static __always_inline int turn_away(struct xdp_md *context, const struct visit *visit, const struct server *server, __u32 result)
 {
-	bool may_be_free = recall_try(visit->packet, true) || bpf_ntohs(visit->packet->flow.remote_port) < LEAST_CLIENT_PORT;
-	if (may_be_free && (server->half_open >= server->backlog || take_place(server, server->backlog / 64 + 1)))
+	bool is_repeat = recall_try(visit->packet, true);
+	bool may_be_free = is_repeat || bpf_ntohs(visit->packet->flow.remote_port) < LEAST_CLIENT_PORT;
+	__u32 spare = is_repeat ? server->backlog / 64 + 1 : ordinary_spare(server);
+	if (may_be_free && (server->half_open >= server->backlog || take_place(server, spare)))
 		return pass_as_plain(context, visit, result);
 	return drop(visit->packet, DROP_BARRED);
 }

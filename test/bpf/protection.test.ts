@@ -1,8 +1,9 @@
 import { constants } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
-import { beforeAll, beforeEach, expect, it, onTestFinished, vi } from "vitest";
+import { beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from "vitest";
 import { Ledger } from "../../agent/abi/ledger.js";
 import { PICKUP_RING_BYTES } from "../../agent/abi/protection.js";
+import { finish } from "../../agent/base/steps.js";
 import { Protection } from "../../agent/control/protection/protection.js";
 import { Detour } from "../../agent/drivers/detour.js";
 import { RingBufferReader } from "../../agent/linux/bpf-ring.js";
@@ -10,7 +11,9 @@ import { listTracked } from "../../agent/linux/conntrack.js";
 import { SystemError } from "../../agent/linux/libc.js";
 import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
+import { listLearnedMtus } from "../../agent/linux/route.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
+import { iptables } from "../e2e/hosts/table.js";
 import { CLIENT_MAC, mappedAddress } from "../kit/index.js";
 import {
   addRules,
@@ -127,13 +130,46 @@ it("a client that an outgoing rule bars gets no cookie while the rule is there, 
   expect(rig.outcome(flowFrom(7))).toBe("reply");
 });
 
-it("a list that the client's own SYN writes does not bar it", () => {
-  const rules = `set seen { type ipv4_addr; flags dynamic; }
-    chain in { type filter hook input priority 0; meta l4proto tcp add @seen { ip saddr }; }
-    chain out { type filter hook output priority 0; meta l4proto tcp ip daddr != @seen drop; }`;
-  onTestFinished(addRules(net.server, rules));
-  follow();
-  expect(rig.outcome(syn(newFlow(4, 9)))).toBe("reply");
+describe("a list that the client's own SYN writes does not bar it, but another list does", () => {
+  const banned = forgedAddress(4, 7);
+  function expectBarred(): void {
+    follow();
+    expect([7, 9].map((source) => rig.outcome(syn(newFlow(4, source))))).toEqual(["drop: barred", "reply"]);
+  }
+
+  it("in nftables", () => {
+    const rules = `set seen { type ipv4_addr; flags dynamic; }
+      set bad { type ipv4_addr; flags timeout; elements = { ${banned} }; }
+      chain in { type filter hook input priority 0; meta l4proto tcp add @seen { ip saddr }; }
+      chain out { type filter hook output priority 0; ip daddr @bad drop; meta l4proto tcp ip daddr != @seen drop; }`;
+    onTestFinished(addRules(net.server, rules));
+    expectBarred();
+  });
+
+  it("with ipsets", () => {
+    net.server.exec(["ipset", "restore"], `create bad hash:ip\ncreate seen hash:ip\nadd bad ${banned}\n`);
+    iptables(net.server, "filter", [
+      "-A INPUT -p tcp -j SET --add-set seen src",
+      "-A OUTPUT -m set --match-set bad dst -j DROP",
+      "-A OUTPUT -p tcp -m set ! --match-set seen dst -j DROP",
+    ]);
+    expectBarred();
+  });
+});
+
+it("finds a learned MTU behind those that many routes share", async () => {
+  const routes = Array.from(
+    { length: 64 },
+    (_, at) => `198.19.${64 + at}.0/24 via ${net.neighbour.address[4]} table 9`,
+  );
+  const lines = [...routes.map((route) => `route VERB ${route}`), "rule VERB to 198.19.64.0/18 lookup 9"];
+  const ip = (verb: string) => void net.server.ip(...lines.map((line) => line.replace("VERB", verb)));
+  ip("add");
+  onTestFinished(() => ip("del"));
+  const clients = ["198.19.64.1", "198.19.64.2", net.client.address()];
+  for (const client of clients) await teachPathMtu(net, client, 1300);
+  const learned = net.server.inside(() => finish(listLearnedMtus(false, 8)));
+  expect(learned.map(({ address }) => address.slice(12).join(".")).sort()).toEqual(clients.sort());
 });
 
 it("follows the path MTUs that the kernel learns and forgets", async () => {

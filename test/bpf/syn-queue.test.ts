@@ -105,12 +105,13 @@ it("a barred client's repeat may go past the reserve, and to a full queue, in ca
   const [exemptions, src] = [new Exemptions(rig.front), forgedAddress(4, 99)];
   finish(exemptions.bar(new Map([[rig.slot, [parsePrefix(src)]]])));
   onTestFinished(() => finish(exemptions.bar(new Map())));
-  async function twoTriesAt(taken: number) {
+  async function twoTriesAt(taken: number, spec = {}) {
     while (queues().halfOpen < taken) await ask(syn(flowTo(), { vlans: [0, 0, 0] }));
     await setTimeout(50);
-    const request = syn(flowTo(), { src });
+    const request = syn(flowTo(), { src, ...spec });
     return [rig.outcome(request), rig.outcome(request)];
   }
+  expect(await twoTriesAt(120, { sport: 80 })).toEqual(["drop: barred", "pass"]);
   expect([await twoTriesAt(124), await twoTriesAt(125), await twoTriesAt(128)]).toEqual([
     ["drop: barred", "pass"],
     ["drop: barred", "drop: barred"],

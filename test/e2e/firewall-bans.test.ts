@@ -44,13 +44,13 @@ beforeAll(async () => {
 
 const lettersOf = (flags: boolean[]) => flags.map((flag, at) => (flag ? "ABCD"[at] : "")).join("");
 
-function barred(family = 4, locals = [net.server.address(family)], { isBound = false, listsClients = false } = {}) {
+function barred(family = 4, locals = [net.server.address(family)], isBound = false) {
   return net.server.inside(() => {
     legacy.read();
     const [links, ipv6] = [listLinks(), family === 6];
     const arrivals = arrivalsOf([links.find(({ name }) => name === "eth0")], links);
     const [book, exits] = [new Firewall().open(legacy.chains), new HostExits(links).of(ipv6)];
-    const finder = new BarredClients(book, ipv6, exits, arrivals, listsClients);
+    const finder = new BarredClients(book, ipv6, exits, arrivals, []);
     const found = finish(
       finder.of({ port: 80, locals: locals.map(parsePrefix), owners: [{ uid: 0, classId: 0, isBound }] }),
     );
@@ -172,13 +172,7 @@ it("a socket that is bound to a device answers by that, whatever the routes say"
   net.server.ip(`route add ${route}`);
   onTestFinished(() => void net.server.ip(`route del ${route}`));
   onTestFinished(addRules(net.server, output("oifname eth1 ip daddr 198.19.0.0/16 drop")));
-  expect([false, true].map((isBound) => barred(4, undefined, { isBound }).letters)).toEqual(["A", ""]);
-});
-
-it("a list that a handshake may write bars nobody", () => {
-  const rules = set("ipv4_addr", "flags dynamic;", A) + output(`ip daddr @bad drop; ip daddr ${B} drop`);
-  onTestFinished(addRules(net.server, rules));
-  expect([false, true].map((listsClients) => barred(4, undefined, { listsClients }).letters)).toEqual(["AB", "B"]);
+  expect([false, true].map((isBound) => barred(4, undefined, isBound).letters)).toEqual(["A", ""]);
 });
 
 it("a client must be barred from each of the listener's addresses", () => {

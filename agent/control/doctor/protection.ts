@@ -26,7 +26,7 @@ function foresee(listeners: readonly ListenerSetup[], choice: InterfaceChoice): 
     const served = chooseInterfaces(choice, links);
     const legacy = new LegacyTables();
     legacy.read();
-    const reportOn = new Firewall().read(served, new HostExits(links), legacy.chains);
+    const reportOn = new Firewall().read(served, new HostExits(links, served), legacy.chains);
     const local = localPrefixes();
     return bindListeners(
       listeners,

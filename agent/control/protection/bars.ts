@@ -28,8 +28,8 @@ export class Bars {
   }
 
   private *find(all: readonly Judged[]): Steps<Map<number, Prefix[]>> {
-    const listsClients = all.some(({ firewall }) => firewall.listsClients);
-    const families = all.length > 0 ? this.rules.barredClients(listsClients) : [];
+    const writtenLists = all.flatMap(({ firewall }) => firewall.writtenLists);
+    const families = all.length > 0 ? this.rules.barredClients(writtenLists) : [];
     const barred = new Map<number, Prefix[]>();
     for (const { listener, covered } of all) {
       const senders = { port: listener.port, locals: covered, owners: this.rules.ownersOn(listener.port) };

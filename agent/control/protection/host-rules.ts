@@ -104,13 +104,13 @@ export class HostRules {
   }
 
   /** One for each family. */
-  barredClients(listsClients: boolean): BarredClients[] {
+  barredClients(writtenLists: readonly string[]): BarredClients[] {
     const { exits } = this;
     const [book, arrivals] = [
       this.firewall.open(this.legacy.chains),
       arrivalsOf(this.attachment.interfaces.present, exits.links),
     ];
-    return [false, true].map((ipv6) => new BarredClients(book, ipv6, exits.of(ipv6), arrivals, listsClients));
+    return [false, true].map((ipv6) => new BarredClients(book, ipv6, exits.of(ipv6), arrivals, writtenLists));
   }
 
   ownersOn(port: number): Owner[] {
@@ -124,7 +124,8 @@ export class HostRules {
     this.hasNatChains = hasNatChains() ?? this.hasNatChains;
     if (this.legacy.looksChanged()) this.legacy.read();
     yield;
-    const [served, exits] = [this.attachment.interfaces.present, new HostExits(listLinks())];
+    const served = this.attachment.interfaces.present;
+    const exits = new HostExits(listLinks(), served);
     this.exits = exits;
     this.sockets = sockets;
     this.outlets = outletsOf(served, exits);

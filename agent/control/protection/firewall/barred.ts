@@ -107,15 +107,15 @@ export interface Senders {
 export class BarredClients {
   private readonly destinations: Destinations;
 
-  /** `arrivals` are the devices that SYNs come in by. With `listsClients`, a handshake itself may change a list. */
+  /** `arrivals` are the devices that SYNs come in by. A handshake itself may change `writtenLists`. */
   constructor(
     private readonly book: Rulebook,
     private readonly ipv6: boolean,
     private readonly exits: Exits,
     private readonly arrivals: readonly Device[],
-    listsClients: boolean,
+    writtenLists: readonly string[],
   ) {
-    this.destinations = new Destinations(book.ruleset, ipv6, !listsClients);
+    this.destinations = new Destinations(book.ruleset, ipv6, writtenLists);
   }
 
   /** The result can change with no announcement. */

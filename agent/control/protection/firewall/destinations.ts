@@ -9,12 +9,13 @@ import {
   type Rule,
   type Ruleset,
   type SetElement,
+  setId,
   type Table,
   valueIn,
 } from "../../../linux/nftables.js";
 import { familyRange, numberOf, type Range, rangeOf } from "../../../routing/ranges.js";
 import { AddressSet } from "./address-set.js";
-import { destinationRangeOf, destinationSetOf } from "./iptables.js";
+import { destinationRangeOf, destinationSetOf, ipsetId } from "./iptables.js";
 
 // Splits a rule for outgoing packets into the clients that it names, and the rest of it. A test that this does not know
 // stays in the rest, whose outcome is then in doubt.
@@ -54,9 +55,9 @@ export class Destinations {
   constructor(
     private readonly ruleset: Ruleset,
     ipv6: boolean,
-    /** Without it, nothing is known of the lists that a rule can write. */
-    private readonly readsWritable: boolean,
+    unknownLists: readonly string[],
   ) {
+    for (const id of unknownLists) this.lists.set(id, undefined);
     this.all = familyRange(ipv6);
     this.width = ipv6 ? 16 : 4;
   }
@@ -137,7 +138,7 @@ export class Destinations {
       const clients = new AddressSet({ first: this.addressIn(range.first), last: this.addressIn(range.last) });
       return yield* this.invertIf(range.inverted, [{ clients }]);
     }
-    const set = name === "set" && this.readsWritable ? destinationSetOf(info) : undefined;
+    const set = name === "set" ? destinationSetOf(info) : undefined;
     return set && (yield* this.invertIf(set.inverted, yield* this.readIpset(set.index)));
   }
 
@@ -154,14 +155,13 @@ export class Destinations {
   }
 
   private *readSet(table: Table, name: string): Steps<Group[] | undefined> {
-    const id = `${table.family} ${table.name} ${name}`;
+    const id = setId(table, name);
     if (this.lists.has(id)) return this.lists.get(id);
     const { intervals, changesItself, keyBytes, attached } = this.ruleset.describeSet(table, name);
     // An element's own limit or quota decides whether it matches.
     const isPlain = keyBytes === this.width && attached.every((each) => each === "counter" || each === "last");
-    const reads = isPlain && (this.readsWritable || !changesItself);
-    const elements = reads ? yield* listElements(table, name, MOST_ELEMENTS) : undefined;
-    this.volatile ||= reads && changesItself;
+    const elements = isPlain ? yield* listElements(table, name, MOST_ELEMENTS) : undefined;
+    this.volatile ||= isPlain && changesItself;
     this.lists.set(id, elements && (yield* this.groupsOf(elements, intervals)));
     return this.lists.get(id);
   }
@@ -192,7 +192,7 @@ export class Destinations {
   }
 
   private *readIpset(index: number): Steps<Group[] | undefined> {
-    const id = `ipset ${index}`;
+    const id = ipsetId(index);
     if (this.lists.has(id)) return this.lists.get(id);
     const members = yield* listIpset(index, MOST_ELEMENTS);
     const clients = new AddressSet();

@@ -1,5 +1,6 @@
 import type { Steps } from "../../../base/steps.js";
 import type { Link } from "../../../linux/link.js";
+import { handlesVlans } from "../../../linux/link-details.js";
 import {
   findRoute,
   listRoutes,
@@ -32,9 +33,11 @@ function linksBeneath(upper: Link, links: readonly Link[]): Link[] {
   return lowers.flatMap((lower) => [lower, ...linksBeneath(lower, links)]);
 }
 
-export function deviceOf(link: Link, links: readonly Link[], served: readonly Link[] = []): Device {
+export function deviceOf(link: Link, links: readonly Link[], served: readonly Link[]): Device {
   const beneath = linksBeneath(link, links);
-  const device = { index: link.index, name: link.name, beneath: beneath.map(({ name }) => name) };
+  const { index, name, mac } = link;
+  const mayTag = [link, ...beneath].some(handlesVlans);
+  const device = { index, name, mac, mayTag, beneath: beneath.map((lower) => lower.name) };
   const bridge = [link, ...beneath].find(({ kind }) => kind === "bridge");
   if (!bridge) return device;
   const ports = beneath.filter(({ master }) => master?.index === bridge.index);
@@ -64,6 +67,7 @@ export class Exits {
 
   constructor(
     links: readonly Link[],
+    served: readonly Link[],
     private readonly ipv6: boolean,
   ) {
     const [routes, rules] = [listRoutes(ipv6, MAX_ROUTES), listRules(ipv6)];
@@ -75,7 +79,7 @@ export class Exits {
       return links.filter(({ index }) => used.has(index));
     };
     const far = routes?.filter((route) => isDefault(route) || route.hops.some(({ gateway }) => gateway)) ?? [];
-    this.devices = (routes ? linksOf(far) : links).map((link) => deviceOf(link, links));
+    this.devices = (routes ? linksOf(far) : links).map((link) => deviceOf(link, links, served));
     this.rules = rules;
     this.routes = routes;
     this.heedsDscp = [...rules, ...(routes ?? [])].some(({ byTos }) => byTos);
@@ -157,10 +161,13 @@ export class Exits {
 export class HostExits {
   private readonly known = new Map<boolean, Exits>();
 
-  constructor(readonly links: readonly Link[]) {}
+  constructor(
+    readonly links: readonly Link[],
+    private readonly served: readonly Link[] = [],
+  ) {}
 
   of(ipv6: boolean): Exits {
-    const exits = this.known.get(ipv6) ?? new Exits(this.links, ipv6);
+    const exits = this.known.get(ipv6) ?? new Exits(this.links, this.served, ipv6);
     this.known.set(ipv6, exits);
     return exits;
   }

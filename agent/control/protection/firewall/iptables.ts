@@ -38,6 +38,7 @@ const ADDRESS_RANGE = {
 /** In the later revisions, the tests of an element's counters follow. */
 const IP_SET = { dimensions: 2, flags: 3, counters: 4, inverted: 1, bySource: 2 } as const;
 const REJECT_WITH_RESET = { ipv4: 7, ipv6: 6 } as const;
+const NO_IPSET = 0xffff;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
 const OPTION_MSS = 2;
@@ -57,8 +58,10 @@ function either(one: Answer, other: Answer): Answer {
 export const invertIf = (inverted: boolean, answer: Answer): Answer =>
   typeof answer === "number" ? answer : answer !== inverted;
 
+export const ipsetId = (index: number): string => `ipset ${index}`;
+
 /** Side 0 is the source. */
-function portWithin(low: number, high: number, side: number, packet: Packet): Answer {
+export function portWithin(low: number, high: number, side: number, packet: Packet): Answer {
   if (low === 0 && high === 0xffff) return true;
   if ((side === 0) === packet.outbound) return packet.port >= low && packet.port <= high;
   return high >= LEAST_CLIENT_PORT && ((low <= LEAST_CLIENT_PORT && high === 0xffff) || Doubt.client);
@@ -187,6 +190,8 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   connlimit: matchConnectionLimit,
   length: () => Doubt.segment,
   string: () => Doubt.segment,
+  u32: () => Doubt.segment,
+  bpf: () => Doubt.segment,
   quota: () => Doubt.sharedRate,
   iprange: matchAddressRange,
   set: matchIpSet,
@@ -207,9 +212,13 @@ const modeOf = (connmark: Buffer): number => connmark[14] || connmark[12];
 export const readsMark = (name: string, info: Buffer): boolean =>
   name === "mark" || (name === "CONNMARK" && modeOf(info) === CONNMARK.save);
 
-type TargetAction = { readonly name: string; readonly value?: number } | undefined;
+export interface TargetAction {
+  readonly name: string;
+  readonly value?: number;
+  readonly list?: string;
+}
 
-function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
+function connectionMarkAction(info: Buffer, packet: Packet): TargetAction | undefined {
   if (!isTracked(packet)) return undefined;
   const mode = modeOf(info);
   if (mode === CONNMARK.restore) return { name: "mark", value: packet.connectionMark };
@@ -217,7 +226,7 @@ function connectionMarkAction(info: Buffer, packet: Packet): TargetAction {
 }
 
 /** What a target does, as far as it matters here, in the words of rule.ts. */
-export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv6: boolean): TargetAction {
+export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv6: boolean): TargetAction | undefined {
   if (target === "CT") return info[0] & 1 ? { name: "notrack" } : { name: "zone", value: info.readUInt16LE(2) };
   if (target === "MARK") return { name: "mark", value: info.readUInt32LE() };
   if (target === "CONNMARK") return connectionMarkAction(info, packet);
@@ -226,6 +235,10 @@ export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv
   if (["TTL", "HL", "ECN"].includes(target)) return { name: "edit" };
   if (target === "TCPOPTSTRIP")
     return { name: "edit", value: info.readUInt32LE() & (1 << OPTION_TIMESTAMPS) ? OPTION_TIMESTAMPS : undefined };
+  if (target === "SET") {
+    const [added, deleted] = [info.readUInt16LE(), info.readUInt16LE(4)];
+    return { name: "lists", list: ipsetId(added === NO_IPSET ? deleted : added) };
+  }
   if (target === "REJECT")
     return { name: "drop", value: info[0] === REJECT_WITH_RESET[ipv6 ? "ipv6" : "ipv4"] ? RESETS : undefined };
   const name = {
@@ -233,7 +246,6 @@ export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv
     SYNPROXY: "synproxy",
     NOTRACK: "notrack",
     NFQUEUE: "queue",
-    SET: "lists",
   }[target];
   return name === undefined ? undefined : { name };
 }

@@ -14,6 +14,7 @@ export const MOST_STEPS = 200_000;
 const RULES_PER_STEP = 32;
 /** The same in all packets whose journeys are compared. */
 const OF_THE_FLOW: readonly (keyof Packet)[] = ["client", "local", "port", "device"];
+const PARTS_OF_ACTION: readonly (keyof Action)[] = ["name", "doubt", "chain", "value", "list"];
 
 /** Something that may happen to a packet. Its doubt is that of its rule, and of the jumps that lead there. */
 export interface Effect extends Action {
@@ -51,10 +52,8 @@ const isOfTheFlow = ({ fields }: Outcome): boolean => fields.every((field) => OF
 
 /** In a list of banned or trusted clients, the first rule stands for those that follow it. */
 function repeats(outcome: Outcome, previous: Outcome): boolean {
-  const isAsBefore = ({ name, doubt, chain, value }: Action, at: number): boolean => {
-    const before = previous.actions[at];
-    return name === before.name && doubt === before.doubt && chain === before.chain && value === before.value;
-  };
+  const isAsBefore = (action: Action, at: number): boolean =>
+    PARTS_OF_ACTION.every((part) => action[part] === previous.actions[at][part]);
   const { actions } = outcome;
   return (
     actions.length === previous.actions.length &&
@@ -142,7 +141,8 @@ class ChainWalk {
       const comesBack = action.chain !== undefined && (yield* this.walk(action.chain, id, doubt));
       const name = action.name === "goto" && comesBack ? "return" : action.name;
       if (name !== "jump" && name !== "goto") {
-        const effect = { name, value: action.value, doubt, id, place: `rule ${handle} of ${this.nameOf(chain)}` };
+        const { value, list } = action;
+        const effect = { name, value, list, doubt, id, place: `rule ${handle} of ${this.nameOf(chain)}` };
         this.effects.push(effect);
         if (name === "return") returns.push(effect);
       }

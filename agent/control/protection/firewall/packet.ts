@@ -31,6 +31,9 @@ export interface Owner {
 export interface Device {
   readonly index: number;
   readonly name: string;
+  readonly mac?: Uint8Array;
+  /** Its frames may have a VLAN tag further down. */
+  readonly mayTag?: boolean;
   /** The names of the devices under it, whose ingress and egress chains see its frames too. */
   readonly beneath?: readonly string[];
   /** The name of the bridge that it is or lies on, and the port of that which a client's frames pass, if that is known. */
@@ -113,7 +116,7 @@ export const greatestOf = ({ bytes, doubts }: Value): Uint8Array =>
 export const mayEqual = ({ bytes, doubts, floors }: Value, data: Uint8Array): boolean =>
   data.every((byte, at) => (doubts[at] === Doubt.none ? byte === bytes[at] : byte >= (floors?.[at] ?? 0)));
 
-/** The fields of a packet that these bytes of its IP header (1) or its TCP header (2) show. */
+/** The fields of a packet that these bytes of its Ethernet (0), IP (1) or TCP header (2) show. */
 export function fieldsAt(
   header: number,
   at: number,
@@ -123,6 +126,7 @@ export function fieldsAt(
 ): (keyof Packet)[] {
   const width = ipv6 ? 16 : 4;
   const places: [keyof Packet, number, number, number][] = [
+    ["device", 0, 0, 14],
     ["local", 1, (ipv6 ? 8 : 12) + (outbound ? 0 : width), width],
     ["client", 1, (ipv6 ? 8 : 12) + (outbound ? width : 0), width],
     ["port", 2, outbound ? 0 : 2, 2],
@@ -133,12 +137,30 @@ export function fieldsAt(
     .map(([field]) => field);
 }
 
+export function localOf({ local }: Packet): Value {
+  const address = known(narrowAddress(local.address));
+  address.doubts.fill(Doubt.client, address.bytes.length - Math.ceil((128 - local.bits) / 8));
+  return address;
+}
+
+export const clientOf = ({ client }: Packet, width: number): Value =>
+  client ? known(client) : unknown(width, Doubt.client);
+
+/** With room for two tags. Those and the other end's address hang on where the client is. */
+function ethernetOf({ device: { mac, mayTag }, outbound }: Packet, ipv6: boolean): Value {
+  const [ethernet, type] = [unknown(22, Doubt.client), etherTypeOf(ipv6)];
+  place(ethernet, outbound ? 6 : 0, outbound && mac?.length === 6 ? known(mac) : unknown(6));
+  // A tag puts 0x8100 there, which ends as IPv4's type does.
+  if (mayTag) type.doubts.fill(Doubt.client, 0, ipv6 ? 2 : 1);
+  place(ethernet, 12, type);
+  return ethernet;
+}
+
 /** The Ethernet, the IP and the TCP header. */
 export function headersOf(packet: Packet): [Value, Value, Value] {
-  const local = known(narrowAddress(packet.local.address));
+  const local = localOf(packet);
   const width = local.bytes.length;
-  local.doubts.fill(Doubt.client, width - Math.ceil((128 - packet.local.bits) / 8));
-  const client = packet.client ? known(packet.client) : unknown(width, Doubt.client);
+  const client = clientOf(packet, width);
   const ip = unknown(width === 4 ? 20 : 40);
   const source = ip.bytes.length - 2 * width;
   place(ip, source, packet.outbound ? local : client);
@@ -153,7 +175,5 @@ export function headersOf(packet: Packet): [Value, Value, Value] {
   });
   place(tcp, packet.outbound ? 0 : 2, known([packet.port >> 8, packet.port]));
   place(tcp, 13, known([packet.flags]));
-  const ethernet = unknown(14);
-  place(ethernet, 12, etherTypeOf(width === 16));
-  return [ethernet, ip, tcp];
+  return [ethernetOf(packet, width === 16), ip, tcp];
 }

@@ -36,8 +36,8 @@ export interface FirewallReport {
   readonly stripsTimestamps: boolean;
   /** They may drop the kernel's SYN-ACK to some clients. */
   readonly dropsSynAcks: boolean;
-  /** A SYN or its answer may change one of their sets. */
-  readonly listsClients: boolean;
+  /** Their sets and ipsets that a SYN or its answer may change. */
+  readonly writtenLists: readonly string[];
   /** A connection's mark sends its SYN-ACK back by the interface of its SYN. */
   readonly routedByConnection: boolean;
   /** All clients share a limit on SYNs or connections, which a flood would use up. */
@@ -55,7 +55,7 @@ export const NO_OBJECTION: FirewallReport = {
   editsSynAcks: false,
   stripsTimestamps: false,
   dropsSynAcks: false,
-  listsClients: false,
+  writtenLists: [],
   routedByConnection: false,
   limitsSyns: false,
   readsSockets: false,
@@ -85,7 +85,7 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
     editsSynAcks: reports.some(({ editsSynAcks }) => editsSynAcks),
     stripsTimestamps: reports.some(({ stripsTimestamps }) => stripsTimestamps),
     dropsSynAcks: reports.some(({ dropsSynAcks }) => dropsSynAcks),
-    listsClients: reports.some(({ listsClients }) => listsClients),
+    writtenLists: [...new Set(reports.flatMap(({ writtenLists }) => writtenLists))],
     routedByConnection: reports.some(({ routedByConnection }) => routedByConnection),
     limitsSyns: reports.some(({ limitsSyns }) => limitsSyns),
     readsSockets: reports.some(({ readsSockets }) => readsSockets),
@@ -93,13 +93,13 @@ function merge(reports: readonly FirewallReport[]): FirewallReport {
   };
 }
 
-/** What the rules take from a handshake's options, and whether they make a note of it. */
+/** What the rules take from a handshake's options, and where they make a note of it. */
 const tracesOf = (journey: Journey): FirewallReport[] => [
   ...effectsNamed(journey, "mss").map(({ value = 0 }) => ({ ...NO_OBJECTION, mss: value })),
   {
     ...NO_OBJECTION,
     stripsTimestamps: stripsTimestamps(journey),
-    listsClients: effectsNamed(journey, "lists").length > 0,
+    writtenLists: effectsNamed(journey, "lists").flatMap(({ list }) => list ?? []),
   },
 ];
 

@@ -6,9 +6,11 @@ import {
   type Rule,
   type Ruleset,
   setHolds,
+  setId,
   type Table,
   valueIn,
 } from "../../../linux/nftables.js";
+import { actionsOfBridgeTarget, answerBridgeMatch } from "./ebtables.js";
 import { type Answer, actionOfTarget, answerMatch, both, invertIf, readsMark, talliesPackets } from "./iptables.js";
 import {
   blank,
@@ -73,6 +75,7 @@ const METERS: Record<string, number> = {
 /** The kinds of named object that do more than take note. */
 const OBJECTS: Record<number, string> = { 2: "quota", 4: "limit", 5: "connlimit", 10: "synproxy" };
 const REJECT_WITH_RESET = 1;
+const TCP_HEADER = 2;
 const TCP_OPTIONS = 1;
 const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
@@ -82,7 +85,7 @@ const OPTION_MSS = 2;
 
 /**
  * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", the "zone", a "mark" or a
- * "connection mark" to `value`, sets the "dscp", makes another "edit" to a header, "lists" the client in a set,
+ * "connection mark" to `value`, sets the "dscp", makes another "edit" to a header, "lists" the client in a `list`,
  * "tallies" the packet, "reads the socket", or "reads the mark" to some end.
  */
 export interface Action {
@@ -90,6 +93,7 @@ export interface Action {
   readonly doubt: number;
   readonly chain?: string;
   readonly value?: number;
+  readonly list?: string;
 }
 
 const offsetOf = (register = 0): number => (register <= 4 ? 16 * register : 4 * (register - 4));
@@ -171,9 +175,7 @@ export class RuleRunner {
         return this.take(number(1), fields.get(2));
       case "payload":
         if (fields.has(5)) return this.act({ name: number(2) === 1 && number(3) + number(4) <= 2 ? "dscp" : "edit" });
-        for (const field of fieldsAt(number(2), number(3), number(4), this.ipv6, this.subject.outbound))
-          this.fields.add(field);
-        return this.load(fields, 1, slice(this.headers[number(2)] ?? unknown(0), number(3), number(4)));
+        return this.load(fields, 1, this.payload(number(2), number(3), number(4)));
       case "meta":
         if (fields.has(3) && number(2) === META.mark) return this.setMark("mark", number(3));
         return this.load(fields, 1, this.meta(number(2)));
@@ -204,8 +206,9 @@ export class RuleRunner {
         return this.load(fields, 1, unknown(16));
       case "socket":
         return this.load(fields, 2, this.socket(number(1)));
-      case "hash":
       case "byteorder":
+        return this.load(fields, 2, unknown(16, Math.max(Doubt.other, ...this.read(number(1), number(4)).doubts)));
+      case "hash":
       case "tunnel":
         return this.load(fields, 2, unknown(16));
       case "bitwise":
@@ -260,6 +263,13 @@ export class RuleRunner {
     return true;
   }
 
+  private payload(header: number, at: number, length: number): Value {
+    if (header > TCP_HEADER || (header === TCP_HEADER && at >= this.headers[header].bytes.length))
+      return unknown(length, Doubt.segment);
+    for (const field of fieldsAt(header, at, length, this.ipv6, this.subject.outbound)) this.fields.add(field);
+    return slice(this.headers[header], at, length);
+  }
+
   private meta(key: number): Value {
     const { outbound } = this.packet;
     this.readsMark ||= key === META.mark;
@@ -270,6 +280,9 @@ export class RuleRunner {
     const [index, name, bridge] = outbound
       ? [META.outIndex, META.outName, META.outBridge]
       : [META.inIndex, META.inName, META.inBridge];
+    // The host is one end, so there is no device on the other side.
+    if (key === (outbound ? META.inIndex : META.outIndex)) return knownWord(0);
+    if (key === (outbound ? META.inName : META.outName)) return nameOf({ name: "" });
     if (key === bridge) return nameOf(this.packet.device.bridge);
     if (key === index || key === name) {
       if (this.packet.isBeneath) return unknown(16);
@@ -338,8 +351,9 @@ export class RuleRunner {
 
   /** Each element may have a meter of its own. Where the rule names none, the set may. */
   private addToSet(fields: Attributes): Answer {
-    this.act({ name: "lists" });
-    const { attached, keyBytes } = this.ruleset.describeSet(this.table, textOf(fields.get(1)) ?? "");
+    const set = textOf(fields.get(1)) ?? "";
+    this.act({ name: "lists", list: setId(this.table, set) });
+    const { attached, keyBytes } = this.ruleset.describeSet(this.table, set);
     const meters = [...attachedIn(fields, 7, 10), ...attached].map((name) => METERS[name] ?? Doubt.other);
     if (meters.length === 0 && this.packet.client) return true;
     const answer = Math.max(Doubt.other, ...meters);
@@ -409,13 +423,14 @@ export class RuleRunner {
     this.readsMark ||= readsMark(name, info);
     if (name === "socket" && info[0] & RESTORES_SOCKET_MARK) this.act({ name: "reads the socket" });
     if (talliesPackets(name, info)) this.act({ name: "tallies" });
-    return answerMatch(name, info, this.packet);
+    return answerBridgeMatch(name, info, this.packet) ?? answerMatch(name, info, this.packet);
   }
 
   private target(name: string, info: Buffer): true {
     this.readsMark ||= readsMark(name, info);
     if (name === "TCPMSS") return this.setMss(known([info[1], info[0]]));
     const action = actionOfTarget(name, info, this.packet, this.ipv6);
-    return action === undefined || this.act(action);
+    for (const each of action ? [action] : actionsOfBridgeTarget(name, info)) this.act(each);
+    return true;
   }
 }
