@@ -13,17 +13,10 @@ import { findLink, listLinks } from "../../agent/linux/link.js";
 import { readGeneration } from "../../agent/linux/nftables.js";
 import { listLearnedMtus } from "../../agent/linux/route.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
+import { teachPathMtu } from "../e2e/hosts/path-mtu.js";
 import { iptables } from "../e2e/hosts/table.js";
 import { CLIENT_MAC, mappedAddress } from "../kit/index.js";
-import {
-  addRules,
-  dropAt,
-  forgedAddress,
-  serve,
-  sharedNetwork,
-  subnetAddress,
-  teachPathMtu,
-} from "../support/index.js";
+import { addRules, dropAt, forgedAddress, serve, sharedNetwork, subnetAddress } from "../support/index.js";
 import { ackOf, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { stillTimers } from "./still-timers.js";

@@ -6,18 +6,10 @@ import { IPPROTO_TCP } from "../../agent/linux/socket.js";
 import { parsePrefix } from "../../agent/wire/address.js";
 import { Exemptions } from "../../agent/xdp/exemptions.js";
 import { KernelView } from "../../agent/xdp/kernel-view.js";
+import { teachPathMtu } from "../e2e/hosts/path-mtu.js";
 import { serveUploads, TCP } from "../e2e/hosts/servers.js";
 import { option, parseTcp, type SegmentSpec, tcpFrame } from "../kit/index.js";
-import {
-  FAMILIES,
-  forgedAddress,
-  serve,
-  sharedNetwork,
-  subnetAddress,
-  Tap,
-  teachPathMtu,
-  waitFor,
-} from "../support/index.js";
+import { FAMILIES, forgedAddress, serve, sharedNetwork, subnetAddress, Tap, waitFor } from "../support/index.js";
 import { ackOf, cookieFor, fastOpenSyn, LINUX_OPTIONS, newFlow, PORT, sharedRig, syn } from "./rig.js";
 import { publishHost } from "./routing.js";
 import { testRun, XdpAction } from "./test-run.js";

@@ -1,8 +1,5 @@
 import type { Host } from "../../cli/lab/host.js";
 import type { Network } from "../../cli/lab/network.js";
-import { waitFor } from "../../cli/lab/wait.js";
-import { icmpFrame, ipPacket } from "../kit/index.js";
-import { Tap } from "./tap.js";
 
 export interface Rules {
   /** Takes the rules away again. */
@@ -36,20 +33,4 @@ export function turnOffloadsOff(...hosts: Host[]): void {
 export function loseAtRandom({ client, server, neighbour }: Network, percent: number): Rules {
   turnOffloadsOff(client, server);
   return dropAt(neighbour.host, "forward", `meta l4proto tcp numgen random mod 100 < ${percent}`);
-}
-
-/** Tells the server, as a router would, that its echo reply to `client` was too big. */
-export async function teachPathMtu({ server, neighbour }: Network, client: string, mtu: number): Promise<void> {
-  const [family, protocol, echoReply] = client.includes(":") ? [6, 58, 129] : [4, 1, 0];
-  const quote = ipPacket({ src: server.address(family), dst: client }, protocol, [echoReply, 0, 0, 0, 0, 0, 0, 0]);
-  const ends = {
-    srcMac: neighbour.mac,
-    dstMac: server.port.mac,
-    src: neighbour.address[family],
-    dst: server.address(family),
-  };
-  const tap = new Tap(neighbour);
-  tap.send(icmpFrame({ ...ends, error: "tooBig", mtu, quote }));
-  await waitFor("the path's MTU", () => server.exec(["ip", "route", "get", client]).includes(`mtu ${mtu}`));
-  tap.close();
 }

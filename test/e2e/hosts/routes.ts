@@ -14,8 +14,8 @@ import {
   link,
   type Network,
   subnetAddress,
-  teachPathMtu,
 } from "../../support/index.js";
+import { teachPathMtu } from "./path-mtu.js";
 import { SO, TCP } from "./servers.js";
 import { demandFullHopLimit, type HostRow, sysctls } from "./table.js";
 import { fill, upload } from "./visits.js";
