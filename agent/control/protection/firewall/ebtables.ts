@@ -1,3 +1,4 @@
+import { IPPROTO_TCP } from "../../../linux/socket.js";
 import { type Answer, both, invertIf, portWithin, type TargetAction } from "./iptables.js";
 import { clientOf, Doubt, localOf, type Packet } from "./packet.js";
 
@@ -6,7 +7,6 @@ import { clientOf, Doubt, localOf, type Packet } from "./packet.js";
 /** A match of IP begins with two addresses and their masks. These follow. */
 const IP = { protocol: 1, asked: 2, inverted: 3, ports: 4 } as const;
 const ASKS = { source: 1, destination: 2, tos: 4, protocol: 8, sourcePort: 0x10, destinationPort: 0x20 } as const;
-const TCP = 6;
 /** Where each target has a verdict of its own, in the low four bits. */
 const VERDICT_AT: Record<string, number> = { mark: 8, snat: 8, dnat: 8, redirect: 0 };
 const VERDICTS: Record<number, string> = { 15: "accept", 14: "drop", 12: "return" };
@@ -32,7 +32,7 @@ export function answerBridgeMatch(name: string, info: Buffer, packet: Packet): A
     test(ASKS.source, () => address(0)),
     test(ASKS.destination, () => address(1)),
     test(ASKS.tos, () => Doubt.other),
-    test(ASKS.protocol, () => rest[IP.protocol] === TCP),
+    test(ASKS.protocol, () => rest[IP.protocol] === IPPROTO_TCP),
     test(ASKS.sourcePort, () => port(0)),
     test(ASKS.destinationPort, () => port(1)),
   ].reduce(both);

@@ -33,6 +33,9 @@ function linksBeneath(upper: Link, links: readonly Link[]): Link[] {
   return lowers.flatMap((lower) => [lower, ...linksBeneath(lower, links)]);
 }
 
+export const carriesServed = (link: Link, served: readonly Link[], links: readonly Link[]): boolean =>
+  served.some((each) => each.index === link.index || liesOn(link, each, links));
+
 export function deviceOf(link: Link, links: readonly Link[], served: readonly Link[]): Device {
   const beneath = linksBeneath(link, links);
   const { index, name, mac } = link;
@@ -41,9 +44,7 @@ export function deviceOf(link: Link, links: readonly Link[], served: readonly Li
   const bridge = [link, ...beneath].find(({ kind }) => kind === "bridge");
   if (!bridge) return device;
   const ports = beneath.filter(({ master }) => master?.index === bridge.index);
-  const carrying = ports.filter((port) =>
-    served.some((each) => each.index === port.index || liesOn(port, each, links)),
-  );
+  const carrying = ports.filter((port) => carriesServed(port, served, links));
   const [port, another] = carrying.length > 0 ? carrying : ports;
   const known = port && !another ? { index: port.index, name: port.name } : undefined;
   return { ...device, bridge: { name: bridge.name, port: known } };

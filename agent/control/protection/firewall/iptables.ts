@@ -1,16 +1,7 @@
 import { LEAST_CLIENT_PORT } from "../../../abi/protection.js";
 import { ipsetHolds } from "../../../linux/ipset.js";
-import {
-  Doubt,
-  doubtOfEach,
-  isSyn,
-  isTracked,
-  lacksOption,
-  OPTION_TIMESTAMPS,
-  type Packet,
-  RESETS,
-  TrackingState,
-} from "./packet.js";
+import { OptionKind } from "../../../wire/options.js";
+import { Doubt, doubtOfEach, isSyn, isTracked, lacksOption, type Packet, RESETS, TrackingState } from "./packet.js";
 
 // The matches and targets of legacy iptables. iptables-nft keeps many of them in the same binary form,
 // which is in the host's byte order.
@@ -41,7 +32,6 @@ const REJECT_WITH_RESET = { ipv4: 7, ipv6: 6 } as const;
 const NO_IPSET = 0xffff;
 const EITHER_PORT = 2;
 const PATH_MAX = 4096;
-const OPTION_MSS = 2;
 const ADDRESS_TYPE_LOCAL = 1 << 2;
 
 export function both(one: Answer, other: Answer): Answer {
@@ -179,7 +169,7 @@ const MATCHES: Record<string, (info: Buffer, packet: Packet) => Answer> = {
   addrtype: matchAddressType,
   state: (info, { state }) => (info.readUInt32LE() & state) !== 0,
   comment: () => true,
-  tcpmss: (info, packet) => (lacksOption(packet, OPTION_MSS) ? Boolean(info[4]) : Doubt.other),
+  tcpmss: (info, packet) => (lacksOption(packet, OptionKind.mss) ? Boolean(info[4]) : Doubt.other),
   osf: (_, packet) => isSyn(packet) && Doubt.other,
   connmark: matchConnectionMark,
   owner: matchOwner,
@@ -234,7 +224,10 @@ export function actionOfTarget(target: string, info: Buffer, packet: Packet, ipv
   if (target === "DSCP" || target === "TOS") return { name: "dscp" };
   if (["TTL", "HL", "ECN"].includes(target)) return { name: "edit" };
   if (target === "TCPOPTSTRIP")
-    return { name: "edit", value: info.readUInt32LE() & (1 << OPTION_TIMESTAMPS) ? OPTION_TIMESTAMPS : undefined };
+    return {
+      name: "edit",
+      value: info.readUInt32LE() & (1 << OptionKind.timestamps) ? OptionKind.timestamps : undefined,
+    };
   if (target === "SET") {
     const [added, deleted] = [info.readUInt16LE(), info.readUInt16LE(4)];
     return { name: "lists", list: ipsetId(added === NO_IPSET ? deleted : added) };

@@ -64,9 +64,8 @@ export const isTracked = ({ state }: Packet): boolean =>
 export const doubtOfEach = ({ client }: Packet, kind: "list" | "count"): number =>
   client ? Doubt.client : { list: Doubt.other, count: Doubt.segment }[kind];
 
-/** The `value` of a "drop" that answers with a reset, and of an "edit" that takes the timestamps away. */
+/** The `value` of a "drop" that answers with a reset. That of an "edit" is the kind of option that it strips. */
 export const RESETS = 1;
-export const OPTION_TIMESTAMPS = 8;
 
 export const isSyn = ({ flags }: Packet): boolean => (flags & TcpFlag.syn) !== 0;
 

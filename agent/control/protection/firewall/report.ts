@@ -6,14 +6,14 @@ import type { ListeningSocket } from "../../../linux/listening.js";
 import { type BaseChain, Ruleset, readBaseChains, readGeneration } from "../../../linux/nftables.js";
 import { readSysctl } from "../../../linux/sysctl.js";
 import { isIpv4, type Prefix, parsePrefix } from "../../../wire/address.js";
-import { liesOn } from "../../../xdp/interfaces.js";
+import { OptionKind } from "../../../wire/options.js";
 import { formatPrefix } from "../coverage.js";
 import type { Exposure } from "../exposure.js";
 import { countsEverybody, dropsOf, dropsOnly, effectsNamed, metersOf } from "./contrast.js";
-import { deviceOf, type Exits, type HostExits } from "./exits.js";
+import { carriesServed, deviceOf, type Exits, type HostExits } from "./exits.js";
 import { type Effect, type Journey, travel } from "./journey.js";
 import { LOOSE_TRACKING, objectionTo } from "./objections.js";
-import { type Device, OPTION_TIMESTAMPS, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
+import { type Device, type Owner, type Packet, TcpFlag, TrackingState } from "./packet.js";
 import { type AddressTests, Rulebook } from "./rulebook.js";
 import { judgeSynAck } from "./syn-ack.js";
 
@@ -67,10 +67,8 @@ export const firewallSettings = (): string => [LOOSE_TRACKING, INHERIT_MARK].map
 
 /** The devices that netfilter sees the served interfaces' packets come in by. */
 export function arrivalsOf(served: readonly Link[], links: readonly Link[]): Device[] {
-  const carries = (link: Link): boolean =>
-    served.some((each) => each.index === link.index || liesOn(link, each, links));
   return links
-    .filter((link) => link.master?.kind !== "bridge" && carries(link))
+    .filter((link) => link.master?.kind !== "bridge" && carriesServed(link, served, links))
     .map((link) => deviceOf(link, links, served));
 }
 
@@ -104,7 +102,7 @@ const tracesOf = (journey: Journey): FirewallReport[] => [
 ];
 
 const stripsTimestamps = (journey: Journey): boolean =>
-  effectsNamed(journey, "edit").some(({ value }) => value === OPTION_TIMESTAMPS);
+  effectsNamed(journey, "edit").some(({ value }) => value === OptionKind.timestamps);
 
 const targetOf = ({ local, port }: Flow): string => `${formatPrefix(local)} port ${port}`;
 

@@ -10,6 +10,7 @@ import {
   type Table,
   valueIn,
 } from "../../../linux/nftables.js";
+import { OptionKind } from "../../../wire/options.js";
 import { actionsOfBridgeTarget, answerBridgeMatch } from "./ebtables.js";
 import { type Answer, actionOfTarget, answerMatch, both, invertIf, readsMark, talliesPackets } from "./iptables.js";
 import {
@@ -81,7 +82,6 @@ const FIB_BY_MARK = 4;
 const RTN_LOCAL = 2;
 const RESTORES_SOCKET_MARK = 4;
 const SOCKET = { transparent: 0, wildcard: 2 } as const;
-const OPTION_MSS = 2;
 
 /**
  * Something that a rule may do: a verdict, or a statement such as "nat". Or it sets the "mss", the "zone", a "mark" or a
@@ -336,7 +336,7 @@ export class RuleRunner {
       return !reads || (asksPresence && this.load(fields, 1, known([0])));
     if (reads) return this.load(fields, 1, unknown(16));
     if (source === undefined) return this.act({ name: "edit", value: kind });
-    return kind === OPTION_MSS ? this.setMss(this.read(source, 2)) : this.act({ name: "edit" });
+    return kind === OptionKind.mss ? this.setMss(this.read(source, 2)) : this.act({ name: "edit" });
   }
 
   /** A map may choose the object, and the rule then ends for a key that it lacks. */
