@@ -3,8 +3,10 @@ import { finish } from "../../agent/base/steps.js";
 import { BarredClients } from "../../agent/control/protection/firewall/barred.js";
 import { HostExits } from "../../agent/control/protection/firewall/exits.js";
 import { LegacyTables } from "../../agent/control/protection/firewall/legacy.js";
-import { arrivalsOf, Firewall } from "../../agent/control/protection/firewall/report.js";
+import { arrivalsOf, Firewall, ownersOf } from "../../agent/control/protection/firewall/report.js";
+import { SOL_SOCKET } from "../../agent/linux/libc.js";
 import { listLinks } from "../../agent/linux/link.js";
+import { listeningSockets } from "../../agent/linux/listening.js";
 import { contains, numberOf } from "../../agent/routing/ranges.js";
 import { parsePrefix } from "../../agent/wire/address.js";
 import { mappedAddress } from "../kit/index.js";
@@ -20,7 +22,7 @@ import {
   subnetAddress,
   waitFor,
 } from "../support/index.js";
-import { serveUploads } from "./hosts/servers.js";
+import { SO, serveUploads } from "./hosts/servers.js";
 import { iptables } from "./hosts/table.js";
 import { fill, listenerOf, upload } from "./hosts/visits.js";
 import { kernelListener } from "./kernel-listener.js";
@@ -173,6 +175,12 @@ it("a socket that is bound to a device answers by that, whatever the routes say"
   onTestFinished(() => void net.server.ip(`route del ${route}`));
   onTestFinished(addRules(net.server, output("oifname eth1 ip daddr 198.19.0.0/16 drop")));
   expect([false, true].map((isBound) => barred(4, undefined, isBound).letters)).toEqual(["A", ""]);
+});
+
+it("the kernel tells which servers are bound to a device", async () => {
+  await serveUploads(net.server, 82, { options: [[SOL_SOCKET, SO.bindToDevice, Buffer.from("eth0")]] });
+  const sockets = net.server.inside(() => listeningSockets());
+  expect([80, 82].map((port) => ownersOf(port, sockets)[0].isBound)).toEqual([false, true]);
 });
 
 it("a client must be barred from each of the listener's addresses", () => {

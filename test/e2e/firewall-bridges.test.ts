@@ -50,6 +50,11 @@ const SNAT = `-j snat --to-src ${GUEST}`;
 it.each<[string, string | string[], object]>([
   ["a ban", table("output", "ip daddr 198.19.0.1 drop"), { bars: true }],
   ["a ban of a neighbour's SYNs", table("input", `ether saddr ${GUEST} tcp flags syn drop`), { cedes: true }],
+  [
+    "a clamp at a port's egress hook, by its name",
+    table("egress device eth0", `oifname eth0 ${CLAMP}`, "netdev"),
+    { mss: 1200 },
+  ],
   ["a policy of drop", ["-P OUTPUT DROP"], { bars: true }],
   ["a mark that accepts", ["-A OUTPUT -j mark --mark-set 1 --mark-target ACCEPT", "-P OUTPUT DROP"], {}],
   ["a mark that goes on", ["-A OUTPUT -j mark --mark-or 1 --mark-target CONTINUE", "-P OUTPUT DROP"], { bars: true }],

@@ -105,7 +105,7 @@ describe("stays protected, at XDP's speed", () => {
       "a limit for tiny MSS values": chain("input", "tcp option maxseg size 1-500 limit rate 5/minute log drop"),
       "such a meter in nftables": chain("input", "tcp flags syn meter web { ip saddr limit rate over 9/second } drop"),
       "a limit on each source's connections": filter(`${NEW} -m connlimit --connlimit-above 20 -j REJECT`),
-      "a reset for a source's SYNs beyond a count": filter(`-p tcp --syn ${CONNECTIONS} ${RESET}`),
+      "a drop of long SYNs": filter("-p tcp --syn -m length --length 200: -j DROP"),
       "a reset for some sources": filter(`${SOME} ${NEW} ${RESET}`),
       "a drop of long new packets": filter(`${NEW} -m length --length 200: -j DROP`),
       "a ban in the bridge family, with no bridge": `table bridge t {\n${chain("input", "tcp flags syn ip saddr 198.18.9.1 drop")}}`,
@@ -229,6 +229,12 @@ describe.each(
       ),
     },
     "by their SYNs alone": {
+      "beyond a count of each source's connections": filter(`-p tcp --syn ${CONNECTIONS} ${RESET}`),
+      "unless such a count accepts them": filter(
+        "-p tcp --syn -m connlimit --connlimit-upto 20 -j ACCEPT",
+        "-p tcp --syn -j DROP",
+        "-j ACCEPT",
+      ),
       "after a range is trusted": filter(
         "-m iprange --src-range 198.18.8.1-198.18.8.9 -j ACCEPT",
         `${SOME} -p tcp --syn -j DROP`,
@@ -347,8 +353,12 @@ it.each([
   [chain("prerouting", "reset tcp option timestamp"), true],
   [chain("postrouting", "reset tcp option timestamp"), true],
   [chain("prerouting", "reset tcp option sack-perm"), false],
+  [mangle("PREROUTING -p tcp -j TCPOPTSTRIP --strip-options timestamp"), true],
+  [mangle("PREROUTING -p tcp -j TCPOPTSTRIP --strip-options sack-permitted"), false],
 ])("knows whether timestamps get through %s", (rules, strips) => {
   judge(rules);
+  // `judge` takes the rules of iptables away again.
+  if (rules.startsWith("*")) net.server.exec(["iptables-nft-restore"], `${rules}\nCOMMIT\n`);
   expect(reportOn([net.server.address()]).stripsTimestamps).toBe(strips);
 });
 

@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
 import { beforeAll, describe, expect, it, onTestFinished, vi } from "vitest";
 import { finish } from "../../agent/base/steps.js";
 import { TrackedEntries } from "../../agent/control/protection/tracked-entries.js";
@@ -23,7 +24,7 @@ import { kernelListener } from "./kernel-listener.js";
 // Connection tracking meets a stateless handshake at its ACK. The firewall must come to treat it as any other.
 
 const net = sharedNetwork();
-const ports = Array.from({ length: 18 }, (_, index) => 8000 + index);
+const ports = Array.from({ length: 20 }, (_, index) => 8000 + index);
 const automatic = [8100, 8101];
 let agent: Agent;
 let clients: ScriptedClients;
@@ -69,6 +70,26 @@ it("a client that waits for a greeting is served once a limit on connections has
   const clients = Array.from({ length: 4 }, () => upload(net, { port, data: "", timeoutMs: 20_000 }));
   expect(await Promise.all(clients)).not.toContain(undefined);
   expect((await listenerOf(agent, port)).syns).toMatchObject({ xdp: 4, kernel: 0 });
+});
+
+it.each([
+  ["tcp flags syn", "firewall"],
+  ["ct state new", undefined],
+])("a cap on each source's connections holds where it matches `%s`", async (match, cause) => {
+  const [port, accepted] = [ports.shift(), []];
+  onTestFinished(dropAt(net.server, "input", `tcp dport ${port} ${match} meter cap { ip saddr ct count over 2 }`));
+  await serveUploads(net.server, port, { answer: (client) => accepted.push(client.on("error", () => {})) });
+  await waitFor("the verdict", async () => !(await listenerOf(agent, port)).verdictPending);
+  for (let count = 1; count <= 6; count++) {
+    const client = clients.create(4, port, "198.19.0.7");
+    if (count <= 2) await client.open();
+    else client.send({ flags: "S" });
+    await sleep(30);
+    if (client.segments.length > 0) client.send({ flags: "A", seq: 1, ack: 1 });
+    await waitFor("the connection", () => accepted.length >= Math.min(count, 2));
+  }
+  await sleep(100);
+  expect([accepted.length, (await listenerOf(agent, port)).whyUnprotected?.cause]).toEqual([2, cause]);
 });
 
 it("a request is not new to the firewall for long", async () => {

@@ -55,11 +55,12 @@ function ackDropped({ target, strict, syn, ack, statelessAck }: Handshakes): Exp
   return rule && objection(rule, reason, remedy);
 }
 
-/** Limits on SYNs, and checks of their form, are what a flood's defence may well bypass. */
+/** Limits on SYNs, and checks of their form, are what a flood's defence may well bypass. A source's cap on connections is not. */
 function synFiltered({ target, syn, statelessAck }: Handshakes): Exposure | undefined {
   const missed = missedBy(statelessAck);
-  const limited = dropsBehind(syn, (exit) => exit.doubt > Doubt.client && missed(exit));
-  const rule = dropsOnly(syn, statelessAck).find(({ id, doubt }) => doubt <= Doubt.client && !limited.has(id));
+  const mayLapse = ({ doubt }: Effect): boolean => doubt > Doubt.client && doubt !== Doubt.count;
+  const limited = dropsBehind(syn, (exit) => mayLapse(exit) && missed(exit));
+  const rule = dropsOnly(syn, statelessAck).find((drop) => !mayLapse(drop) && !limited.has(drop.id));
   const reason = (place: string): string =>
     `The firewall keeps clients from ${target} by their SYNs alone, at ${place}, which XDP's answer would bypass.`;
   return rule && objection(rule, reason, "Match `ct state new` there in place of the SYN flag.");
@@ -76,7 +77,7 @@ function overcounted({ target, syn, ack, statelessAck }: Handshakes): Exposure |
 
 /** A segment that is only dropped comes again, and by then the agent has completed the connection's entry. */
 function resetLater({ target, syn, data, statelessData }: Handshakes): Exposure | undefined {
-  const changes = ({ doubt }: Effect): boolean => doubt === Doubt.segment;
+  const changes = ({ doubt }: Effect): boolean => doubt === Doubt.segment || doubt === Doubt.count;
   const [afterSyn, afterChange] = [new Set(dropsOnly(statelessData, syn)), dropsBehind(statelessData, changes)];
   const resets = syn.passes ? dropsOnly(statelessData, data).filter(({ value }) => value === RESETS) : [];
   const rule = resets.find((each) => changes(each) || afterChange.has(each.id) || afterSyn.has(each));

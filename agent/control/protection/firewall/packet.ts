@@ -4,10 +4,19 @@ import type { Prefix } from "../../../wire/address.js";
 
 /**
  * What an answer hangs on: nothing, who the client is, something that the agent cannot know, such a thing that changes
- * from one of a connection's segments to the next, a count of everybody's connections, a count of some clients' packets,
- * or one of everybody's.
+ * from one of a connection's segments to the next, a count of some clients' connections or of everybody's, and a count of
+ * some clients' packets or of everybody's.
  */
-export const Doubt = { none: 0, client: 1, other: 2, segment: 3, sharedCount: 4, rate: 5, sharedRate: 6 } as const;
+export const Doubt = {
+  none: 0,
+  client: 1,
+  other: 2,
+  segment: 3,
+  count: 4,
+  sharedCount: 5,
+  rate: 6,
+  sharedRate: 7,
+} as const;
 
 export const TcpFlag = { syn: 0x02, psh: 0x08, ack: 0x10 } as const;
 /** As nftables numbers them. */
@@ -62,7 +71,7 @@ export const isTracked = ({ state }: Packet): boolean =>
 
 /** Of a list or a count that is kept for each client. It tells one that is known from the rest, and else is just unknown. */
 export const doubtOfEach = ({ client }: Packet, kind: "list" | "count"): number =>
-  client ? Doubt.client : { list: Doubt.other, count: Doubt.segment }[kind];
+  client ? Doubt.client : { list: Doubt.other, count: Doubt.count }[kind];
 
 /** The `value` of a "drop" that answers with a reset. That of an "edit" is the kind of option that it strips. */
 export const RESETS = 1;
